@@ -1,0 +1,1 @@
+"""The public verbs: what to start, follow, merge and check."""

@@ -1,0 +1,1 @@
+"""The pseudo-arclength loop, event location and linear algebra. It knows nothing of ODEs."""

@@ -1,0 +1,1 @@
+"""Text, functions and files, turned into one JAX function."""

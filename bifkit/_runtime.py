@@ -1,0 +1,122 @@
+"""How JAX is set up, and how kernels are compiled and kept."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
+from typing import Any, Protocol
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+jax.config.update("jax_enable_x64", True)
+
+# Operations that XLA hands to a library, and so cannot put inside one native function.
+_LIBRARY_CALLS = (
+    "callback", "cholesky", "conv_general", "dot_general", "eig", "ffi", "fft", "geqrf", "linear_solve",
+    "lu", "qr", "random", "scatter", "schur", "sort", "svd", "top_k", "triangular", "tridiagonal",
+)  # fmt: skip
+
+
+class HasKernels(Protocol):
+    @property
+    def key(self) -> str | None: ...
+
+    @property
+    def kernels(self) -> dict[Any, Any]: ...
+
+
+def cache_folder() -> Path:
+    if sys.platform == "win32":
+        base = os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local"
+    elif sys.platform == "darwin":
+        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / "Library" / "Caches"
+    else:
+        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(base) / "bifkit"
+
+
+def _use_persistent_cache() -> None:
+    """Keep compiled kernels in the user's cache folder, unless they have chosen otherwise."""
+    config: Any = jax.config
+    if config.jax_compilation_cache_dir is not None or not config.jax_enable_compilation_cache:
+        return
+    try:
+        folder = cache_folder()
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        config.update("jax_compilation_cache_dir", str(folder))
+        config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+_use_persistent_cache()
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _primitives(inner)
+
+
+def _is_plain(jaxpr: Any) -> bool:
+    names = set(_primitives(jaxpr))
+    return not any(
+        name.startswith(call) or name.endswith(call) for name in names for call in _LIBRARY_CALLS
+    )
+
+
+def natively(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Ask XLA to emit `function` as one native routine, which makes small loops ten times faster.
+
+    The request is an undocumented attribute. Where XLA ignores it the result is the same. It is
+    not made for a function that calls a library (a matrix product, LAPACK, a sort, a scatter).
+    """
+
+    def routine(*arguments: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        flat, call = jax.tree.leaves(arguments), core.jaxpr_as_fun(closed)
+        if on_cpu() and _is_plain(closed.jaxpr):
+            with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+                results = jax.jit(call)(*flat)
+        else:
+            results = call(*flat)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return routine
+
+
+def over_lanes(function: Callable[..., Any], cpu: bool) -> Callable[..., Any]:
+    """Map `function` over the first axis of every argument.
+
+    A CPU takes the lanes in turn, so each stops when it is done. Other devices take them together.
+    """
+    if cpu:
+        return natively(lambda *lanes: jax.lax.map(lambda lane: function(*lane), lanes))
+    return jax.vmap(function)
+
+
+_BUILDING = threading.Lock()
+
+
+def kernel(
+    owner: HasKernels, name: Hashable, build: Callable[[], Callable[..., Any]]
+) -> Callable[..., Any]:
+    """The compiled form of `build()`, made once for each owner and name.
+
+    `name` must hold everything that `build` closes over, apart from the owner.
+    """
+    found = owner.kernels.get(name)
+    if found is None:
+        function = jax.jit(build())
+        with _BUILDING:
+            found = owner.kernels.setdefault(name, function)
+    return found

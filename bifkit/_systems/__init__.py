@@ -1,0 +1,1 @@
+"""The defining systems, with their spectra and normal forms."""
