@@ -1,0 +1,69 @@
+"""The attributes that every result carries, and the names that results reserve."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from bifkit._errors import BifkitError, warn_all
+from bifkit._model.model import Model
+from bifkit._options import Options
+from bifkit._version import VERSION
+
+FORMAT_VERSION = 1
+
+_RESERVED = frozenset(
+    """point state parameter states states_min states_max states_mean parameters branch kind type
+    label unstable stability period frequency lyapunov_coefficient error stop detail mode node
+    special coefficient coefficients saddle saddle_states eigenvalues_real eigenvalues_imag
+    multipliers_real multipliers_imag log_multipliers orbit orbit_start orbit_size orbit_time
+    orbit_states time stable saddles repellers stable_cycles unstable_cycles unstable_roots regime
+    regime_id description status equilibrium basin attractor share lyapunov_exponents""".split()  # noqa: SIM905
+)
+
+
+def safe_name(name: str) -> str:
+    """A model's name as a dimension or a column: with an underscore if results use it too."""
+    return name + "_" if name in _RESERVED else name
+
+
+def attributes(
+    analysis: str,
+    model: Model,
+    options: Options,
+    warnings: Sequence[str] = (),
+    **structured: Any,
+) -> dict[str, Any]:
+    """The attributes of a result. Each warning is also raised, once."""
+    messages = list(dict.fromkeys(warnings))
+    warn_all(messages)
+    records = {
+        "model": model._description(),
+        "options": vars(options),
+        "warnings": messages,
+        "over": {},
+        "across": {},
+        **structured,
+    }
+    return {
+        "format_version": FORMAT_VERSION,
+        "bifkit_version": VERSION,
+        "analysis": analysis,
+        **{name: json.dumps(value) for name, value in records.items()},
+    }
+
+
+def record(result: xr.Dataset, name: str, default: Any = None) -> Any:
+    """A structured attribute of a result."""
+    return json.loads(result.attrs[name]) if name in result.attrs else default
+
+
+def analysis_of(result: object) -> str:
+    """Which analysis made `result`. Anything that is not a result is refused."""
+    attrs = getattr(result, "attrs", None)
+    if not isinstance(result, xr.Dataset) or not isinstance(attrs, Mapping):
+        raise BifkitError(f"expected a bifkit result, not {type(result).__name__}")
+    if "analysis" not in attrs:
+        raise BifkitError("this dataset is not a bifkit result: it has no 'analysis' attribute")
+    return str(attrs["analysis"])
