@@ -1,0 +1,122 @@
+"""Turn what a user passes for a model into clean values, or say what is wrong with it."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from bifkit._errors import BifkitError
+from bifkit._model.parser import NUMBER, excerpt, plain
+from bifkit._model.resolve import checked_name, entry
+
+MAX_STATES = 2000
+
+
+def table(value: Any, what: str, example: str) -> dict[Any, Any]:
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise BifkitError(f"{what} must be a mapping such as {example}, not {_shown(value)}")
+    return dict(value)
+
+
+def _shown(value: Any) -> str:
+    return excerpt(value) if isinstance(value, str) else " ".join(repr(value)[:80].split())
+
+
+def finite(value: Any, what: str) -> float:
+    """A finite real number. Text is accepted if it spells one."""
+    if isinstance(value, str):
+        value = plain(value).strip()
+        if re.fullmatch(r"[-+]?\d+,\d+", value):
+            raise BifkitError(f"{what} has a decimal comma; write {value.replace(',', '.')}")
+        if not re.fullmatch(rf"[-+]?{NUMBER}", value):
+            raise BifkitError(f"{what} must be a number, not {_shown(value)}")
+    try:
+        if isinstance(value, bool) or np.ndim(value) or np.iscomplexobj(value):
+            raise TypeError
+        result = float(value)
+    except (TypeError, ValueError):
+        raise BifkitError(f"{what} must be a number, not {_shown(value)}") from None
+    except OverflowError:
+        result = math.inf
+    if not math.isfinite(result):
+        raise BifkitError(f"{what} must be finite, not {'NaN' if math.isnan(result) else result}")
+    return result
+
+
+def formula(value: Any, what: str) -> str:
+    if isinstance(value, str):
+        return value
+    if callable(value):
+        raise BifkitError(f"{what} must be text; for a function, use Model.from_function")
+    if isinstance(value, Mapping | list | tuple) or value is None:
+        raise BifkitError(f"{what} must be text or a number, not {_shown(value)}")
+    return repr(finite(value, what))
+
+
+def formulas(value: Any, what: str) -> dict[str, str]:
+    result = {}
+    for name, text in table(value, what, '{"x": "r*x"}').items():
+        with entry(what, str(name)):
+            result[str(name)] = formula(text, f"the entry {name!r} of the {what}")
+    return result
+
+
+def names(value: Any, what: str) -> tuple[Any, ...]:
+    if isinstance(value, str):
+        return (value,)
+    if not isinstance(value, Iterable):
+        raise BifkitError(f"{what} must be a list of names, not {_shown(value)}")
+    return tuple(value)
+
+
+def check_names(states: tuple[str, ...], parameters: Iterable[str]) -> None:
+    if not states:
+        raise BifkitError("a model needs at least one equation")
+    if len(states) > MAX_STATES:
+        raise BifkitError(
+            f"the model has {len(states):,} states; the limit is {MAX_STATES:,}, "
+            "because the linear algebra is dense"
+        )
+    roles: dict[str, str] = {}
+    for section, role, group in [
+        ("equations", "state", states),
+        ("parameters", "parameter", parameters),
+    ]:
+        for name in group:
+            with entry(section, str(name)):
+                key = checked_name(name, role)
+                if name != name.strip():
+                    raise BifkitError(f"the name {name!r} has a space in it")
+                if (key, role) == ("t", "state"):
+                    raise BifkitError("t is the time, and cannot name a state")
+                if key in roles:
+                    raise BifkitError(f"duplicate name {name!r}: it is already a {roles[key]}")
+                roles[key] = role
+
+
+def parameter_values(parameters: Any) -> dict[str, float]:
+    result = {}
+    for name, value in table(parameters, "parameters", '{"K": 2.0}').items():
+        with entry("parameters", str(name)):
+            result[name] = finite(value, f"the parameter {name}")
+    return result
+
+
+def box(domain: Any, state_name: Callable[[str], str]) -> dict[str, tuple[float, float]]:
+    result = {}
+    for given, ends in table(domain, "the domain", '{"x": (0, 10)}').items():
+        with entry("domain", str(given)):
+            name = state_name(given)
+            if isinstance(ends, np.ndarray):
+                ends = ends.tolist()
+            if not isinstance(ends, list | tuple) or len(ends) != 2:
+                raise BifkitError(f"the domain of {name} must be (low, high), not {_shown(ends)}")
+            low, high = (finite(end, f"each end of the domain of {name}") for end in ends)
+            if low >= high:
+                raise BifkitError(f"the domain of {name} is empty: {low:g} is not below {high:g}")
+            result[name] = (low, high)
+    return result

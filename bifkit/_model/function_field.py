@@ -1,0 +1,149 @@
+"""A field whose right-hand side is the user's own JAX function."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from bifkit._errors import BifkitError, unknown_name
+from bifkit._model.field import REMEMBERED_FIELDS, Field, resolve_period
+from bifkit._model.resolve import Scope, entry
+
+_BATCH = 64  # `evaluate` works in blocks of one size, so that it compiles once
+
+
+class Parameters:
+    """What a model function gets as `p`: both `p.K` and `p["K"]` give the parameter K."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.__dict__.update(values)
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise BifkitError(f"parameters are taken by name, as p.K or p['K'], not as p[{name}]")
+        if name not in self.__dict__:
+            raise unknown_name("parameter", name, self.__dict__)
+        return self.__dict__[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        raise BifkitError("parameters are taken by name, as p.K or p['K']; p cannot be unpacked")
+
+
+class FunctionField(Field):
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        states: tuple[str, ...],
+        parameters: tuple[str, ...],
+        delays: tuple[str, ...],
+        period: str | None,
+    ) -> None:
+        self.function = function
+        self._positions, self._keywords = _calling_convention(function)
+        takes = (*self._positions, *self._keywords)
+        if bool(delays) != ("lagged" in takes):
+            raise BifkitError(
+                "`delays` and the function's argument `lagged` go together: "
+                "write f(u, p, lagged), and give one delay for each row of `lagged`"
+            )
+        scope = Scope(states, parameters, {})
+        with entry("", "delays", "in the delays"):
+            trees = [scope.constant(text, "each (no state-dependent delay)") for text in delays]
+        forced = "t" in takes and "t" not in parameters
+        super().__init__(states, parameters, trees, resolve_period(scope, period), forced)
+
+    def rhs(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
+        named = dict(zip(self.parameters, jax.numpy.asarray(p), strict=True))
+        given = {"u": jax.numpy.asarray(u), "p": Parameters(named), "lagged": lagged}
+        given["t"] = named.get("t", t)
+        value = self.function(
+            *(given[name] for name in self._positions),
+            **{name: given[name] for name in self._keywords},
+        )
+        if value is None or isinstance(value, Mapping):
+            raise BifkitError("the model function must return an array or a list of derivatives")
+        value = jax.numpy.asarray(value)
+        if value.shape != (self.size,) and (value.shape, self.size) != ((), 1):
+            raise BifkitError(
+                f"the model function returns shape {value.shape}, "
+                f"but {self.size} states need shape ({self.size},)"
+            )
+        if value.dtype.kind == "c" or (value.dtype.kind == "f" and value.dtype != np.float64):
+            raise BifkitError(f"the model function returns {value.dtype}; it must be float64")
+        return value.astype(np.float64).reshape(self.size)
+
+    def evaluate(self, u: Any, lagged: Any, t: Any, p: Any) -> np.ndarray:
+        lagged = lagged if self.delay_count else np.zeros((0, self.size))
+        arrays = [np.asarray(each, float) for each in (u, lagged, t, p)]
+        cores = [(self.size,), (self.delay_count, self.size), (), (len(self.parameters),)]
+        pairs = list(zip(arrays, cores, strict=True))
+        batch = np.broadcast_shapes(*(a.shape[: a.ndim - len(core)] for a, core in pairs))
+        count = int(np.prod(batch))
+        flat = [np.broadcast_to(a, batch + core).reshape(count, *core) for a, core in pairs]
+        result = np.empty((count, self.size))
+        for low in range(0, count, _BATCH):
+            rows = np.minimum(np.arange(low, low + _BATCH), count - 1)
+            result[rows] = np.asarray(self._batched(*(each[rows] for each in flat)))
+        return result.reshape(*batch, self.size)
+
+    @cached_property
+    def _batched(self) -> Callable[..., Any]:
+        return jax.jit(jax.vmap(self.rhs))
+
+    def check(self) -> None:
+        """Trace the function once, and put what goes wrong in the user's terms."""
+        shapes = [(self.size,), (self.delay_count, self.size), (), (len(self.parameters),)]
+        try:
+            jax.eval_shape(self.rhs, *(jax.ShapeDtypeStruct(s, np.float64) for s in shapes))
+        except BifkitError:
+            raise
+        except Exception as error:
+            raise BifkitError(f"the model function {_diagnosis(error)}") from error
+
+
+def _diagnosis(error: Exception) -> str:
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return "branches on a value with `if`, `min` or `max`; use jax.numpy.where"
+    plain = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+    if isinstance(error, plain) or isinstance(error.__cause__, plain):
+        return "uses plain NumPy or math, which cannot be differentiated; use jax.numpy"
+    return f"failed with {type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
+
+
+def _calling_convention(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
+    """What to pass by position and by keyword. `t` and `lagged` may stand anywhere."""
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        raise BifkitError(f"the model must be a function f(u, p), not {function!r}") from None
+    positions, keywords, remaining = [], [], ["u", "p"]
+    for argument in arguments:
+        positional = argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
+        if argument.name in ("t", "lagged"):
+            by_position = positional and (remaining or argument.kind == argument.POSITIONAL_ONLY)
+            (positions if by_position else keywords).append(argument.name)
+        elif argument.kind == argument.VAR_POSITIONAL:
+            positions, remaining = positions + remaining, []
+        elif positional and remaining:
+            positions.append(remaining.pop(0))
+        elif argument.default is argument.empty and argument.kind != argument.VAR_KEYWORD:
+            remaining.append(argument.name)
+            break
+    if remaining:
+        raise BifkitError("the model function must take (u, p), and may also name t and lagged")
+    return positions, keywords
+
+
+@lru_cache(REMEMBERED_FIELDS)
+def function_field(*arguments: Any) -> FunctionField:
+    field = FunctionField(*arguments)
+    field.check()
+    return field

@@ -1,0 +1,308 @@
+"""The model: equations, parameter values, and where to look."""
+
+import html
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from bifkit._errors import BifkitError, unknown_name
+from bifkit._model import checks
+from bifkit._model.field import Field, text_field
+from bifkit._model.function_field import function_field
+from bifkit._model.parser import plain
+from bifkit._model.resolve import entry
+from bifkit._model.timing import check_delays, check_period
+
+State = Mapping[str, float] | Sequence[float] | np.ndarray
+Domain = Mapping[str, Sequence[float]]
+_REPLACEABLE = ("domain", "start", "log", "period", "name")
+_SHOWN = 20
+
+
+class Model:
+    """Differential equations as text: ordinary, delayed (`x(t - tau)`) or forced (`t`).
+
+    `equations` maps each state to its time derivative. `definitions` names subexpressions and
+    functions. `domain` is the box in which equilibria and attractors are looked for, and `start`
+    an initial state. `log` names the states and parameters that span orders of magnitude.
+    `period` is the forcing period, as a number or an expression. Models are immutable.
+
+    >>> model = bk.Model(
+    ...     {"x": "x*(1 - x/K) - y*uptake(x)", "y": "y*(uptake(x) - m)"},
+    ...     parameters={"K": 2.0, "m": 0.4},
+    ...     definitions={"uptake(s)": "s/(1 + s)"},
+    ...     domain={"x": (0, 10), "y": (0, 10)},
+    ... )
+    """
+
+    name: str
+    states: tuple[str, ...]
+    parameters: Mapping[str, float]
+    equations: Mapping[str, str] | None
+    definitions: Mapping[str, str]
+    domain: Mapping[str, tuple[float, float]] | None
+    start: Mapping[str, float] | None
+    log: tuple[str, ...]
+    period: float | str | None
+    _function: Callable[..., Any] | None
+    _delays: tuple[str, ...]
+    _xppaut: Mapping[str, Any] | None  # the metadata of an .ode file, whose names ignore case
+    _field: Field
+    _values: np.ndarray
+
+    def __init__(
+        self,
+        equations: Mapping[str, str],
+        parameters: Mapping[str, float] | None = None,
+        *,
+        definitions: Mapping[str, str] | None = None,
+        domain: Domain | None = None,
+        start: State | None = None,
+        log: Iterable[str] | None = None,
+        period: float | str | None = None,
+        name: str | None = None,
+    ) -> None:
+        source = {"equations": equations, "definitions": definitions, "parameters": parameters}
+        settings = {"domain": domain, "start": start, "log": log, "period": period, "name": name}
+        self._build(source | settings)
+
+    @classmethod
+    def from_function(
+        cls,
+        f: Callable[..., Any],
+        states: Sequence[str],
+        parameters: Mapping[str, float] | None = None,
+        *,
+        delays: Sequence[float | str] | None = None,
+        domain: Domain | None = None,
+        start: State | None = None,
+        log: Iterable[str] | None = None,
+        period: float | str | None = None,
+        name: str | None = None,
+    ) -> "Model":
+        """A model from a JAX function `f(u, p)`, with `u` an array and `p.K` a parameter.
+
+        If `f` also names `t`, it is given the time. If it names `lagged`, it is given the state
+        at each of the `delays` (numbers, or expressions in the parameters), one row a delay.
+
+        >>> def hutchinson(u, p, lagged):
+        ...     return p.r * u * (1 - lagged[0])
+        >>> model = bk.Model.from_function(hutchinson, ["x"], {"r": 1.0}, delays=[1.0])
+        """
+        if not callable(f):
+            raise BifkitError(f"the model must be a function f(u, p), not {type(f).__name__}")
+        source = {"function": f, "states": states, "delays": delays, "parameters": parameters}
+        settings = {"domain": domain, "start": start, "log": log, "period": period, "name": name}
+        return build_model(source | settings)
+
+    def with_parameters(self, /, **values: float) -> "Model":
+        """A copy with other parameter values. Giving `t` freezes the time of a forced model.
+
+        >>> model = bk.example("song2025").with_parameters(c=0.15)
+        """
+        changes: dict[str, Any] = {"parameters": dict(self.parameters)}
+        for name, value in values.items():
+            if self._field.forced and self._match(name, ("t",)):
+                changes["parameters"]["t"], changes["period"] = value, None
+            else:
+                changes["parameters"][self._parameter_name(name)] = value
+        return build_model(self._recipe() | changes)
+
+    def replace(self, **changes: Any) -> "Model":
+        """A copy with another `domain`, `start`, `log`, `period` or `name`. None removes one.
+
+        >>> model = bk.example("song2025").replace(domain={"x": (0, 1), "y": (0, 1)})
+        """
+        for key in changes:
+            if key not in _REPLACEABLE:
+                raise unknown_name("setting", key, _REPLACEABLE)
+        return build_model(self._recipe() | changes)
+
+    def _build(self, recipe: Mapping[str, Any]) -> None:
+        put = self.__dict__.update
+        function, name, period = recipe.get("function"), recipe.get("name"), recipe.get("period")
+        if name is not None and not isinstance(name, str):
+            raise BifkitError(f"a model's name must be text, not {type(name).__name__}")
+        with entry("", "period"):
+            period_text = None if period is None else checks.formula(period, "the period")
+        parameters = checks.parameter_values(recipe.get("parameters"))
+        equations = checks.formulas(recipe.get("equations"), "equations")
+        definitions = checks.formulas(recipe.get("definitions"), "definitions")
+        states = checks.names(recipe["states"], "states") if function else tuple(equations)
+        checks.check_names(states, parameters)
+        put(states=states, parameters=MappingProxyType(parameters), _xppaut=recipe.get("xppaut"))
+        if period_text and self._xppaut is not None:
+            period_text = self._respelt(period_text)
+        delays = recipe.get("delays")
+        delays = () if delays is None else delays if np.iterable(delays) else [delays]
+        delays = tuple(checks.formula(d, "a delay") for d in checks.names(delays, "delays"))
+        field: Field
+        if function:
+            field = function_field(function, states, tuple(parameters), delays, period_text)
+        else:
+            pairs = tuple(equations.items()), tuple(definitions.items())
+            field = text_field(*pairs, tuple(parameters), period_text)
+        values = np.array(list(parameters.values()), float)
+        values.flags.writeable = False
+        put(
+            name=name or getattr(function, "__name__", "model").strip("<>"),
+            equations=None if function else MappingProxyType(equations),
+            definitions=MappingProxyType(definitions),
+            period=period if period is None or isinstance(period, str) else float(period),
+            _function=function,
+            _delays=delays,
+            _field=field,
+            _values=values,
+        )
+        self._place(recipe.get("domain"), recipe.get("start"), recipe.get("log"))
+        check_delays(self)
+        with entry("", "period"):
+            check_period(self)
+
+    def _place(self, domain: Any, start: Any, log: Any) -> None:
+        """Check and set where to look."""
+        box = checks.box(domain, self._state_name)
+        box = {state: box[state] for state in self.states if state in box}
+        if start is not None:
+            with entry("", "start"):
+                vector = self._state_vector(start).tolist()
+            start = MappingProxyType(dict(zip(self.states, vector, strict=True)))
+        with entry("", "log"):
+            known = (*self.states, *self.parameters)
+            given = () if log is None else checks.names(log, "log")
+            log = tuple(dict.fromkeys(self._find("name in log", each, known) for each in given))
+            for name in log:
+                if name in box and box[name][0] < 0:
+                    raise BifkitError(f"{name} is logarithmic, so its domain cannot be negative")
+        self.__dict__.update(domain=MappingProxyType(box) if box else None, start=start, log=log)
+
+    def _respelt(self, text: str) -> str:
+        known = (*self.parameters, "pi")
+        return re.sub(r"\w+", lambda word: self._match(word[0], known) or word[0], text)
+
+    def _match(self, name: object, known: Iterable[str]) -> str | None:
+        if not isinstance(name, str):
+            return None
+        if name in known:
+            return name
+        fold = str if self._xppaut is None else str.lower
+        return next((each for each in known if fold(plain(each)) == fold(plain(name))), None)
+
+    def _find(self, what: str, name: object, known: Iterable[str]) -> str:
+        found = self._match(name, known)
+        if found is None:
+            raise unknown_name(what, name, known)
+        return found
+
+    def _parameter_name(self, name: str) -> str:
+        if self._match(name, self.states):
+            raise BifkitError(f"{name!r} is a state, not a parameter")
+        if self._match(name, self.definitions):
+            raise BifkitError(f"{name!r} is a definition, not a parameter")
+        return self._find("parameter", name, self.parameters)
+
+    def _state_name(self, name: str) -> str:
+        if self._match(name, self.parameters):
+            raise BifkitError(f"{name!r} is a parameter, not a state")
+        return self._find("state", name, self.states)
+
+    def _state_vector(self, state: Any) -> np.ndarray:
+        if hasattr(state, "keys"):
+            given = {self._state_name(name): state[name] for name in list(state.keys())}
+            if len(given) < len(state):
+                raise BifkitError("the state gives one name twice")
+            if missing := [name for name in self.states if name not in given]:
+                raise BifkitError(f"the state has no value for {', '.join(missing[:12])}")
+            values = [given[name] for name in self.states]
+        else:
+            values = list(state) if np.iterable(state) and not isinstance(state, str) else [state]
+        if len(values) != len(self.states):
+            raise BifkitError(
+                f"a state needs {len(self.states)} values ({', '.join(self.states[:12])}), "
+                f"not {len(values)}"
+            )
+        pairs = zip(self.states, values, strict=True)
+        return np.array([checks.finite(value, f"the value of {name}") for name, value in pairs])
+
+    def _description(self) -> dict[str, Any]:
+        description: dict[str, Any] = {
+            "name": self.name,
+            "states": list(self.states),
+            "parameters": dict(self.parameters),
+            "domain": self.domain and {name: list(ends) for name, ends in self.domain.items()},
+            "start": self.start and dict(self.start),
+            "log": list(self.log),
+            "period": self.period,
+        }
+        if self.equations is None:
+            return description | {"delays": list(self._delays)}
+        description |= {"equations": dict(self.equations), "definitions": dict(self.definitions)}
+        if self._xppaut is not None:
+            description["xppaut"] = {key: dict(part) for key, part in self._xppaut.items()}
+        return description
+
+    def _recipe(self) -> dict[str, Any]:
+        return self._description() | {"function": self._function}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return build_model, (self._recipe(),)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("models are immutable; use with_parameters or replace")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("models are immutable; use with_parameters or replace")
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Model)
+            and self._recipe() == other._recipe()
+            and tuple(self.parameters) == tuple(other.parameters)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.states, tuple(self.parameters.items())))
+
+    def _rows(self) -> list[tuple[str, str]]:
+        def listed(items: Iterable[str]) -> str:
+            items = list(items)
+            return ", ".join(items[:_SHOWN]) + (", ..." if len(items) > _SHOWN else "")
+
+        rows = [(f"{state}'", text) for state, text in (self.equations or {}).items()]
+        rows += self.definitions.items()
+        if len(rows) > 2 * _SHOWN:
+            rows = [*rows[: 2 * _SHOWN], ("...", f"{len(rows) - 2 * _SHOWN} more")]
+        domain = (self.domain or {}).items()
+        settings = {
+            "states": "" if self.equations else listed(self.states),
+            "delays": listed(self._delays),
+            "parameters": listed(f"{k} = {v:.10g}" for k, v in self.parameters.items()),
+            "domain": listed(f"{k} in [{low:g}, {high:g}]" for k, (low, high) in domain),
+            "start": listed(f"{k} = {v:.10g}" for k, v in (self.start or {}).items()),
+            "log": listed(self.log),
+            "period": "" if self.period is None else str(self.period),
+        }
+        return [(f"{left} =", right) for left, right in rows] + [
+            (f"{key}:", text) for key, text in settings.items() if text
+        ]
+
+    def __repr__(self) -> str:
+        return "\n  ".join([f"Model {self.name!r}", *(" ".join(row) for row in self._rows())])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th>{html.escape(left)}</th><td style="text-align: left">'
+            f"<code>{html.escape(right)}</code></td></tr>"
+            for left, right in self._rows()
+        )
+        return f"<table><caption>{html.escape(self.name)}</caption>{rows}</table>"
+
+
+def build_model(recipe: Mapping[str, Any]) -> Model:
+    """A model from the keys of `Model._description`, and `function` if it has one."""
+    model = object.__new__(Model)
+    model._build(recipe)
+    return model

@@ -1,0 +1,178 @@
+"""Text to expression trees, by precedence climbing. Names are not looked up here."""
+
+import math
+import re
+import unicodedata
+from typing import NamedTuple
+
+from bifkit._errors import BifkitError
+from bifkit._model.expression import Node, call, number, symbol
+
+MAX_NESTING = 100
+MAX_LENGTH = 1_000_000
+APPLY = "()"  # `f(a, b)` is parsed as Call(APPLY, (Name("f"), a, b))
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+_SIGNS = str.maketrans(
+    dict.fromkeys("−–—‐‑‒", "-")
+    | dict.fromkeys("·×⋅∙∗•", "*")
+    | dict.fromkeys("÷∕⁄", "/")
+    | dict.fromkeys("′’", "'")
+    | dict.fromkeys("\u200b\u200c\u200d\u2060\u2061\ufeff\u00ad", "")
+    | {"≤": "<=", "≥": ">=", "≠": "!=", "\u2062": "*"}
+)
+_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_FRACTION = re.compile("[¼-¾⅐-⅞]")
+NAME = r"[^\W\d][\w\u0300-\u036f]*"
+NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_TOKEN = re.compile(rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|&&|\|\||\S)")
+_SPELLINGS = {"**": "^", "&&": "&", "||": "|"}
+
+
+def plain(text: str) -> str:
+    """Replace typographic signs (−, ·, ×, ², no-break spaces) by those of a keyboard."""
+    if text.isascii():
+        return text
+    text = _SUPERSCRIPT.sub(lambda match: f"^({match[0]})", text)
+    text = _FRACTION.sub(lambda match: f"({match[0]})", text)
+    return unicodedata.normalize("NFKC", text).translate(_SIGNS)
+
+
+def excerpt(text: str, position: int = 0) -> str:
+    """The text around a position, quoted, and short enough for a message."""
+    low = max(0, position - 40)
+    shown = " ".join(text[low : low + 80].split())
+    return repr(("..." if low else "") + shown + ("..." if low + 80 < len(text) else ""))
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+
+
+class Parser:
+    """The grammar of model text. A dialect overrides the tables and `named`."""
+
+    binding = {"|": 1, "&": 2, **dict.fromkeys(COMPARISONS, 3), "+": 4, "-": 4, "*": 5, "/": 5}
+    binding |= {"^": 7}
+    sign_binding = 6
+    right_associative: tuple[str, ...] = ("^",)
+    unchained: tuple[str, ...] = COMPARISONS
+
+    def __init__(self, text: str) -> None:
+        if len(text) > MAX_LENGTH:
+            raise BifkitError(f"an expression may have at most {MAX_LENGTH:,} characters")
+        self.text = plain(text)
+        self.tokens = [
+            Token(str(match.lastgroup), _SPELLINGS.get(match[0], match[0]), match.start())
+            for match in _TOKEN.finditer(self.text)
+        ]
+        self.tokens.append(Token("end", "", len(self.text)))
+        self.index = 0
+        self.depth = 0
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.index]
+
+    def parse(self) -> Node:
+        if self.next.kind == "end":
+            raise BifkitError("the expression is empty")
+        node = self.expression()
+        if self.next.kind != "end":
+            raise self.unexpected()
+        return node
+
+    def accept(self, text: str) -> bool:
+        found = self.next.text == text
+        self.index += found
+        return found
+
+    def expression(self, floor: int = 0) -> Node:
+        """The longest expression whose operators all bind more tightly than `floor`."""
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise self.error(f"the expression is nested more than {MAX_NESTING} deep")
+        left = self.operand(floor)
+        previous = ""
+        while self.binding.get(operator := self.next.text, 0) > floor:
+            if operator in self.unchained and previous in self.unchained:
+                raise self.error("comparisons cannot be chained; write (a < b) & (b < c)")
+            self.index += 1
+            right = self.expression(self.binding[operator] - (operator in self.right_associative))
+            left, previous = call(operator, left, right), operator
+        self.depth -= 1
+        return left
+
+    def operand(self, floor: int) -> Node:
+        token = self.next
+        if self.accept("-"):
+            return call("neg", self.expression(max(floor, self.sign_binding)))
+        if self.accept("+"):
+            return self.expression(max(floor, self.sign_binding))
+        if token.text == "(":
+            return self.bracketed()
+        if token.kind == "number":
+            if not math.isfinite(float(token.text)):
+                raise self.error(f"the number {token.text[:30]} is too large")
+            self.index += 1
+            return number(float(token.text))
+        if token.kind == "name":
+            self.index += 1
+            return self.named(token.text)
+        if token.kind == "end":
+            raise self.error("the expression ends too early")
+        raise self.error(f"unexpected {token.text!r}")
+
+    def bracketed(self) -> Node:
+        if not self.accept("("):
+            raise self.error("expected '('")
+        node = self.expression()
+        if not self.accept(")"):
+            raise self.unexpected()
+        return node
+
+    def named(self, name: str) -> Node:
+        if not self.accept("("):
+            return symbol(name)
+        arguments = [self.expression()]
+        while self.accept(","):
+            arguments.append(self.expression())
+        if not self.accept(")"):
+            raise self.unexpected()
+        return call(APPLY, symbol(name), *arguments)
+
+    def unexpected(self) -> BifkitError:
+        """Why the next token cannot follow a complete operand, and the likely fix."""
+        before, token = self.tokens[self.index - 1], self.next
+        if token.kind == "end":
+            return self.error("a ')' is missing")
+        after = self.tokens[self.index + 1]
+        if token.text == "," and before.kind == after.kind == "number":
+            return self.error(
+                f"{before.text},{after.text} has a decimal comma; write {before.text}.{after.text}"
+            )
+        if token.kind != "sign" or token.text == "(":
+            return self.error(f"an operator is missing; write {before.text}*{token.text}")
+        if token.text == "'":
+            return self.error(
+                "a derivative cannot appear on the right-hand side: "
+                "neutral delays and implicit equations are not supported"
+            )
+        advice = {
+            ")": "; it closes no '('",
+            "=": "; give only the right-hand side, and write == to compare",
+            "[": "; use round brackets",
+            "{": "; use round brackets",
+            "%": "; write mod(a, b)",
+            ".": "; write functions without a prefix, as in exp(x)",
+        }
+        return self.error(f"unexpected {token.text!r}{advice.get(token.text, '')}")
+
+    def error(self, cause: str) -> BifkitError:
+        return BifkitError(f"{cause} (in {excerpt(self.text, self.next.position)})")
+
+
+def parse(text: str) -> Node:
+    return Parser(text).parse()
