@@ -1,0 +1,42 @@
+"""The coordinates in which states are integrated: v = u/scale, or v = log(u/scale)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Below e^FLOOR, a population's growth per head is taken at that size, where it cannot underflow.
+FLOOR = -300.0
+# The absolute tolerance of a state that is not logarithmic, as a share of its scale.
+_ABSOLUTE = 1e-3
+EPSILON = float(np.finfo(float).eps)
+
+
+class Coordinates(NamedTuple):
+    """`log` and `scale` broadcast against the states."""
+
+    log: Any
+    scale: Any
+
+    def inward(self, u: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.where(self.log, np.log(u) - np.log(self.scale), u / self.scale)
+
+    def outward(self, v: np.ndarray) -> np.ndarray:
+        if not self.log.any():
+            return v * self.scale
+        with np.errstate(all="ignore"):
+            return np.where(self.log, np.exp(v + np.log(self.scale)), v * self.scale)
+
+    def state(self, v: Array) -> Array:
+        """`outward` in JAX, for the right-hand side."""
+        return self.scale * jnp.where(self.log, jnp.exp(jnp.maximum(v, FLOOR)), v)
+
+    def rate(self, u: Array, derivative: Array) -> Array:
+        """dv/dt from du/dt."""
+        return derivative / jnp.where(self.log, u, self.scale)
+
+    def sizes(self, v: Any, xp: Any = jnp) -> Any:
+        """What errors in v are relative to."""
+        return xp.where(self.log, 1 + 1e-3 * abs(v), _ABSOLUTE + abs(v))

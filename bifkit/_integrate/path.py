@@ -1,0 +1,60 @@
+"""A computed trajectory, with its dense output."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bifkit._integrate.coordinates import Coordinates
+
+
+@dataclass(frozen=True)
+class Path:
+    """Step j runs from times[j] to times[j + 1], along the polynomial Σ pieces[j, k] θ^k.
+
+    `stop` is "done", "steps" (the budget ran out), "escaped" or "failed".
+    """
+
+    times: np.ndarray
+    points: np.ndarray  # [k, n], in `coordinates`
+    pieces: np.ndarray
+    coordinates: Coordinates
+    stop: str
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        return self.coordinates.outward(self.points)
+
+    def at(self, times: np.ndarray | float) -> np.ndarray:
+        """The states [..., n] at `times`, which are moved into the path's span."""
+        return self.coordinates.outward(self.points_at(times))
+
+    def points_at(self, times: np.ndarray | float) -> np.ndarray:
+        times = np.asarray(times, float)
+        if not len(self.pieces):
+            return np.broadcast_to(self.points[0], (*times.shape, self.points.shape[1]))
+        sign = 1.0 if self.times[-1] >= self.times[0] else -1.0
+        index = np.searchsorted(sign * self.times, sign * times, side="right") - 1
+        index = np.clip(index, 0, len(self.pieces) - 1)
+        share = (times - self.times[index]) / (self.times[index + 1] - self.times[index])
+        return along(self.pieces[index], np.clip(share, 0, 1))
+
+
+def along(pieces: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Polynomials [..., k, n] at the places `share` [...]."""
+    value = pieces[..., -1, :]
+    for power in range(pieces.shape[-2] - 2, -1, -1):
+        value = value * np.asarray(share)[..., None] + pieces[..., power, :]
+    return value
+
+
+def joined(paths: list[Path]) -> Path:
+    """Successive paths as one."""
+    first, last = paths[0], paths[-1]
+    return Path(
+        np.concatenate([first.times[:1], *(path.times[1:] for path in paths)]),
+        np.concatenate([first.points[:1], *(path.points[1:] for path in paths)]),
+        np.concatenate([path.pieces for path in paths]),
+        last.coordinates,
+        last.stop,
+    )
