@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bifkit._errors import BifkitError
-from bifkit._model.parser import NUMBER, excerpt, plain
+from bifkit._model.parser import NUMBER, excerpt, plain_numbers
 from bifkit._model.resolve import checked_name, entry
 
 MAX_STATES = 2000
@@ -29,7 +29,7 @@ def _shown(value: Any) -> str:
 def finite(value: Any, what: str) -> float:
     """A finite real number. Text is accepted if it spells one."""
     if isinstance(value, str):
-        value = plain(value).strip()
+        value = plain_numbers(value).strip()
         if re.fullmatch(r"[-+]?\d+,\d+", value):
             raise BifkitError(f"{what} has a decimal comma; write {value.replace(',', '.')}")
         if not re.fullmatch(rf"[-+]?{NUMBER}", value):
@@ -73,14 +73,18 @@ def names(value: Any, what: str) -> tuple[Any, ...]:
     return tuple(value)
 
 
+def check_size(count: int) -> None:
+    if count > MAX_STATES:
+        raise BifkitError(
+            f"the model has more than {MAX_STATES:,} states, which is the limit "
+            "because the linear algebra is dense"
+        )
+
+
 def check_names(states: tuple[str, ...], parameters: Iterable[str]) -> None:
     if not states:
         raise BifkitError("a model needs at least one equation")
-    if len(states) > MAX_STATES:
-        raise BifkitError(
-            f"the model has {len(states):,} states; the limit is {MAX_STATES:,}, "
-            "because the linear algebra is dense"
-        )
+    check_size(len(states))
     roles: dict[str, str] = {}
     for section, role, group in [
         ("equations", "state", states),

@@ -15,15 +15,13 @@ from bifkit._model.expression import (
     Lagged,
     Name,
     Node,
-    Number,
-    call,
     dependents,
     number,
-    rewrite,
     walk,
 )
+from bifkit._model.kinks import switches
 from bifkit._model.parser import COMPARISONS
-from bifkit._model.program import Program, fold
+from bifkit._model.program import Program
 from bifkit._model.resolve import Scope, entry
 
 REMEMBERED_FIELDS = 256
@@ -109,7 +107,8 @@ class TextField(Field):
         self.key = digest(equations, definitions, parameters, period)
         self.expressions = tuple(expressions)
         self._rhs = Program(expressions, states, parameters, delays)
-        self._switches = Program(self._kinks(), states, parameters, delays)
+        kinks = switches(expressions, lambda node: self._is_state(node) or self._is_time(node))
+        self._switches = Program(kinks, states, parameters, delays)
         self.switch_count = len(self._switches.roots)
 
     def rhs(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
@@ -150,30 +149,6 @@ class TextField(Field):
                 )
             )
         ]
-
-    def _kinks(self) -> list[Node]:
-        """A kink in the parameters alone leaves the Jacobian defined, so its switch is ±1."""
-        found: dict[Node, None] = {}
-        for node in walk(rewrite(self.expressions, fold)):
-            switch = _switch(node) if isinstance(node, Call) else None
-            if switch is not None and not isinstance(switch, Number):
-                found[switch] = None
-        moving = dependents(found, lambda node: self._is_state(node) or self._is_time(node))
-        return [
-            node if id(node) in moving else call("if", call("heav", node), number(1), number(-1))
-            for node in found
-        ]
-
-
-def _switch(node: Call) -> Node | None:
-    if node.function in ("abs", "sign", "heav"):
-        return node.arguments[0]
-    if node.function in ("min", "max", "<", "<=", ">", ">="):
-        return call("-", *node.arguments)
-    if node.function in ("floor", "ceil", "mod"):
-        turns = call("/", *node.arguments) if node.function == "mod" else node.arguments[0]
-        return call("sin", call("*", number(math.pi), turns))
-    return None
 
 
 def resolve_period(scope: Scope, period: str | None) -> Node | None:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from bifkit._errors import BifkitError, unknown_name
 from bifkit._model.field import REMEMBERED_FIELDS, Field, resolve_period
 from bifkit._model.resolve import Scope, entry
+from bifkit._model.traced import MOVING, PARAMETER, Replay, Value, fingerprint
 
 _BATCH = 64  # `evaluate` works in blocks of one size, so that it compiles once
 
@@ -59,8 +60,35 @@ class FunctionField(Field):
             trees = [scope.constant(text, "each (no state-dependent delay)") for text in delays]
         forced = "t" in takes and "t" not in parameters
         super().__init__(states, parameters, trees, resolve_period(scope, period), forced)
+        shapes = [(self.size,), (self.delay_count, self.size), (), (len(parameters),)]
+        self._inputs = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+        try:
+            self.traced = jax.make_jaxpr(self._call)(*self._inputs)
+        except BifkitError:
+            raise
+        except Exception as error:
+            raise BifkitError(f"the model function {_diagnosis(error)}") from error
 
     def rhs(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
+        return self._replayed(Replay(), u, lagged, t, p)
+
+    def switches(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
+        replay = Replay(watching=True)
+        self._replayed(replay, u, lagged, t, p)
+        return jax.numpy.concatenate([jax.numpy.zeros(0), *replay.switches])
+
+    def _replayed(self, replay: Replay, u: Any, lagged: Any, t: Any, p: Any) -> Any:
+        lagged = lagged if self.delay_count else np.zeros((0, self.size))
+        t = t if self.forced else 0.0
+        u, lagged, t, p = (jax.numpy.asarray(each, np.float64) for each in (u, lagged, t, p))
+        states = Value(u, MOVING, population=True), Value(lagged, MOVING, population=True)
+        (rate,) = replay.run(self.traced, [*states, Value(t, MOVING), Value(p, PARAMETER)])
+        return jax.numpy.asarray(rate.array)
+
+    def count_switches(self) -> None:
+        self.switch_count = jax.eval_shape(self.switches, *self._inputs).size
+
+    def _call(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
         named = dict(zip(self.parameters, jax.numpy.asarray(p), strict=True))
         given = {"u": jax.numpy.asarray(u), "p": Parameters(named), "lagged": lagged}
         given["t"] = named.get("t", t)
@@ -98,18 +126,10 @@ class FunctionField(Field):
     def _batched(self) -> Callable[..., Any]:
         return jax.jit(jax.vmap(self.rhs))
 
-    def check(self) -> None:
-        """Trace the function once, and put what goes wrong in the user's terms."""
-        shapes = [(self.size,), (self.delay_count, self.size), (), (len(self.parameters),)]
-        try:
-            jax.eval_shape(self.rhs, *(jax.ShapeDtypeStruct(s, np.float64) for s in shapes))
-        except BifkitError:
-            raise
-        except Exception as error:
-            raise BifkitError(f"the model function {_diagnosis(error)}") from error
-
 
 def _diagnosis(error: Exception) -> str:
+    if "immutable" in str(error):
+        return "assigns into an array; return jax.numpy.stack([...]), or use u.at[i].set(...)"
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return "branches on a value with `if`, `min` or `max`; use jax.numpy.where"
     plain = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -124,7 +144,7 @@ def _calling_convention(function: Callable[..., Any]) -> tuple[list[str], list[s
         arguments = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         raise BifkitError(f"the model must be a function f(u, p), not {function!r}") from None
-    positions, keywords, remaining = [], [], ["u", "p"]
+    positions, keywords, remaining = list[str](), list[str](), ["u", "p"]
     for argument in arguments:
         positional = argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
         if argument.name in ("t", "lagged"):
@@ -142,8 +162,18 @@ def _calling_convention(function: Callable[..., Any]) -> tuple[list[str], list[s
     return positions, keywords
 
 
-@lru_cache(REMEMBERED_FIELDS)
-def function_field(*arguments: Any) -> FunctionField:
-    field = FunctionField(*arguments)
-    field.check()
-    return field
+_known: dict[tuple, FunctionField] = {}
+
+
+def function_field(function: Callable[..., Any], *arguments: Any) -> FunctionField:
+    """Functions that trace alike share one field, and so its compiled kernels.
+
+    The function itself is no key: a variable that it reads may have changed since its last use.
+    """
+    field = FunctionField(function, *arguments)
+    key = (fingerprint(field.traced), field.forced, *arguments)
+    if key not in _known:
+        field.count_switches()
+        if len(_known) >= REMEMBERED_FIELDS:
+            _known.pop(next(iter(_known)), None)
+    return _known.setdefault(key, field)

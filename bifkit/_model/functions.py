@@ -71,8 +71,8 @@ def _jax_power(x: Any, a: Any, population: bool) -> Any:
         return _variable_power(x, a, population, False)
     # The inner selection keeps the infinite slope at zero out of every derivative.
     flat = lax.le(x, 0.0) if population else lax.eq(x, 0.0)
-    base = lax.select(flat, np.float64(1), x)
-    return lax.select(flat, np.float64(0), lax.sqrt(base) if a == 0.5 else lax.pow(base, a))
+    base = lax.select(flat, lax.full_like(x, 1), x)
+    return lax.select(flat, lax.full_like(x, 0), lax.sqrt(base) if a == 0.5 else lax.pow(base, a))
 
 
 def _with_series(formula: Callable[[Any, Any], Any], coefficients: list[float]) -> Function:
@@ -94,6 +94,29 @@ def _bernoulli(xp: Any, x: Any) -> Any:
     size = abs(x)
     decay = xp.exp(-size)
     return size * xp.where(x > 0, decay, 1.0) / (1.0 - decay)
+
+
+def _bessel(name: str, sign: float) -> Function:
+    """A Bessel function of whole order, from SciPy, with 2 Z'_n = Z_(n-1) + sign Z_(n+1)."""
+
+    def on_host(n: Any, x: Any) -> Any:
+        import scipy.special
+
+        return np.asarray(getattr(scipy.special, name)(np.trunc(n), x), float)
+
+    @jax.custom_jvp
+    def value(n: Any, x: Any) -> Any:
+        shape = jax.ShapeDtypeStruct(np.shape(x), np.float64)
+        return jax.pure_callback(on_host, shape, n, x, vmap_method="broadcast_all")
+
+    @value.defjvp
+    def slope(primals: Any, tangents: Any) -> Any:
+        n, x = primals
+        return value(n, x), (value(n - 1, x) + sign * value(n + 1, x)) / 2 * tangents[1]
+
+    return Function(
+        2, on_host, lambda n, x: value(*jax.numpy.broadcast_arrays(jax.numpy.trunc(n), x))
+    )
 
 
 _BERNOULLI = [1, -1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42, 0, -1 / 30, 0, 5 / 66, 0, -691 / 2730]
@@ -122,6 +145,9 @@ BUILT_IN: dict[str, Function] = {
     "erf": Function(1, _special("erf"), lax.erf),
     "erfc": Function(1, _special("erfc"), lax.erfc),
     "lgamma": Function(1, _special("gammaln"), lax.lgamma),
+    "besselj": _bessel("jv", -1.0),
+    "bessely": _bessel("yv", -1.0),
+    "besseli": _bessel("iv", 1.0),
     "abs": Function(1, np.abs, lax.abs),
     "sign": Function(1, np.sign, lax.sign),
     "heav": _indicator(1, lambda x: x >= 0),

@@ -107,9 +107,11 @@ class Model:
         for name, value in values.items():
             if self._field.forced and self._match(name, ("t",)):
                 changes["parameters"]["t"], changes["period"] = value, None
+            elif self._xppaut is not None and name.lower() == "t" and "t" not in self.parameters:
+                checks.finite(value, "the time t")  # the file may use t only in what is left out
             else:
                 changes["parameters"][self._parameter_name(name)] = value
-        return build_model(self._recipe() | changes)
+        return self._changed(changes)
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with another `domain`, `start`, `log`, `period` or `name`. None removes one.
@@ -119,7 +121,17 @@ class Model:
         for key in changes:
             if key not in _REPLACEABLE:
                 raise unknown_name("setting", key, _REPLACEABLE)
-        return build_model(self._recipe() | changes)
+        return self._changed(changes)
+
+    @property
+    def metadata(self) -> dict[str, dict[str, str]]:
+        """What an XPPAUT file holds beside its equations: `options`, `aux` and `history`."""
+        return {key: dict(part) for key, part in (self._xppaut or {}).items()}
+
+    def _changed(self, changes: dict[str, Any]) -> "Model":
+        # While the field stays the same, a function is not traced again.
+        field = None if "period" in changes else self._field
+        return build_model(self._recipe() | changes | {"field": field})
 
     def _build(self, recipe: Mapping[str, Any]) -> None:
         put = self.__dict__.update
@@ -140,7 +152,9 @@ class Model:
         delays = () if delays is None else delays if np.iterable(delays) else [delays]
         delays = tuple(checks.formula(d, "a delay") for d in checks.names(delays, "delays"))
         field: Field
-        if function:
+        if function and (kept := recipe.get("field")):
+            field = kept
+        elif function:
             field = function_field(function, states, tuple(parameters), delays, period_text)
         else:
             pairs = tuple(equations.items()), tuple(definitions.items())
@@ -241,7 +255,7 @@ class Model:
             return description | {"delays": list(self._delays)}
         description |= {"equations": dict(self.equations), "definitions": dict(self.definitions)}
         if self._xppaut is not None:
-            description["xppaut"] = {key: dict(part) for key, part in self._xppaut.items()}
+            description["xppaut"] = self.metadata
         return description
 
     def _recipe(self) -> dict[str, Any]:

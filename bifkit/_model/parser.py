@@ -22,9 +22,15 @@ _SIGNS = str.maketrans(
     | {"≤": "<=", "≥": ">=", "≠": "!=", "\u2062": "*"}
 )
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+# Only where the number stands alone as a value: in x/2×10³ the ten is not part of the divisor.
+_POWER_OF_TEN = re.compile(
+    rf"((?:^|[=,\[])\s*+[-−–+]?)(?:([0-9.]++)\s*+[×·⋅*x]\s*+)?10({_SUPERSCRIPT.pattern})"
+    r"(?=\s*+(?:$|[,\]}]|\w++\s*+=))",
+    re.MULTILINE,
+)
 _FRACTION = re.compile("[¼-¾⅐-⅞]")
 NAME = r"[^\W\d][\w\u0300-\u036f]*"
-NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|&&|\|\||\S)")
 _SPELLINGS = {"**": "^", "&&": "&", "||": "|"}
 
@@ -34,8 +40,17 @@ def plain(text: str) -> str:
     if text.isascii():
         return text
     text = _SUPERSCRIPT.sub(lambda match: f"^({match[0]})", text)
-    text = _FRACTION.sub(lambda match: f"({match[0]})", text)
+    text = _FRACTION.sub(lambda match: f"({match[0]})", text).replace("´", "'")
     return unicodedata.normalize("NFKC", text).translate(_SIGNS)
+
+
+def plain_numbers(text: str) -> str:
+    """`plain`, with a pasted 2.5×10⁻³ written as the one number 2.5e-3."""
+    return text if text.isascii() else plain(_POWER_OF_TEN.sub(_exponent_form, text))
+
+
+def _exponent_form(match: re.Match[str]) -> str:
+    return f"{match[1]}{match[2] or 1}e{plain(match[3])[2:-1]}"
 
 
 def excerpt(text: str, position: int = 0) -> str:

@@ -20,6 +20,7 @@ from bifkit._model.expression import (
     walk,
 )
 from bifkit._model.functions import OPERATIONS
+from bifkit._model.removable import without_removable_singularities
 
 
 def fold(node: Node) -> Node:
@@ -65,7 +66,8 @@ class Program:
         parameters: Sequence[str],
         delays: Sequence[Node] = (),
     ) -> None:
-        self.roots = _guard_powers(rewrite(roots, fold), states)
+        self.roots = rewrite(without_removable_singularities(rewrite(roots, fold)), fold)
+        self.roots = _guard_powers(self.roots, states)
         self.nodes = list(walk(self.roots))
         self._states = {name: i for i, name in enumerate(states)}
         self._parameters = {name: i for i, name in enumerate(parameters)}
@@ -87,7 +89,8 @@ class Program:
         """Leading axes broadcast. `given` overrides the values of nodes, by their `id`."""
 
         def pick(array: Any, *index: int) -> Any:
-            return np.asarray(array, float)[(..., *index)]
+            place: Any = (..., *index)
+            return np.asarray(array, float)[place]
 
         batch = np.broadcast_shapes(
             np.shape(u)[:-1], np.shape(lagged)[:-2], np.shape(t), np.shape(p)[:-1]

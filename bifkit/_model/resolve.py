@@ -174,7 +174,7 @@ class Scope:
 
     def _apply(self, name: str, values: list[Node]) -> Node:
         if self.arguments.get(name):
-            _check_count(name, len(self.arguments[name]), len(values))
+            check_count(name, len(self.arguments[name]), len(values))
             slots = {f"#{k}": value for k, value in enumerate(values)}
 
             def substitute(node: Node) -> Node:
@@ -193,7 +193,7 @@ class Scope:
         if function in ("min", "max") and len(values) > 2:
             return reduce(lambda a, b: call(function, a, b), values)
         if function in BUILT_IN:
-            _check_count(name, BUILT_IN[function].arity, len(values))
+            check_count(name, BUILT_IN[function].arity, len(values))
             return call(function, *values)
         if name in _DERIVATIVES:
             raise BifkitError("derivatives on the right (neutral delays) are not supported")
@@ -235,7 +235,7 @@ class Scope:
         return any(node == Name("t") for node in walk([tree]))
 
 
-def _check_count(name: str, expected: int, given: int) -> None:
+def check_count(name: str, expected: int, given: int) -> None:
     if given != expected:
         advice = "; a decimal number needs a point, as in 0.5" if given > expected else ""
         plural = "s" if expected > 1 else ""

@@ -66,7 +66,8 @@ def _on_faces(
     def rate(value: float) -> np.ndarray:
         u = np.repeat(points[0][None], states.size, axis=0)
         u[rows, :, states] = value
-        return np.abs(field.probe(u, *points[1:], random)[rows, :, states])
+        _, lagged, t, p = points
+        return np.abs(field.probe(u, lagged, t, p, random)[rows, :, states])
 
     at_zero = rate(0.0)
     refuted, confirmed = (at_zero > 0).any(axis=1), (at_zero == 0).any(axis=1)
