@@ -93,8 +93,7 @@ def special_points(result: xr.Dataset) -> pd.DataFrame:
     return _frame(columns, pd.Index(labels, name="label", dtype=str))
 
 
-def all_points(result: xr.Dataset) -> pd.DataFrame:
-    """Every point of a result, one row each, for programs that read flat tables."""
+def _all_points(result: xr.Dataset) -> pd.DataFrame:
     rows = _rows(result)
     states = rows["state"].values.tolist()
     columns = [
@@ -107,6 +106,20 @@ def all_points(result: xr.Dataset) -> pd.DataFrame:
         columns += _named_columns(rows, "states_max", states, "_max")
     columns += _plain_columns(rows, "stability", "unstable", *_MEASURES, "error", "detail", "stop")
     return _frame(columns, pd.RangeIndex(rows.sizes["point"], name="point"))
+
+
+def flat_table(result: xr.Dataset) -> pd.DataFrame:
+    """A row for each point, time or grid cell, for programs that read plain tables."""
+    path = result.get("orbit", result.get("states"))
+    if path is not None and "time" in path.dims:
+        states = zip(result["state"].values.tolist(), path.transpose("state", "time"), strict=True)
+        columns = [("time", path["time"].values), *((name, row.values) for name, row in states)]
+        return _frame(columns, pd.RangeIndex(path.sizes["time"]))
+    if "label" in result:
+        return _all_points(result)
+    cells = result["basin" if "basin" in result else "regime"]
+    names = [name for name, each in result.items() if each.dims == cells.dims]
+    return result[names].to_dataframe(cells.dims).reset_index()
 
 
 def _position(result: xr.Dataset, which: object) -> int:

@@ -1,0 +1,144 @@
+"""One function for each command: read the flags, call the library, write and print."""
+
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import xarray as xr
+
+import bifkit as bk
+from bifkit._cli import reports, values
+from bifkit._cli.outputs import Outputs
+from bifkit._errors import BifkitError, Interrupted
+from bifkit._model.examples import example_names, example_summary
+from bifkit._model.model import Model
+
+_MOST_WORKERS = 1024
+_CONNECTION_SECONDS = 10
+_MEASURES = ("period", "frequency", "lyapunov_coefficient")
+
+
+class _Run:
+    """What the analyses share. Making one finds the mistakes that it can before any work."""
+
+    def __init__(self, arguments: Namespace, extra_axes: Sequence[str] = ()) -> None:
+        self.model: Model = values.model(arguments)
+        self.options = values.options(arguments.option)
+        known = (*self.model.states, *self.model.parameters, *extra_axes)
+        x, y = (
+            name and self.model._find("quantity to plot", name, known)
+            for name in (arguments.x, arguments.y)
+        )
+        self.axes = (x or None, y or None)
+        self.outputs = Outputs(arguments)
+
+    def finish(self, result: xr.Dataset, report: str, **figure: Any) -> None:
+        self.outputs.write(result, self.axes, **figure)
+        print(report, "", *reports.notes(result), sep="\n")
+        print("wrote", ", ".join(self.outputs.paths))
+
+
+@contextmanager
+def _executor(arguments: Namespace) -> Iterator[Any]:
+    address, workers = arguments.scheduler, arguments.workers
+    if address is None and workers is None:
+        yield None
+        return
+    if address is not None and workers is not None:
+        raise BifkitError("give either --scheduler or --workers, not both")
+    if address == "" or workers is not None and not 1 <= workers <= _MOST_WORKERS:
+        raise BifkitError(f"--workers takes 1 to {_MOST_WORKERS}, and --scheduler an address")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise BifkitError("clusters need Dask: pip install 'bifkit[cluster]'") from None
+    local = {"n_workers": workers, "threads_per_worker": 1, "dashboard_address": None}
+    try:
+        client = Client(address, timeout=_CONNECTION_SECONDS) if address else Client(**local)
+    except (OSError, ValueError, RuntimeError) as error:
+        what = f"reach the scheduler at {address}" if address else "start the workers"
+        raise BifkitError(f"cannot {what}: {error}") from None
+    with client:
+        yield client
+
+
+def diagram(arguments: Namespace) -> None:
+    run = _Run(arguments, _MEASURES)
+    over = values.ranges("--over", arguments.over, run.model._parameter_name)
+    if not over:
+        names = ", ".join(list(run.model.parameters)[:12]) or "none"
+        raise BifkitError(f"give a range with --over NAME=LOW:HIGH; the parameters are: {names}")
+    marks = values.marks(arguments.mark, run.model) or None
+    try:
+        result = bk.diagram(
+            run.model, over, cycles=not arguments.no_cycles, marks=marks, options=run.options
+        )
+    except Interrupted as stop:
+        if not isinstance(stop.result, xr.Dataset) or not stop.result.sizes.get("point"):
+            raise KeyboardInterrupt("no branch was finished") from None
+        run.finish(stop.result, reports.diagram(stop.result))
+        raise KeyboardInterrupt(
+            "the diagram is incomplete; its finished branches are kept"
+        ) from None
+    run.finish(result, reports.diagram(result))
+
+
+def equilibria(arguments: Namespace) -> None:
+    run = _Run(arguments)
+    result = bk.equilibria(run.model, options=run.options)
+    run.finish(result, reports.equilibria(result), spectrum=arguments.spectrum)
+
+
+def sweep(arguments: Namespace) -> None:
+    run = _Run(arguments)
+    grid = values.grid(arguments.grid, run.model, run.model._parameter_name)
+    with _executor(arguments) as executor:
+        batch = {"executor": executor, "checkpoint": arguments.checkpoint, "options": run.options}
+        result = bk.sweep(run.model, grid, cycles=arguments.cycles, **batch)
+    run.finish(result, reports.sweep(result))
+
+
+def basins(arguments: Namespace) -> None:
+    run = _Run(arguments)
+    grid = values.grid(arguments.grid, run.model, run.model._state_name)
+    with _executor(arguments) as executor:
+        batch = {"executor": executor, "checkpoint": arguments.checkpoint, "options": run.options}
+        result = bk.basins(run.model, grid, **batch)
+    run.finish(result, reports.basins(result))
+
+
+def simulate(arguments: Namespace) -> None:
+    run = _Run(arguments, ("time", "t"))
+    if run.model.start is None:
+        flags = ",".join(f"{name}=VALUE" for name in run.model.states[:4])
+        raise BifkitError(f"this model has no start; give one with --start {flags}")
+    times = values.times(arguments.times, run.model)
+    result = bk.simulate(run.model, run.model.start, times, options=run.options)
+    report, overlays = reports.trajectory(result), []
+    if arguments.transients:
+        overlays = [bk.transients(run.model, result)]
+        report += "\n\n" + reports.transients(overlays[0])
+    run.finish(result, report, overlays=overlays)
+
+
+def dulac(arguments: Namespace) -> None:
+    print(bk.dulac(values.model(arguments), arguments.h))
+
+
+def plot(arguments: Namespace) -> None:
+    result = bk.load(arguments.source)
+    overlays = [bk.load(path) for path in arguments.overlay]
+    if (which := arguments.point) is not None:
+        result = bk.point(result, int(which) if which.removeprefix("-").isdecimal() else which)
+    outputs = Outputs(arguments)
+    outputs.write(result, (arguments.x, arguments.y), arguments.spectrum, overlays)
+    print("wrote", ", ".join(outputs.paths))
+
+
+def examples(arguments: Namespace) -> None:
+    if arguments.source:
+        print(bk.example(arguments.source))
+    else:
+        names = example_names()
+        print(reports.table({"name": names, "model": map(example_summary, names)}))

@@ -1,0 +1,106 @@
+"""One-parameter diagrams, and batches of branches."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+
+from bifkit._plot import style
+from bifkit._plot.paths import distinct, runs
+from bifkit._plot.quantities import Projection, extremes, is_logarithmic, names_along
+from bifkit._plot.sheet import AS_TEXT, Sheet, shortened
+from bifkit._results.metadata import record
+
+_ORBITS_PER_RUN = 6
+_MEMBERS_SHOWN = 12
+
+
+def _step_classes(result: xr.Dataset) -> np.ndarray:
+    """The key in `style.BRANCHES` of each step from one point to the next.
+
+    A special point counts no direction on the axis as unstable, so a step is unstable if either
+    of its ends is.
+    """
+    unstable, cycle = result["unstable"].values, result["kind"].values == "cycle"
+    neutral = (result["stability"].values == "non-hyperbolic") & (result["type"].values == "")
+    most = np.maximum(unstable[:-1], unstable[1:])
+    case = np.select([most > 0, most < 0, neutral[:-1] & neutral[1:]], [1, 3, 2], 0)
+    return np.array(list(style.BRANCHES))[case + 4 * (cycle[:-1] | cycle[1:])]
+
+
+def _orbits(view: Projection, run: slice) -> list[np.ndarray]:
+    """A few whole orbits of a run of cycles, evenly spread in size."""
+    result = view.result
+    rows = np.arange(run.start, run.stop)
+    rows = rows[result["orbit_size"].values[rows] > 0]
+    if rows.size == 0:
+        return []
+    corners = np.column_stack([view.low[rows], view.high[rows]])
+    change = np.abs(np.diff(corners, axis=0)) / (np.ptp(corners, axis=0) + 1e-300)
+    length = np.r_[0, np.cumsum(change.sum(axis=1))]
+    chosen = rows[np.unique(np.searchsorted(length, np.linspace(0, length[-1], _ORBITS_PER_RUN)))]
+    nodes = result["orbit_states"].sel(state=view.names).values
+    firsts, sizes = result["orbit_start"].values[chosen], result["orbit_size"].values[chosen]
+    return [nodes[first : first + size] for first, size in zip(firsts, sizes, strict=True)]
+
+
+def _shade_envelope(view: Projection, run: slice, colour: str) -> None:
+    outline = np.r_[view.high[run], view.low[run][::-1]]
+    outline = outline[np.isfinite(outline).all(axis=1)]
+    view.sheet.ax.fill(*outline.T, facecolor=colour, alpha=0.1, linewidth=0, zorder=1.5)
+
+
+def draw_branches(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> None:
+    """Equilibria as lines, and cycles as the envelope of their extremes."""
+    states = names_along(result, "state")
+    view = Projection(sheet, result, asked, (next(iter(record(result, "over"))), states[0]))
+    on_states = [name in states for name in view.names]
+    found = runs(_step_classes(result), result["branch"].values)
+    for name, look in style.BRANCHES.items():
+        own = found.get(name, [])
+        if "cycle" in name and all(on_states) and "orbit_size" in result:
+            orbits = [orbit for run in own for orbit in _orbits(view, run)]
+            sheet.lines(orbits, name, look | {"linewidth": 0.9})
+            continue
+        paths = [view.high[run] for run in own]
+        if "cycle" in name and any(on_states):
+            paths += [view.low[run] for run in own]
+            for run in own if name == "stable cycle" else ():
+                _shade_envelope(view, run, look["color"])
+        sheet.lines(distinct(paths, view.scaled), name, look)
+    if all(on_states):
+        cycles = result["kind"].values == "cycle"
+        view.low[cycles] = view.high[cycles] = result["states"].sel(state=view.names).values[cycles]
+    view.special_points()
+    if result.attrs["analysis"] == "diagram":
+        view.show_ranges()
+
+
+def draw_batch(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> None:
+    """The special points of every member of a batch, and the branches of a few, by colour."""
+    usual = next(iter(record(result, "over"))), names_along(result, "state")[0]
+    view = Projection(sheet, result, asked, usual)
+    name = next(iter(record(result, "across")))
+    member = extremes(result, name)[0]
+    values = np.unique(member)
+    if values.size == 0:
+        return
+    shown = values[np.linspace(0, len(values) - 1, min(len(values), _MEMBERS_SHOWN)).astype(int)]
+    scale = LogNorm if is_logarithmic(result, name) and values[0] > 0 else Normalize
+    shades = ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 256)))
+    colours = ScalarMappable(scale(values[0], values[-1]), shades)
+    for value, colour in zip(shown, colours.to_rgba(shown), strict=True):
+        rows = np.flatnonzero(member == value)
+        part = result[["unstable", "kind", "stability", "type", "branch"]].isel(point=rows)
+        for words, own in runs(_step_classes(part), part["branch"].values).items():
+            look = style.BRANCHES[words] | {"linewidth": 1.2}
+            paths = [ends[rows[run]] for run in own for ends in (view.high, view.low)]
+            sheet.lines(distinct(paths, view.scaled), None, look | {"color": colour})
+            sheet.lines([np.full((1, 2), np.nan)], words, look)
+    view.special_points(small=len(values) > 1)
+    if sheet.wants_legend and name not in view.names:
+        bar = sheet.ax.figure.colorbar(colours, ax=sheet.ax, location="top", aspect=40, pad=0.02)
+        bar.set_label(shortened(name), **AS_TEXT)

@@ -1,0 +1,140 @@
+"""Equilibria in the phase plane, and phase portraits with basins."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from bifkit._plot import style
+from bifkit._plot.paths import distinct, runs
+from bifkit._plot.quantities import Projection, checked_name, is_logarithmic, names_along
+from bifkit._plot.rasters import Raster, grid_plane
+from bifkit._plot.sheet import Sheet
+
+_ARROWS_PER_INCH = 3.6
+_MOST_BASINS_NAMED = 12
+_LOST = {-1: ("undecided", style.UNKNOWN_SHADE), -2: ("escapes", "white")}
+_CURVES = {
+    "stable manifold": ("separatrix (stable manifold)", style.line(style.INK, "-", 1.0, 3)),
+    "unstable manifold": ("unstable manifold", style.line(style.WINE, "-", 0.7, 2.8)),
+    "stable cycle": ("stable cycle", style.line(style.BLUE, "-", 1.8, 3.5)),
+    "unstable cycle": ("unstable cycle", style.line(style.VERMILION, style.DASHED, 1.5, 3.5)),
+    "torus": ("torus", style.line(style.INDIGO, "-", 0.4)),
+    "chaos": ("chaotic attractor", style.line(style.INDIGO, "-", 0.4)),
+}
+_NULLCLINES = ((style.GREEN, style.DASH_DOT), ("#9A6700", style.DOTTED))
+
+
+def _mark_equilibria(sheet: Sheet, points: np.ndarray, stability: np.ndarray) -> None:
+    for words, look in style.EQUILIBRIA.items():
+        sheet.markers(points[stability == words], words, look)
+
+
+def draw_equilibria(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> None:
+    """Markers by type. A single state is drawn against the growth rate of disturbances."""
+    states = names_along(result, "state")
+    if len(states) > 1 or asked[1] is not None:
+        points = Projection(sheet, result, asked, (states * 2)[:2]).high
+    else:
+        name = checked_name(asked[0] or states[0], states)
+        growth = result["eigenvalues_real"].values[:, :1].ravel()
+        points = np.column_stack([result["states"].values[:, 0], growth])
+        if is_logarithmic(result, name):
+            sheet.logarithmic("x", points[:, 0])
+        sheet.ax.axhline(0, color=style.GREY, linewidth=0.8, zorder=1)
+        sheet.name_axes(name, "largest Re λ")
+    _mark_equilibria(sheet, points, result["stability"].values)
+    sheet.ax.margins(0.1)
+    if len(points) == 0:
+        sheet.title("no equilibria in the domain")
+
+
+def _basin_colours(sheet: Sheet, result: xr.Dataset, basin: np.ndarray) -> dict[int, Any]:
+    """Enter each basin in the legend, under a description of its attractor."""
+    colours: dict[int, Any] = {}
+    for k in np.unique(basin[basin >= 0]).tolist():
+        one = result.isel(attractor=k)
+        colours[k], words = style.SHADES[k % len(style.SHADES)], str(one["stability"].item())
+        low, high = one["states_min"].values, one["states_max"].values
+        middle = (low + high) / 2
+        middle[np.abs(middle) < 1e-12 * np.abs(result["states_max"].values).max(axis=0)] = 0
+        place = ", ".join([f"{value:.3g}" for value in middle[:3]] + ["…"] * (len(low) > 3))
+        where = "at" if one["kind"].item() == "equilibrium" else "around"
+        if len(colours) <= _MOST_BASINS_NAMED:
+            sheet.swatch(
+                f"basin of the {words.removeprefix('stable ')} {where} ({place})", colours[k]
+            )
+    for k, (words, colour) in _LOST.items():
+        if np.any(basin == k):
+            colours[k] = colour
+            sheet.swatch(words, colour)
+    return colours
+
+
+def _draw_arrows(ax: Axes, mesh: list[np.ndarray], flow: np.ndarray) -> None:
+    """The direction of the flow, in arrows of one length whatever the scales of the axes."""
+    inches = np.array(ax.bbox.size) / ax.figure.dpi
+    counts = np.clip((_ARROWS_PER_INCH * inches).astype(int), 7, 20)
+    picks = [
+        np.unique(((np.arange(count) + 0.5) / count * len(axis)).astype(int))
+        for axis, count in zip(mesh, counts, strict=True)
+    ]
+    places = np.stack(np.meshgrid(mesh[0][picks[0]], mesh[1][picks[1]], indexing="ij"), -1)
+    spacing = np.meshgrid(*(np.gradient(mesh[k])[picks[k]] for k in (0, 1)), indexing="ij")
+    cells_per_time = flow[np.ix_(*picks)] / np.stack(spacing, -1)
+    way = (cells_per_time * inches / [len(axis) for axis in mesh]).reshape(-1, 2)
+    size = np.hypot(*way.T)
+    moving = np.isfinite(size) & (size > 0)
+    ax.quiver(
+        *places.reshape(-1, 2)[moving].T, *(way[moving] / size[moving, None]).T, pivot="middle",
+        color="#00000055", units="inches", scale_units="inches", scale=8.5, width=0.007,
+        headwidth=5, headlength=6, headaxislength=5, zorder=1,
+    )  # fmt: skip
+
+
+def _draw_flow(sheet: Sheet, result: xr.Dataset, names: Sequence[str], swapped: bool) -> None:
+    from contourpy import contour_generator
+
+    dimensions = ("flow_y", "flow_x") if swapped else ("flow_x", "flow_y")
+    flow = result["flow"].sel(state=list(names)).transpose(*dimensions, "state").values
+    mesh = [result[each].values for each in dimensions]
+    if min(np.unique(axis).size for axis in mesh) < 2:
+        return
+    _draw_arrows(sheet.ax, mesh, flow)
+    for k, (name, (colour, dashes)) in enumerate(zip(names, _NULLCLINES, strict=True)):
+        # On an invariant axis the rate is exactly zero, and the contour would run into it.
+        rate = np.ma.masked_invalid(flow[..., k].T)
+        rate[(rate == 0).all(axis=1)] = rate[:, (rate == 0).all(axis=0)] = np.ma.masked
+        paths: Any = contour_generator(mesh[0], mesh[1], rate, line_type="Separate").lines(0.0)
+        sheet.lines(paths, f"nullcline of {name}", style.line(colour, dashes, 1.1, 2))
+
+
+def draw_basins(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> None:
+    """Basins, the flow, nullclines, separatrices, cycles and equilibria."""
+    states = names_along(result, "state")
+    basin, names = grid_plane(sheet, result, result["basin"], states, asked)
+    centres = [basin[each].values for each in basin.dims]
+    colours = _basin_colours(sheet, result, basin.values)
+    if len(names) == 1:
+        Raster.strip(sheet, centres[0], basin.values).shade(sheet, colours)
+        sheet.name_axes(names[0], "")
+        sheet.ax.set_yticks([])
+    else:
+        Raster.on(sheet.ax, centres, basin.values).shade(sheet, colours)
+        sheet.name_axes(*names)
+    if "flow" in result and len(names) == 2 and result["basin"].ndim == 2:
+        _draw_flow(sheet, result, names, swapped=basin.dims != result["basin"].dims)
+    if len(names) == 2 and result.sizes.get("curve_point"):
+        points = result["curve_states"].sel(state=names).values
+        found = runs(result["curve_kind"].values[:-1], result["curve"].values)
+        for kind, (words, look) in _CURVES.items():
+            paths = [points[run] for run in found.get(kind, [])]
+            if kind == "unstable cycle":
+                paths = distinct(paths, sheet.ax.transScale.transform)
+            sheet.lines(paths, words, look)
+    if "equilibrium_states" in result:
+        points = result["equilibrium_states"].sel(state=names).values
+        points = np.column_stack([points, np.full(len(points), 0.5)])[:, :2]
+        _mark_equilibria(sheet, points, result["equilibrium_stability"].values)

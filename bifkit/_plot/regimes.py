@@ -1,0 +1,86 @@
+"""Regimes, shaded and named, for two-parameter diagrams and sweeps."""
+
+import string
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bifkit._plot import style
+from bifkit._plot.rasters import Raster, Tags
+from bifkit._plot.sheet import Sheet
+from bifkit._results.metadata import safe_name
+
+_MOST_ENTRIES = 26
+_STABLE_SHADES = ("#7FD1AE", "#9CCBF0", "#EEDD88", "#F5B899", "#D9C2E6", "#BBCC66")
+
+
+@dataclass(frozen=True)
+class Regime:
+    tag: str
+    words: str
+    colour: Any
+
+
+def _count(result: xr.Dataset, name: str) -> np.ndarray | None:
+    found = (each for key, each in result.items() if str(key).removeprefix("regime_") == name)
+    return next((each.values for each in found if each.dims == ("regime_id",)), None)
+
+
+def regimes_of(result: xr.Dataset) -> dict[int, Regime]:
+    """How each regime is shown.
+
+    With delays only the regimes with a stable equilibrium have a colour. The others are greys
+    that darken with the number of unstable roots, and that number is the tag if it can be.
+    """
+    numbers, words = result["regime_id"].values.tolist(), result["description"].values.tolist()
+    order = np.arange(len(numbers))
+    tags = [string.ascii_uppercase[k % 26] + str(k // 26 or "") for k in order]
+    colours: list[Any] = [style.SHADES[k % len(style.SHADES)] for k in order]
+    roots, stable = _count(result, "unstable_roots"), _count(result, "stable")
+    if roots is not None and stable is not None:
+        order = np.lexsort((roots, stable == 0))
+        if len(set(roots)) == len(roots):
+            tags = [str(count) for count in roots[order]]
+        greys = np.linspace(0.98, 0.74, max(np.sum(stable == 0), 4))
+        colours = [_STABLE_SHADES[k % len(_STABLE_SHADES)] for k in range(np.sum(stable > 0))]
+        colours += [(grey,) * 3 for grey in greys]
+    else:
+        colours = [
+            "white" if text == "no equilibria" else colour
+            for text, colour in zip(words, colours, strict=True)
+        ]
+    return {numbers[k]: Regime(tags[n], words[k], colours[n]) for n, k in enumerate(order)}
+
+
+def name_regimes(sheet: Sheet, regimes: dict[int, Regime], raster: Raster) -> None:
+    """Shade a raster of regimes, with a tag in each and a legend in words."""
+    raster.shade(sheet, {number: regime.colour for number, regime in regimes.items()})
+    present = set(np.unique(raster.classes).tolist())
+    shown = [number for number in regimes if number in present]
+    labels = {}
+    for number in shown[:_MOST_ENTRIES]:
+        regime = regimes[number]
+        tag = f"{regime.tag}: " if sheet.wants_labels else ""
+        sheet.swatch(tag + regime.words, regime.colour)
+        if sheet.wants_labels:
+            labels[number] = sheet.label(regime.tag, (np.nan, np.nan), True, fontweight="bold")
+    if len(shown) > _MOST_ENTRIES:
+        sheet.swatch(f"and {len(shown) - _MOST_ENTRIES} more regimes", "none", edgecolor="none")
+    if present - set(regimes):
+        sheet.swatch("census unknown or not trusted", style.UNKNOWN_SHADE)
+    sheet.before_arranging.append(Tags(raster, labels))
+
+
+def trusted_regimes(result: xr.Dataset) -> xr.DataArray:
+    regime = result["regime"]
+    return regime.where(result["status"] == 0, -1) if "status" in result else regime
+
+
+def shade_regimes(sheet: Sheet, result: xr.Dataset, names: Sequence[str]) -> None:
+    dimensions = [safe_name(name) for name in names]
+    classes = trusted_regimes(result).transpose(*dimensions).values
+    raster = Raster.on(sheet.ax, [result[each].values for each in dimensions], classes)
+    name_regimes(sheet, regimes_of(result), raster)

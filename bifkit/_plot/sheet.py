@@ -1,0 +1,169 @@
+"""What bifkit has drawn on one set of axes, so that a second plot can be laid over the first."""
+
+import textwrap
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.text import Annotation
+
+from bifkit._plot import style
+from bifkit._plot.labels import arrange
+from bifkit._plot.paths import joined
+
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+FIGURE_SIZE = (5.6, 4.2)
+_LONGEST_NAME = 60
+LEGEND_PLACES: dict[str, dict[str, Any]] = {
+    "right": {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0},
+    "below": {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 5, "ncols": 2},
+    "inside": {"loc": "best", "frameon": True, "framealpha": 0.9, "edgecolor": "none"},
+}
+
+
+def shortened(name: object) -> str:
+    text = str(name)
+    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+
+
+class Sheet(Artist):
+    """The names on the axes, the legend's entries and the labels.
+
+    It is an artist so that it lives and dies with the axes' content, and so that the labels are
+    placed whenever the figure is drawn: at its final size, and again after a zoom.
+    """
+
+    zorder = 5.0
+
+    def __init__(self, ax: Axes) -> None:
+        super().__init__()
+        self.ax = ax
+        self.names: tuple[str, str] | None = None
+        self.shaded = False  # a raster fills the axes and has set their limits
+        self.owns_figure = False
+        self.wants_labels = self.wants_legend = True
+        self.entries: dict[str, Artist] = {}
+        self.labels: list[tuple[Annotation, bool]] = []
+        self.before_arranging: list[Callable[[Axes], None]] = []
+        self._leaders: list[np.ndarray] = []
+        self._arranged_for: object = None
+        self.set_in_layout(False)
+        ax.add_artist(self)
+
+    @classmethod
+    def on(cls, ax: Axes) -> "Sheet":
+        return next((each for each in ax.artists if isinstance(each, cls)), None) or cls(ax)
+
+    @classmethod
+    def filling(cls, figure: Figure) -> "Sheet":
+        """A sheet on an empty figure, which may grow to hold the legend."""
+        figure.set_size_inches(FIGURE_SIZE)
+        figure.set_layout_engine("constrained")
+        sheet = cls(figure.add_subplot())
+        sheet.owns_figure = True
+        return sheet
+
+    def choose(
+        self, asked: Sequence[Any], usual: Sequence[str], possible: Iterable[str]
+    ) -> tuple[str, str]:
+        """The names for x and y: those asked for, else those already there, else the usual."""
+        if self.names and set(self.names) <= set(possible):
+            usual = self.names
+        x, y = asked
+        if x is None:
+            x = usual[0] if y != usual[0] else usual[1]
+        if y is None:
+            y = usual[1] if x != usual[1] else usual[0]
+        return x, y
+
+    def name_axes(self, x: str, y: str) -> None:
+        self.names = (x, y)
+        self.ax.set_xlabel(shortened(x), **AS_TEXT)
+        self.ax.set_ylabel(shortened(y), **AS_TEXT)
+
+    def title(self, text: str) -> None:
+        self.ax.set_title(textwrap.shorten(text, 90), fontsize="medium", **AS_TEXT)
+
+    def logarithmic(self, axis: str, values: np.ndarray) -> None:
+        """A logarithmic axis. It has a linear part if some values are zero or negative."""
+        values = values[np.isfinite(values)]
+        if self.shaded or not np.any(values > 0):
+            return
+        set_scale = self.ax.set_xscale if axis == "x" else self.ax.set_yscale
+        if np.all(values > 0):
+            set_scale("log")
+        else:
+            least, most = np.log10([values[values > 0].min(), values.max()])
+            set_scale("symlog", linthresh=10 ** np.floor(least), linscale=1 + (most - least) / 20)
+
+    def enter(self, name: str | None, artist: Artist) -> None:
+        if name is not None and name not in self.entries:
+            self.entries[name] = artist
+            # Matplotlib leaves out of a legend what begins with an underscore.
+            artist.set_label(" " + name if name.startswith("_") else name)
+
+    def lines(self, paths: Sequence[np.ndarray], name: str | None, look: style.Style) -> None:
+        if len(paths):
+            self.enter(name, self.ax.plot(*joined(paths).T, **look)[0])
+
+    def markers(self, points: np.ndarray, name: str | None, look: style.Style) -> None:
+        points = points[np.isfinite(points).all(axis=1)]
+        if len(points):
+            self.enter(name, self.ax.plot(*points.T, **look)[0])
+
+    def swatch(self, name: str, colour: Any, **look: Any) -> None:
+        """A legend entry for a shaded area."""
+        look = {"facecolor": colour, "edgecolor": style.GREY, "linewidth": 0.5} | look
+        self.enter(name, self.ax.fill([np.nan], [np.nan], **look)[0])
+
+    def label(self, text: str, at: Any, centred: bool = False, **look: Any) -> Annotation:
+        look = {"fontsize": style.SMALL_TEXT, "color": style.INK, "zorder": 7, **AS_TEXT, **look}
+        label = self.ax.annotate(
+            shortened(text), tuple(at), (0, 0), textcoords="offset points", ha="center",
+            va="center", annotation_clip=False, in_layout=False, **look,
+        )  # fmt: skip
+        self.labels.append((label, centred))
+        return label
+
+    def legend(self, place: bool | str) -> None:
+        if not place or not self.entries:
+            return
+        figure = self.ax.figure
+        if place is True:
+            place = "right" if self.owns_figure else "inside"
+        look: style.Style = {"fontsize": style.SMALL_TEXT, "frameon": False, **LEGEND_PLACES[place]}
+        names = [textwrap.fill(name, 44, subsequent_indent="    ") for name in self.entries]
+        rows = sum(name.count("\n") + 1 for name in names)
+        if place == "right":
+            look["ncols"] = 1 + rows // 30
+        legend = self.ax.legend(list(self.entries.values()), names, handlelength=2.4, **look)
+        for text in legend.get_texts():
+            text.set(**AS_TEXT)
+        if self.owns_figure and isinstance(figure, Figure) and place != "inside":
+            width, height = np.array(legend.get_window_extent().size) / figure.dpi
+            if place == "right":
+                figure.set_size_inches(FIGURE_SIZE[0] + width, max(FIGURE_SIZE[1], height + 0.7))
+            else:
+                figure.set_size_inches(max(FIGURE_SIZE[0], width + 0.9), FIGURE_SIZE[1] + height)
+
+    def arrange(self, renderer: Any = None) -> None:
+        ax = self.ax
+        view = (ax.viewLim.bounds, ax.bbox.bounds, ax.get_xscale(), ax.get_yscale())
+        state = (view, len(ax.lines), len(ax.texts), ax.get_legend() is None)
+        if self.labels and state != self._arranged_for:
+            self._arranged_for = state
+            for prepare in self.before_arranging:
+                prepare(ax)
+            self.labels = [each for each in self.labels if each[0].axes is ax]
+            self._leaders = arrange(ax, self.labels, renderer)
+
+    def draw(self, renderer: Any) -> None:
+        self.arrange(renderer)
+        leaders = LineCollection(self._leaders, colors=style.GREY, linewidths=0.5)
+        leaders.set(figure=self.figure, transform=self.ax.transData)
+        leaders.draw(renderer)
+        self.stale = False

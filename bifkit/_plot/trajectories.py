@@ -1,0 +1,121 @@
+"""Time series and phase plots of trajectories, attractors and single orbits, and transients."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bifkit._errors import BifkitError
+from bifkit._plot import style
+from bifkit._plot.quantities import checked_name, is_logarithmic, names_along
+from bifkit._plot.sheet import Sheet
+
+TIME = "time"
+_DASHES = ("-", (0, (5, 1.3)), style.DASH_DOT, style.DOTTED)
+_MANY_TURNS = 60
+_EPISODES = {
+    "saddle": ("near a saddle", "#BBCCEE", None),
+    "fold ghost": ("fold ghost", "#EEDD88", "////"),
+    "cycle ghost": ("cycle ghost", "#CCDDAA", "\\\\\\\\"),
+    "unstable cycle": ("near an unstable cycle", "#FFCCCC", "...."),
+}
+
+
+def _width(values: np.ndarray) -> float:
+    """Thinner for a line that goes back and forth often, which would otherwise fill the axes."""
+    turns = np.count_nonzero(np.diff(np.sign(np.diff(values))))
+    return 1.4 if turns < _MANY_TURNS else 0.8 if turns < 4 * _MANY_TURNS else 0.4
+
+
+def _on_log_axis(result: xr.Dataset, names: Sequence[str]) -> bool:
+    return all(is_logarithmic(result, name) for name in names)
+
+
+def _draw_series(sheet: Sheet, result: xr.Dataset, path: xr.DataArray, names: list[str]) -> None:
+    times, values = path[TIME].values, path.sel(state=names).transpose("state", TIME).values
+    if _on_log_axis(result, names):
+        sheet.logarithmic("y", values)
+    for name, series in zip(names, values, strict=True):
+        k, width = len(sheet.ax.lines), _width(series)
+        dashes = _DASHES[k % len(_DASHES)] if width > 1 else "-"
+        look = style.line(style.SERIES[k % len(style.SERIES)], dashes, width)
+        named = len(names) > 1 and k < 2 * len(style.SERIES)
+        sheet.lines([np.column_stack([times, series])], name if named else None, look)
+    sheet.ax.margins(x=0)
+    sheet.name_axes(TIME, ", ".join(names) if len(names) <= 4 else "states")
+
+
+def _draw_phase(sheet: Sheet, result: xr.Dataset, path: xr.DataArray, names: list[str]) -> None:
+    points = path.sel(state=names).transpose(TIME, "state").values
+    for axis, name, values in zip("xy", names, points.T, strict=True):
+        if _on_log_axis(result, [name]):
+            sheet.logarithmic(axis, values)
+    words = next((str(result[each].item()) for each in ("stability", "kind") if each in result), "")
+    width = _width(points[:, 0])
+    if result.attrs["analysis"] == "simulate":
+        colour = style.WINE if sheet.shaded else style.BLUE
+        sheet.lines([points], "trajectory", style.line(colour, "-", width, 4))
+        sheet.markers(points[:1], "start", style.marker("s", colour, 5, "white"))
+    elif len(points) == 1:
+        sheet.markers(points, words, style.EQUILIBRIA["stable node"])
+    else:
+        if "type" in result and result["type"].item() not in ("", "UZ"):
+            words = str(result["label"].item())
+        elif "type" in result and result["kind"].item() != "cycle":
+            words = str(result["kind"].item())
+        sheet.lines([points], words, style.BRANCHES.get(words, style.line(style.BLUE, "-", width)))
+    if "saddle_states" in result:
+        saddles = result["saddle_states"].sel(state=names).values
+        sheet.markers(saddles, "equilibrium that it joins", style.EQUILIBRIA["saddle"])
+    sheet.name_axes(*names)
+
+
+def draw_path(sheet: Sheet, result: xr.Dataset, asked: Sequence[Any]) -> None:
+    """A trajectory is drawn against time, and an orbit or an attractor in the phase plane.
+
+    Asking for a state on x gives the phase plane, and asking for `time` the series.
+    """
+    path = result["orbit" if "orbit" in result else "states"]
+    states, (x, y) = names_along(result, "state"), asked
+    if TIME not in path.dims:
+        raise BifkitError("this is one moment of a trajectory; select a range of times to plot")
+    if "state" not in path.dims:
+        path = path.expand_dims("state")
+    in_plane = sheet.names is not None and set(sheet.names) <= set(states)
+    in_time = (
+        result.attrs["analysis"] == "simulate"
+        or "pullback" in result.dims
+        or len(states) == 1
+        or isinstance(y, (list, tuple))
+        or (sheet.names is not None and sheet.names[0] == TIME)
+    )
+    if x in (TIME, "t") if x is not None else in_time and not in_plane:
+        wanted = states if y is None else y if isinstance(y, (list, tuple)) and y else [y]
+        _draw_series(sheet, result, path, [checked_name(name, states) for name in wanted])
+    else:
+        names = sheet.choose(asked, (states[0], states[min(1, len(states) - 1)]), states)
+        _draw_phase(sheet, result, path, [checked_name(name, states) for name in names])
+
+
+def draw_transients(sheet: Sheet, episodes: pd.DataFrame) -> None:
+    """Shade the episodes of a time series, or mark their places in a phase plot."""
+    if not {"kind", "start", "end"} <= set(episodes.columns):
+        raise BifkitError("the only table that can be plotted is that of transients")
+    names = sheet.names or (TIME, "")
+    columns = [name + "_" if name + "_" in episodes else name for name in names]
+    if names[0] != TIME and not set(columns) <= set(episodes.columns):
+        raise BifkitError("transients are drawn over a time series or a phase plot of their model")
+    for kind, (words, colour, hatch) in _EPISODES.items():
+        own = episodes[episodes["kind"] == kind]
+        if names[0] != TIME:
+            look = style.marker("o", colour, 11) | {"zorder": 2.5}
+            sheet.markers(own[columns].to_numpy(float), words, look)
+            continue
+        look = {"facecolor": colour, "edgecolor": "white", "hatch": hatch, "linewidth": 0}
+        for start, end in zip(own["start"], own["end"], strict=True):
+            sheet.enter(words, sheet.ax.axvspan(start, end, alpha=0.7, zorder=0.5, **look))
+    if sheet.names is None:
+        sheet.name_axes(*names)
+        sheet.ax.set_yticks([])
