@@ -57,6 +57,16 @@ def formula(value: Any, what: str) -> str:
     return repr(finite(value, what))
 
 
+def delays(value: Any) -> tuple[str, ...]:
+    listed = () if value is None else names(value, "delays") if np.iterable(value) else [value]
+    if any(map(callable, listed)):
+        raise BifkitError(
+            "a delay must be a number or an expression in the parameters; "
+            "state-dependent and time-dependent delays are not supported"
+        )
+    return tuple(formula(each, "a delay") for each in listed)
+
+
 def formulas(value: Any, what: str) -> dict[str, str]:
     result = {}
     for name, text in table(value, what, '{"x": "r*x"}').items():
@@ -118,7 +128,11 @@ def box(domain: Any, state_name: Callable[[str], str]) -> dict[str, tuple[float,
             if isinstance(ends, np.ndarray):
                 ends = ends.tolist()
             if not isinstance(ends, list | tuple) or len(ends) != 2:
-                raise BifkitError(f"the domain of {name} must be (low, high), not {_shown(ends)}")
+                split = isinstance(ends, list | tuple) and len(ends) in (3, 4)
+                advice = "; a decimal number needs a point, as in 0.5" if split else ""
+                raise BifkitError(
+                    f"the domain of {name} must be (low, high), not {_shown(ends)}{advice}"
+                )
             low, high = (finite(end, f"each end of the domain of {name}") for end in ends)
             if low >= high:
                 raise BifkitError(f"the domain of {name} is empty: {low:g} is not below {high:g}")

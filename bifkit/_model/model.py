@@ -148,9 +148,7 @@ class Model:
         put(states=states, parameters=MappingProxyType(parameters), _xppaut=recipe.get("xppaut"))
         if period_text and self._xppaut is not None:
             period_text = self._respelt(period_text)
-        delays = recipe.get("delays")
-        delays = () if delays is None else delays if np.iterable(delays) else [delays]
-        delays = tuple(checks.formula(d, "a delay") for d in checks.names(delays, "delays"))
+        delays = checks.delays(recipe.get("delays"))
         field: Field
         if function and (kept := recipe.get("field")):
             field = kept

@@ -12,6 +12,7 @@ MAX_NESTING = 100
 MAX_LENGTH = 1_000_000
 APPLY = "()"  # `f(a, b)` is parsed as Call(APPLY, (Name("f"), a, b))
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+DISTRIBUTED = "distributed delays are not supported; write a gamma kernel as a chain of states"
 
 _SIGNS = str.maketrans(
     dict.fromkeys("−–—‐‑‒", "-")
@@ -94,6 +95,8 @@ class Parser:
     def parse(self) -> Node:
         if self.next.kind == "end":
             raise BifkitError("the expression is empty")
+        if "∫" in self.text:
+            raise self.error(DISTRIBUTED)
         node = self.expression()
         if self.next.kind != "end":
             raise self.unexpected()

@@ -1,6 +1,7 @@
 """Expression trees as a straight list of operations, to be run in NumPy or traced by JAX."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -21,6 +22,10 @@ from bifkit._model.expression import (
 )
 from bifkit._model.functions import OPERATIONS
 from bifkit._model.removable import without_removable_singularities
+from bifkit._model.vectorised import Vectorised
+
+_LARGE = 250
+_GAIN = 5
 
 
 def fold(node: Node) -> Node:
@@ -73,7 +78,29 @@ class Program:
         self._parameters = {name: i for i, name in enumerate(parameters)}
         self._delays = {delay: k for k, delay in enumerate(delays)}
 
+    @cached_property
+    def _vectorised(self) -> Vectorised | None:
+        """The array form, where it is much shorter. Small models run faster as scalar code."""
+        if len(self.nodes) <= _LARGE:
+            return None
+        inputs = {}
+        for node in self.nodes:
+            if isinstance(node, Lagged):
+                row = self._delays[node.delay] * len(self._states)
+                inputs[id(node)] = (1, row + self._states[node.state])
+            elif isinstance(node, Name) and node.name in self._states:
+                inputs[id(node)] = (0, self._states[node.name])
+            elif isinstance(node, Name):
+                is_time = node.name not in self._parameters
+                inputs[id(node)] = (2, 0) if is_time else (3, self._parameters[node.name])
+        arrays = Vectorised(self.roots, self.nodes, inputs, 4)
+        return arrays if _GAIN * len(arrays.steps) < len(self.nodes) else None
+
     def jax(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
+        if self._vectorised:
+            given = [0.0 if each is None else each for each in (u, lagged, t, p)]
+            return self._vectorised.run([jax.numpy.asarray(x, np.float64).ravel() for x in given])
+
         def pick(array: Any, *index: int) -> Any:
             array = jax.numpy.asarray(array, np.float64)
             if not index:

@@ -23,13 +23,12 @@ from bifkit._model.expression import (
     walk,
 )
 from bifkit._model.functions import ALIASES, BUILT_IN
-from bifkit._model.parser import APPLY, NAME, excerpt, parse, plain
+from bifkit._model.parser import APPLY, DISTRIBUTED, NAME, excerpt, parse, plain
 
 MAX_OPERATIONS = 200_000
 _AT = "@"  # Call(_AT, (state, time)), until all definitions are inlined and the time is known
 _INTEGRALS = {"int", "integral", "integrate", "quad", "conv", "convolve"}
 _DERIVATIVES = {"diff", "deriv", "derivative", "D"}
-_DISTRIBUTED = "distributed delays are not supported; write a gamma kernel as a chain of states"
 
 
 class EntryError(BifkitError):
@@ -134,12 +133,14 @@ class Scope:
             return done.get(id(node), node)
 
         for node in walk([tree]):
+            head = (*operands(node, APPLY), None)[0]
+            if isinstance(head, Name) and head.name in _INTEGRALS and not self._has(head.name):
+                raise BifkitError(DISTRIBUTED)
+        for node in walk([tree]):
             self._count()
             if isinstance(node, Call) and node.function == APPLY:
                 head, *rest = node.arguments
                 assert isinstance(head, Name)
-                if head.name in _INTEGRALS and head.name not in self.arguments | self.spelling:
-                    raise BifkitError(_DISTRIBUTED)
                 values = [value(each) for each in rest]
                 if head.name in local and len(values) == 1:
                     done[id(node)] = call(_AT, local[head.name], *values)
@@ -148,6 +149,9 @@ class Scope:
             elif isinstance(node, Call):
                 done[id(node)] = call(node.function, *map(value, node.arguments))
         return value(tree)
+
+    def _has(self, name: str) -> bool:
+        return name in self.arguments or name in self.spelling
 
     def _count(self) -> None:
         self.work += 1
@@ -184,7 +188,7 @@ class Scope:
             return rewrite([self.templates[name]], substitute)[0]
         if name in self.states and len(values) == 1:
             return call(_AT, self._value(name), *values)
-        if name in self.spelling or name in self.arguments:
+        if self._has(name):
             raise BifkitError(
                 f"{name!r} is not a function, and only a state can be delayed; "
                 f"to multiply, write {name}*(...)"

@@ -8,10 +8,11 @@ import numpy as np
 
 from bifkit._model.field import Field, digest
 from bifkit._model.model import Model
+from bifkit._model.relations import linear_relations
 from bifkit._model.sampling import random_states, spread, state_scales
 
-_RANK_TOLERANCE = 1e-11
 _REMEMBERED = 64
+_BLOCK = 1024  # samples evaluated at once, which bounds the memory
 
 
 def _points(
@@ -88,56 +89,24 @@ def conservation_laws(model: Model, free: Iterable[str] | None = None) -> np.nda
     varied = [name in names for name in model.parameters]
     fixed = tuple(None if v else x for v, x in zip(varied, model._values, strict=True))
     key = ("laws", fixed, tuple(np.floor(np.log10(np.abs(state_scales(model))) / 3)))
-    return _remembered(model, key, lambda: _conservation_laws(model, varied))
+    return _remembered(model, key, lambda: linear_relations(_sampled_rates(model, varied)))
 
 
-def _conservation_laws(model: Model, varied: Sequence[bool]) -> np.ndarray:
+def _sampled_rates(model: Model, varied: Sequence[bool]) -> np.ndarray:
+    """f at random points. At half of them only some states are nonzero, so that a slow process
+    shows on its own, however small it is beside the others."""
     n, random = model._field.size, np.random.default_rng(0)
-    rates = model._field.probe(*_points(model, random, 3 * n + 400, varied), random)
+    count = 4 * n + 800
+    u, lagged, t, p = _points(model, random, count, varied)
+    share = (1.0 / (n + 1)) ** np.maximum(random.uniform(-1, 1, (count, 1)), 0)
+    present = random.random((count, n)) < share
+    u, lagged = u * present, lagged * present[:, None]
+    blocks = [slice(low, low + _BLOCK) for low in range(0, count, _BLOCK)]
+    rates = np.concatenate(
+        [model._field.probe(u[b], lagged[b], t[b], p[b], random) for b in blocks]
+    )
     rates = rates[(np.abs(rates) < 1e100).all(axis=1)]
-    rates[np.abs(rates) < 1e-100] = 0.0
-    if len(rates) < n + 8:
-        return np.zeros((0, n))
-    # Balance the columns by their typical size, and the rows by their largest entry.
-    units = np.array([np.median(np.abs(c[c != 0])) if c.any() else 1.0 for c in rates.T])
-    rates = rates / units
-    rates /= np.maximum(np.abs(rates).max(axis=1, keepdims=True), 1e-300)
-    triangle = np.linalg.qr(rates, mode="r")
-    values = np.linalg.svd(triangle, compute_uv=False)
-    rank = int((values > _RANK_TOLERANCE * values[0]).sum())
-    if rank == n:
-        return np.zeros((0, n))
-    laws, pivots = _echelon(np.linalg.svd(triangle)[2][rank:])
-    laws = laws / units * units[pivots, None]
-    laws = np.array([[_tidy(entry) for entry in law] for law in laws])
-    scaled = laws * units
-    holds = np.abs(rates @ scaled.T) <= 1e-9 * (np.abs(rates) @ np.abs(scaled.T))
-    return laws[holds.mean(axis=0) > 0.97]
-
-
-def _echelon(rows: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """The reduced row echelon form of orthonormal rows, and its pivot columns (Gauss-Jordan)."""
-    rows = rows.copy()
-    pivots: list[int] = []
-    for column in range(rows.shape[1]):
-        k = len(pivots)
-        if k == len(rows):
-            break
-        best = k + int(np.abs(rows[k:, column]).argmax())
-        if abs(rows[best, column]) > 1e-6:
-            rows[[k, best]] = rows[[best, k]]
-            pivot = rows[k] / rows[k, column]
-            rows -= np.outer(rows[:, column], pivot)
-            rows[k] = pivot
-            pivots.append(column)
-    rows[np.abs(rows) < 1e-11 * np.abs(rows).max(axis=1, keepdims=True)] = 0.0
-    return rows, pivots
-
-
-def _tidy(value: float) -> float:
-    """Stoichiometric coefficients come out exact."""
-    rounded = float(f"{value:.5g}")
-    return rounded if abs(rounded - value) <= 1e-11 * abs(value) else value
+    return np.where(np.abs(rates) < 1e-100, 0.0, rates)
 
 
 class ReducedField(Field):

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bifkit._errors import BifkitError
-from bifkit._model.expression import Name, walk
+from bifkit._model.expression import Lagged, Name, Node, walk
+from bifkit._model.resolve import entry
 from bifkit._model.sampling import random_states
 
 if TYPE_CHECKING:
@@ -21,10 +22,19 @@ def check_delays(model: "Model") -> None:
         if not 0 <= value < np.inf:
             names = [node.name for node in walk([tree]) if isinstance(node, Name)]
             values = ", ".join(f"{name} = {model.parameters[name]:g}" for name in names)
-            raise BifkitError(
-                f"a delay is {value:g}{' at ' + values if values else ''}; delays must be finite, "
-                "and negative delays (which look into the future) are not supported"
-            )
+            with entry("equations", _first_user(model, tree)):
+                raise BifkitError(
+                    f"a delay is {value:g}{' at ' + values if values else ''}; delays must be "
+                    "finite, and negative delays (which look into the future) are not supported"
+                )
+
+
+def _first_user(model: "Model", delay: Node) -> str:
+    """The state whose equation has the delay, in a text model."""
+    for state, tree in zip(model.states, model._field.expressions or (), strict=False):
+        if any(isinstance(node, Lagged) and node.delay == delay for node in walk([tree])):
+            return state
+    return ""
 
 
 def check_period(model: "Model") -> None:

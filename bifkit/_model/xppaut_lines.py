@@ -10,7 +10,7 @@ from bifkit._model.parser import NAME, excerpt, plain_numbers
 MAX_STATEMENTS = 20_000
 MAX_EXPANDED = 2_000_000
 _RANGE = re.compile(r"\[\s*+(-?\d{1,9})\s*+\.\.\s*+(-?\d{1,9})\s*+\]")
-_INDEX = re.compile(r"\[([^\[\]]*+)(?:\]|$)")  # XPPAUT forgives a last bracket that is left open
+_INDEX = re.compile(r"\[([^\[\]]*+)(?:\]|$)")  # files leave a last bracket open
 _COMMAND = re.compile(r"([a-z]++)\s++(?![\s=('/\[])(.*)", re.IGNORECASE)
 # XPPAUT knows a command by its first letter or two.
 _COMMANDS = {"p": "par", "i": "init", "n": "number", "a": "aux", "b": "skip", "se": "skip"}
@@ -20,7 +20,7 @@ _REFUSED_COMMANDS = {
     "g": "global (a reset at an event)",
     "w": "wiener (noise)",
     "m": "markov (a random process)",
-    "v": "a Volterra integral equation",
+    "v": "a Volterra integral (volt)",
     "t": "table (a tabulated function)",
     "sp": "special (a network sum)",
     "so": "an algebraic equation (solve)",
