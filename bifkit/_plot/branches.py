@@ -99,7 +99,8 @@ def draw_batch(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> Non
             look = style.BRANCHES[words] | {"linewidth": 1.2}
             paths = [ends[rows[run]] for run in own for ends in (view.high, view.low)]
             sheet.lines(distinct(paths, view.scaled), None, look | {"color": colour})
-            sheet.lines([np.full((1, 2), np.nan)], words, look)
+            if words not in sheet.entries:
+                sheet.lines([np.full((1, 2), np.nan)], words, look)
     view.special_points(small=len(values) > 1)
     if sheet.wants_legend and name not in view.names:
         bar = sheet.ax.figure.colorbar(colours, ax=sheet.ax, location="top", aspect=40, pad=0.02)

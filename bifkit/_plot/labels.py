@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 from matplotlib.text import Annotation
 
 _CELL = 1.5  # all lengths here are in points
@@ -35,7 +36,10 @@ class _Page:
 
     def __init__(self, ax: Axes) -> None:
         self.unit = ax.figure.dpi / 72
-        self.origin, self.size = ax.bbox.min / self.unit, np.array(ax.bbox.size) / self.unit
+        self.origin, self.size = (
+            np.array(ax.bbox.min) / self.unit,
+            np.array(ax.bbox.size) / self.unit,
+        )
         self.taken = np.empty((0, 4))
         self.leaders = np.empty((0, 2))
         ink = np.zeros((self.size / _CELL).astype(int) + 2)
@@ -116,6 +120,8 @@ def arrange(
         label.set_visible(place is not None)
         if place is not None:
             label.xyann = tuple(place[0] - anchor)
+            crossed = page.ink(place[0][None] - half, place[0][None] + half)[0] > 0
+            label.set_path_effects([withStroke(linewidth=2, foreground="white")] if crossed else [])
             if place[1] is not None:
                 pixels = (np.array([anchor, place[1]]) + page.origin) * page.unit
                 leaders.append(ax.transData.inverted().transform(pixels))

@@ -66,6 +66,10 @@ def _draw_roots(sheet: Sheet, result: xr.Dataset, spectra: np.ndarray) -> None:
         rounding = 1e-5 * np.abs(values).max(initial=1e-300)
         growth = values.real / np.maximum(np.abs(values), rounding)
         _by_stability(sheet, values, growth, "on the axis")
+    # Real parts that are rounding errors must not fill the width.
+    reach = 0.05 * np.nanmax(np.abs(spectra))
+    sheet.ax.update_datalim([(-reach, -reach), (reach, reach)])
+    sheet.ax.locator_params(axis="x", nbins=6)
     sheet.name_axes("Re λ", "Im λ")
 
 

@@ -11,6 +11,7 @@ Style = dict[str, Any]
 INK, GREY = "#1a1a1a", "#777777"
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY, INDIGO, WINE = "#E69F00", "#56B4E9", "#332288", "#882255"
+MAGENTA = "#AA3377"
 SERIES = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK, WINE)
 SHADES = (
     "#BBCCEE", "#EEEEBB", "#FFCCCC", "#CCDDAA", "#CCEEFF", "#EEDD88", "#D9C2E6", "#99D8C9",
@@ -56,7 +57,7 @@ CURVES = {
     "HB": ("Hopf", line(BLUE, DOTTED, 1.4, 3.2)),
     "HB supercritical": ("Hopf, supercritical", line(BLUE, "-", 1.4, 3.2)),
     "HB subcritical": ("Hopf, subcritical", line(BLUE, DASHED, 1.4, 3.2)),
-    "LPC": ("fold of cycles", line(PURPLE, DASH_DOT, 1.5, 3.4)),
+    "LPC": ("fold of cycles", line(MAGENTA, DASH_DOT, 1.5, 3.4)),
     "BPC": ("branch point of cycles", line(GREEN, DASH_DOT, 1.3, 3.4)),
     "PD": ("period doubling", line(INDIGO, (0, (2, 1.2)), 1.4, 3.4)),
     "NS": ("torus", line(WINE, (0, (6, 1.5, 1, 1.5, 1, 1.5)), 1.3, 3.4)),
