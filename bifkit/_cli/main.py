@@ -22,15 +22,10 @@ def _show_warning(message: object, *where: Any, **more: Any) -> None:
     _say("warning", message)
 
 
-def _tune_process(uses_cluster: bool) -> None:
+def _tune_process() -> None:
     """Settings for a process that runs one command and ends."""
     # Nearly all objects are made by imports and by tracing, and live until the end.
     gc.set_threshold(200_000, 20, 100)
-    if not uses_cluster:
-        # Where Dask is installed xarray imports it, at a cost of a second, only to rule it out.
-        absent: Any = None
-        for name in ("dask", "distributed"):
-            sys.modules.setdefault(name, absent)
     logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
@@ -40,7 +35,7 @@ def _tune_process(uses_cluster: bool) -> None:
 def _run(words: Sequence[str] | None) -> None:
     arguments = parse(sys.argv[1:] if words is None else words)
     if words is None:
-        _tune_process(any(getattr(arguments, key, None) for key in ("scheduler", "workers")))
+        _tune_process()
     from bifkit._cli import commands
 
     with warnings.catch_warnings():

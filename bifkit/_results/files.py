@@ -110,13 +110,16 @@ def save(result: xr.Dataset, path: FilePath) -> None:
 
     >>> bk.save(bk.equilibria(bk.example("song2025")), "equilibria.nc")
     """
+    import netCDF4
+
     analysis_of(result)
     stored = {name: _stored(str(name), each) for name, each in result.variables.items()}
     coordinates = {name: stored.pop(name) for name in result.coords}
     with replacing(path) as draft:
         try:
-            dataset = xr.Dataset(stored, coordinates, result.attrs)
-            dataset.to_netcdf(draft, format="NETCDF4", engine="netcdf4")
+            # `to_netcdf` would import Dask, where installed, which takes a second.
+            with xr.backends.NetCDF4DataStore(netCDF4.Dataset(draft, "w")) as store:
+                xr.Dataset(stored, coordinates, result.attrs).dump_to_store(store)
         except (RuntimeError, TypeError, ValueError) as error:
             raise BifkitError(f"cannot write {path}: {error}") from None
         with draft.open("rb+") as file:
