@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 SMALL = 28
+_UNROLLED = 0
 
 
 def take(array: Array, index: Array | int, axis: int = 0) -> Array:
@@ -27,6 +28,11 @@ def product(left: Array, right: Array) -> Array:
     return jnp.sum(left[..., None] * right, axis=-2)
 
 
+def magnitude(array: Array) -> Array:
+    """A measure of size that is cheap for complex numbers too."""
+    return jnp.abs(array.real) + jnp.abs(array.imag) if jnp.iscomplexobj(array) else jnp.abs(array)
+
+
 def eliminate(matrix: Array, count: int, candidates: int | None = None) -> Array:
     """Gauss-Jordan elimination with row pivoting of the first `count` columns.
 
@@ -34,25 +40,46 @@ def eliminate(matrix: Array, count: int, candidates: int | None = None) -> Array
     columns: first the pivot rows in the order of their columns, then the remaining rows.
     """
     size = matrix.shape[0]
-    rows = jnp.arange(size)
+    rows = jnp.arange(size, dtype=jnp.int32)
     allowed = rows < (size if candidates is None else candidates)
 
-    def clear_column(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        work, order = carry
+    def clear_column(index: Array, work: Array) -> Array:
         column = take(work, index, 1)
-        strength = jnp.where((rows >= index) & allowed, jnp.abs(gather(column, order)), -1.0)
-        place = lax.argmax(strength, 0, rows.dtype)
-        pivot = take(order, place)
-        order = jnp.where(rows == index, pivot, jnp.where(rows == place, take(order, index), order))
-        inverse = 1 / take(column, pivot)
+        strength = jnp.where((rows >= index) & allowed, magnitude(column), -1.0)
+        pivot = lax.argmax(strength, 0, rows.dtype)
         # The barrier keeps XLA from recomputing the pivot search for every entry.
-        factors, row, chosen = lax.optimization_barrier(
-            (column, take(work, pivot) * inverse, rows == pivot)
+        factors, row, displaced = lax.optimization_barrier(
+            (
+                jnp.where(rows == pivot, take(column, index), column),
+                take(work, pivot) * (1 / take(column, pivot)),
+                take(work, index),
+            )
         )
-        return jnp.where(chosen[:, None], row, work - factors[:, None] * row), order
+        return put(put(work, displaced, pivot) - factors[:, None] * row, row, index)
 
-    work, order = lax.fori_loop(0, count, clear_column, (matrix, rows))
-    return gather(work[:, count:], order)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), clear_column, matrix)[:, count:]
+
+
+def _solve_unrolled(matrix: Array, right: Array) -> Array:
+    """Gaussian elimination with row pivoting, written out entry by entry."""
+    size = len(matrix)
+    rows = [list(row) for row in jnp.concatenate([matrix, right], axis=1)]
+    for k in range(size):
+        for i in range(k + 1, size):
+            swap = magnitude(rows[i][k]) > magnitude(rows[k][k])
+            for j in range(k, len(rows[k])):
+                upper, lower = rows[k][j], rows[i][j]
+                rows[k][j], rows[i][j] = lax.select(swap, lower, upper), lax.select(swap, upper, lower)
+        inverse = 1 / rows[k][k]
+        for j in range(k + 1, len(rows[k])):
+            rows[k][j] *= inverse
+            for i in range(k + 1, size):
+                rows[i][j] -= rows[i][k] * rows[k][j]
+    for k in range(size - 1, 0, -1):
+        for i in range(k):
+            for j in range(size, len(rows[k])):
+                rows[i][j] -= rows[i][k] * rows[k][j]
+    return jnp.array([row[size:] for row in rows])
 
 
 def gather(array: Array, rows: Array) -> Array:
@@ -64,8 +91,10 @@ def solve(matrix: Array, right: Array) -> Array:
     size = matrix.shape[0]
     if size > SMALL:
         return jnp.linalg.solve(matrix, right)
-    columns = eliminate(jnp.concatenate([matrix, right.reshape(size, -1)], axis=1), size)
-    return columns.reshape(right.shape)
+    columns = right.reshape(size, -1)
+    if size <= _UNROLLED:
+        return _solve_unrolled(matrix, columns).reshape(right.shape)
+    return eliminate(jnp.concatenate([matrix, columns], axis=1), size).reshape(right.shape)
 
 
 def solve_scaled(matrix: Array, right: Array, weights: Array) -> Array:
@@ -74,3 +103,13 @@ def solve_scaled(matrix: Array, right: Array, weights: Array) -> Array:
     factors = (1 / jnp.where(largest > 0, largest, 1.0))[:, None]
     scaled = right.reshape(len(factors), -1) * factors
     return solve(matrix * factors, scaled).reshape(right.shape)
+
+
+def solve_bordered(
+    jacobian: Array, border: Array, value: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The Newton step normal to `border`, and the null vector with border · tangent = 1."""
+    last = jnp.arange(border.size) == border.size - 1
+    right = jnp.stack([jnp.append(-value, 0.0), last * 1.0], axis=1)
+    solution = solve_scaled(jnp.concatenate([jacobian, border[None]]), right, weights)
+    return solution[:, 0], solution[:, 1]

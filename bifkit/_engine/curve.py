@@ -1,0 +1,110 @@
+"""What the engine needs to know of a kind of curve, and a followed branch of one."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+
+from bifkit._engine.rows import UNTAGGED, Rows
+
+
+class Cause(Enum):
+    """Why a point was located."""
+
+    FOLD = auto()  # the parameter turns back, and a real exponent crosses zero
+    TURN = auto()  # a parameter turns back, and none does
+    CROSSING = auto()  # an exponent crosses the imaginary axis
+    TEST = auto()  # a test function vanishes
+
+
+@dataclass(slots=True)
+class Special:
+    """What a located point is. Without a type, it stays unlabelled."""
+
+    type: str = ""
+    detail: str = ""
+    coefficients: dict[str, float] = field(default_factory=dict)
+    error: Any = np.nan
+    saddles: np.ndarray | None = None
+
+
+class Curve(ABC):
+    """A defining system on the host. Its first `free` unknowns are the free parameters."""
+
+    kind: str
+    free: int
+    stencil = 2e-4  # the spacing of the solutions from which a singular point is interpolated
+    same = 2e-6  # signatures nearer than this are those of one solution
+    flat = 1e-9  # a parameter whose scaled slope is below this is not moving
+
+    @abstractmethod
+    def probe(self, guess: np.ndarray, direction: np.ndarray, constants: np.ndarray) -> Rows: ...
+
+    @abstractmethod
+    def weights(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def spectrum(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The exponents other than those that the system holds on the axis, and their noise."""
+
+    def tests(self, rows: Rows) -> np.ndarray:
+        """Further test functions [rows, tests]: 0 within rounding, NaN where they do not apply."""
+        return np.zeros((len(rows), 0))
+
+    @abstractmethod
+    def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
+        """Say what located points are. `column` is that of the exponent or test that vanished."""
+
+    @abstractmethod
+    def signature(self, rows: Rows) -> np.ndarray:
+        """Coordinates of about unit range that tell solutions apart, whatever their mesh."""
+
+    def parity(self, rows: Rows) -> np.ndarray:
+        """Whether the number of real, positive exponents is odd."""
+        return np.logical_xor.reduce(rows.signs > 0, axis=1)
+
+    def measure(self, rows: Rows) -> Rows:
+        rows.spectrum, noise = self.spectrum(rows)
+        rates = rows.spectrum.real
+        rows.signs = (rates > noise).astype(np.int8) - ~(rates >= -noise)
+        rows.signs[~np.isfinite(noise[:, 0])] = 0
+        rows.tests = self.tests(rows)
+        return rows
+
+
+@dataclass
+class Branch:
+    """Rows with their located points. `ends` says why each of the branches in it ends, twice."""
+
+    curve: Any
+    rows: Rows
+    ends: list[str]
+    specials: list[Special] = field(default_factory=list)
+    unexplained: list[Rows] = field(default_factory=list)
+    many: bool = False  # each piece is a branch of its own
+    kinds: np.ndarray | None = None
+
+    def add(self, at: np.ndarray, found: Rows, specials: list[Special]) -> None:
+        """Insert located points after the rows `at`. One that repeats a plain row replaces it."""
+        rows = self.rows
+        found.tag = len(self.specials) + np.arange(len(found))
+        self.specials += specials
+        found.arc = np.clip(found.arc, rows.arc[at], rows.arc[at + 1])
+        nearer = at + (rows.arc[at + 1] - found.arc < found.arc - rows.arc[at])
+        close = np.abs(rows.arc[nearer] - found.arc) < 1e-8
+        repeats = close & (rows.tag[nearer] == UNTAGGED)
+        if repeats.any():
+            rows[nearer[repeats]] = found[repeats]
+        self.rows = rows.with_inserted(at[~repeats], found[~repeats])
+
+    def tag(self, index: int, special: Special) -> None:
+        self.rows.tag[index] = len(self.specials)
+        self.specials.append(special)
+
+    def points(self, *types: str) -> list[tuple[int, Special]]:
+        """The rows of these types (by default, of any), with what they are."""
+        tags = self.rows.tag
+        tagged = [(int(row), self.specials[tags[row]]) for row in np.flatnonzero(tags != UNTAGGED)]
+        return [pair for pair in tagged if pair[1].type and (not types or pair[1].type in types)]

@@ -1,0 +1,215 @@
+"""Find the special points of a branch, until every change of stability is explained."""
+
+import numpy as np
+
+from bifkit._engine.curve import Branch, Cause, Curve, Special
+from bifkit._engine.locate import Located, locate, probe_between
+from bifkit._engine.rows import UNTAGGED, Rows
+
+_REFINEMENTS = 9
+_PASSES = 8
+
+
+def find_events(branch: Branch) -> None:
+    curve = branch.curve
+    if branch.rows.spectrum is None:
+        curve.measure(branch.rows)
+    branch.rows = _refined(curve, branch.rows)
+    if curve.free == 1:
+        find_turns(branch, Cause.FOLD)
+    for _ in range(_PASSES):
+        if not _find_crossings(branch):
+            break
+    _find_test_zeros(branch)
+    find_turns(branch, Cause.TURN)
+    _audit(branch)
+
+
+def _dips(values: np.ndarray, signs: np.ndarray, rows: Rows) -> np.ndarray:
+    """Rows at which a value is least in size, and falls so fast that it may have crossed twice."""
+    size = np.abs(values)
+    lowest = np.zeros(values.shape, bool)
+    lowest[1:-1] = (size[1:-1] <= size[:-2]) & (size[1:-1] <= size[2:])
+    row, column = np.nonzero(lowest)
+    before, after = rows.arc[row] - rows.arc[row - 1], rows.arc[row + 1] - rows.arc[row]
+    here, sign = size[row, column], signs[row, column]
+    with np.errstate(all="ignore"):
+        fall = np.maximum(
+            (size[row - 1, column] - here) * after / before,
+            (size[row + 1, column] - here) * before / after,
+        )
+    steady = (sign != 0) & (signs[row - 1, column] == sign) & (signs[row + 1, column] == sign)
+    return row[steady & (fall > 0.7 * here) & (rows.piece[row - 1] == rows.piece[row + 1])]
+
+
+def _slopes(curve: Curve, rows: Rows) -> np.ndarray:
+    """The free parameters' scaled rates of change."""
+    return rows.tangent[:, : curve.free] * curve.weights(rows.x[:1], rows.constants[:1])[0, : curve.free]
+
+
+def _signs(values: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
+    return (values > noise).astype(np.int8) - (values < -noise)
+
+
+def _refined(curve: Curve, rows: Rows) -> Rows:
+    """Halve the steps in which an exponent or a test may have crossed zero and come back."""
+    for _ in range(_REFINEMENTS):
+        near = int((rows.signs >= 0).any(axis=0).sum()) + 1
+        suspects = [_dips(rows.spectrum.real[:, :near], rows.signs[:, :near], rows)]
+        if rows.tests.size:
+            suspects.append(_dips(rows.tests, _signs(rows.tests), rows))
+        low = np.concatenate(suspects)
+        at = np.unique(np.concatenate([low - 1, low]))
+        at = at[rows.arc[at + 1] - rows.arc[at] > 0.25 * curve.stencil]
+        if not at.size:
+            break
+        found = probe_between(curve, rows, at, np.full(at.size, 0.5))
+        if not found.solved.any():
+            break
+        rows = rows.with_inserted(at[found.solved], curve.measure(found[found.solved]))
+    return rows
+
+
+def sign_changes(signs: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The (row, column) after which a sign changes. A zero at a plain row hides no change."""
+    hidden = (signs == 0) & (rows.tag == UNTAGGED)[:, None]
+    hidden[0] = False
+    if hidden.any():
+        hidden[1:] &= rows.joined[:, None]
+        source = np.where(hidden, 0, np.arange(len(rows))[:, None])
+        signs = np.take_along_axis(signs, np.maximum.accumulate(source, axis=0), 0)
+    row, column = np.nonzero(signs[1:] * signs[:-1] < 0)
+    joined = rows.piece[row] == rows.piece[row + 1]
+    return row[joined], column[joined]
+
+
+def _record(
+    branch: Branch, at: np.ndarray, located: Located, cause: Cause, column: np.ndarray
+) -> None:
+    """Name and insert located points. Exponents that vanish there are put on the axis."""
+    curve, rows, keep = branch.curve, branch.rows, located.genuine
+    if not keep.any():
+        return
+    at, column, found = at[keep], column[keep], curve.measure(located.rows[keep])
+    sizes = np.nan_to_num(np.abs(found.spectrum.real), nan=np.inf)
+    if sizes.shape[1]:
+        every = np.arange(len(found))
+        critical = column if cause is Cause.CROSSING else sizes.argmin(axis=1)
+        known = np.minimum(critical, rows.spectrum.shape[1] - 1)
+        swing = np.fmax(*(np.abs(rows.spectrum.real[side, known]) for side in (at, at + 1)))
+        least = sizes[every, critical]
+        certain = cause is Cause.CROSSING or (cause is Cause.FOLD) & (least < 0.1 * swing)
+        level = np.where(certain, np.fmax(3 * least, 1e-7 * swing), 1e-5 * swing)
+        found.signs[sizes <= level[:, None]] = 0
+        column = column if cause is Cause.TEST else critical
+    if cause is Cause.TEST:
+        found.tests[np.arange(len(found)), column] = 0.0
+    specials = curve.name(found, cause, column)
+    for special, error in zip(specials, located.error[keep], strict=True):
+        special.error = error
+    branch.add(at, found, specials)
+
+
+def find_turns(branch: Branch, cause: Cause) -> None:
+    """Locate where a parameter turns back: the folds, or the other turns."""
+    curve, rows = branch.curve, branch.rows
+    noise = np.where(rows.tag == UNTAGGED, curve.flat, max(curve.flat, 1e-6))[:, None]
+    at, column = sign_changes(_signs(_slopes(curve, rows), noise), rows)
+    singular = np.full(at.size, cause is Cause.TURN)
+    if cause is Cause.FOLD:
+        # A row that lies exactly on the fold has no parity of its own.
+        on_axis = (rows.signs[at] == 0).any(axis=1) & (rows.piece[at - 1] == rows.piece[at])
+        before = np.maximum(at - on_axis, 0)
+        folding = curve.parity(rows[before]) != curve.parity(rows[at + 1])
+        at, column, singular = at[folding], column[folding], singular[folding]
+    elif curve.free > 1:
+        singular = np.bincount(at)[at] > 1
+    if not at.size:
+        return
+
+    def slope(found: Rows, k: np.ndarray) -> np.ndarray:
+        return found.tangent[np.arange(len(found)), column[k]]
+
+    ends = rows.tangent[at, column], rows.tangent[at + 1, column]
+    located = locate(curve, rows, at, slope, ends, singular)
+    _record(branch, at, located, cause, column)
+
+
+def _find_crossings(branch: Branch) -> bool:
+    """Locate one crossing of the axis in each step that has any. Say whether any was found."""
+    curve, rows = branch.curve, branch.rows
+    at, column = sign_changes(rows.signs, rows)
+    at, first = np.unique(at, return_index=True)
+    if not at.size:
+        return False
+    column = column[first]
+    ends = rows.spectrum[at, column], rows.spectrum[at + 1, column]
+    nearer = np.where(np.abs(ends[0].real) < np.abs(ends[1].real), *ends)
+
+    def rate(found: Rows, k: np.ndarray) -> np.ndarray:
+        spectrum = curve.spectrum(found)[0].real
+        return spectrum[np.arange(len(found)), np.minimum(column[k], spectrum.shape[1] - 1)]
+
+    singular = (nearer.imag == 0) | (curve.free > 1)
+    located = locate(curve, rows, at, rate, (ends[0].real, ends[1].real), singular)
+    _record(branch, at, located, Cause.CROSSING, column)
+    return bool(located.genuine.any())
+
+
+def _find_test_zeros(branch: Branch) -> None:
+    curve, rows = branch.curve, branch.rows
+    if not rows.tests.size:
+        return
+    at, column = sign_changes(_signs(rows.tests), rows)
+    if not at.size:
+        return
+
+    def test(found: Rows, k: np.ndarray) -> np.ndarray:
+        return curve.measure(found).tests[np.arange(len(found)), column[k]]
+
+    ends = rows.tests[at, column], rows.tests[at + 1, column]
+    located = locate(curve, rows, at, test, ends, curve.free > 1)
+    _record(branch, at, located, Cause.TEST, column)
+
+
+def _audit(branch: Branch) -> None:
+    """Keep the steps over which the number of unstable exponents changes with no point to say why."""
+    rows = branch.rows
+    at = np.unique(sign_changes(rows.signs, rows)[0])
+    if at.size:
+        branch.unexplained.append(rows[at])
+
+
+def crossings(branch: Branch, unknown: int, value: float) -> tuple[np.ndarray, Located]:
+    """The solutions at which an unknown has this value, and the rows that they follow."""
+    rows = branch.rows
+    offset = rows.x[:, unknown] - value
+    weight = branch.curve.weights(rows.x[:1], rows.constants[:1])[0, unknown]
+    offset[np.abs(offset) < max(1e-14 / weight, 4e-16 * abs(value))] = 0.0
+    changes = np.sign(offset[1:]) * np.sign(offset[:-1]) < 0
+    at = np.flatnonzero(changes & rows.joined)
+    ends = offset[at], offset[at + 1]
+    located = locate(branch.curve, rows, at, lambda found, _: found.x[:, unknown] - value, ends)
+    located.rows.x[:, unknown] = value
+    return at, located
+
+
+def add_mark(branch: Branch, unknown: int, value: float, detail: str) -> None:
+    """Label every solution at which an unknown has this value."""
+    rows = branch.rows
+    weight = branch.curve.weights(rows.x[:1], rows.constants[:1])[0, unknown]
+    on = np.abs(rows.x[:, unknown] - value) < max(1e-14 / weight, 4e-16 * abs(value))
+    first = np.append(True, ~rows.joined if branch.many else np.zeros(len(rows) - 1, bool))
+    # Of a run of rows on the mark (a seam, or a line along it), only the first is labelled.
+    on[1:] &= ~on[:-1] | first[1:]
+    on[-1] &= branch.many or not branch.ends[0].startswith("closed")
+    for row in np.flatnonzero(on):
+        if rows.tag[row] == UNTAGGED or not branch.specials[rows.tag[row]].type:
+            branch.tag(row, Special("UZ", detail, error=np.zeros(branch.curve.free)))
+    at, located = crossings(branch, unknown, value)
+    keep = located.genuine
+    if keep.any():
+        specials = [Special("UZ", detail, error=error) for error in located.error[keep]]
+        branch.add(at[keep], branch.curve.measure(located.rows[keep]), specials)
+    if not keep.all():
+        branch.unexplained.append(rows[at[~keep]])

@@ -1,0 +1,177 @@
+"""Branches of cycles in one parameter: u' = T f(u, p) on [0, 1], u(1) = u(0), and a phase condition."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bifkit._engine.curve import Branch, Cause, Special
+from bifkit._engine.events import find_events
+from bifkit._engine.rows import Rows
+from bifkit._systems import mesh, variational
+from bifkit._systems.delay_collocation import DelayCycleSystem
+from bifkit._systems.divergence import diverges
+from bifkit._systems.frame import Frame
+from bifkit._systems.mesh import Shape
+from bifkit._systems.orbit_march import Ending, whole
+from bifkit._systems.periodic import Periodic
+
+LARGEST_ODE, LARGEST_DELAY = 40, 12  # states for which cycles are followed
+_SLANTS = (0.0, 1.0, -1.0, 5.0, -5.0)
+
+
+class Cycles(Periodic):
+    kind = "cycle"
+    wanted_period = 0.0  # a diverging branch goes on at least to this period
+
+    def __init__(self, base: Frame, log: np.ndarray, degree: int = mesh.DEGREE) -> None:
+        if base.field.delay_count:
+            self.system_type = DelayCycleSystem
+            self.capacities = tuple(n for n in (20, 40, 80, 160, 320) if n * base.size <= 400)
+        super().__init__(base, log, degree)
+
+    def parity(self, rows: Rows) -> np.ndarray:
+        return np.logical_xor.reduce((rows.signs > 0) & (rows.spectrum.imag == 0), axis=1)
+
+    def tests(self, rows: Rows) -> np.ndarray:
+        """Π (1 + μ)/(1 + |μ|) sees a multiplier that rushes past -1 and +1 in one step."""
+        if self.frame.size == 2 and not (self.frame.field.delay_count or self.frame.field.forced):
+            return np.zeros((len(rows), 0))
+        negative = rows.spectrum.imag == np.pi
+        factors = np.where(negative, -np.tanh(np.nan_to_num(rows.spectrum.real) / 2), 1.0)
+        return np.prod(np.where(negative & (rows.signs == 0), 0.0, factors), axis=1)[:, None]
+
+    def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
+        slopes = np.abs(rows.tangent[:, 0]) / np.diff(self.frame.span[:, 0])
+        specials = []
+        for k in range(len(rows)):
+            angle = abs(rows.spectrum[k, column[k]].imag)
+            if cause is Cause.FOLD:
+                specials.append(Special("LPC", "fold of cycles"))
+            elif cause is Cause.TEST or (cause is Cause.CROSSING and angle == np.pi):
+                specials.append(Special("PD", "period doubling"))
+            elif cause is Cause.TURN:
+                touching = abs(rows.spectrum[k, column[k]]) < 1e-4 and self.frame.size + self.frame.field.forced + self.frame.field.delay_count > 2
+                specials.append(Special("BPC", "symmetry breaking") if touching else Special())
+            elif angle > 0:
+                specials.append(Special("NS", "torus", {"angle": angle}))
+            elif slopes[k] < 1e-6:
+                specials.append(Special("LPC", "fold of cycles"))
+            else:
+                specials.append(Special("BPC", "branch point of cycles"))
+        return specials
+
+    def watch(self, pieces: list[Rows], final: bool) -> Ending | None:
+        if ending := self.collapses(pieces):
+            return ending
+        if self.frame.field.forced:
+            return None
+        return diverges(self, pieces, final, self.frame.options.max_period or self.wanted_period)
+
+    def follow(self, start: Rows, origin: tuple[Rows, Ending] | None = None) -> Branch:
+        branch = whole(self, start, self.watch, origin)
+        find_events(branch)
+        return branch
+
+    def leave(self, shape: Shape, offsets: tuple[float, ...], along: Shape | None = None) -> tuple[Rows, Rows] | None:
+        """A cycle just beside a singular one, in its direction; and the singular one as a row.
+
+        `along` is the direction of the known branch, towards which the new one may slant."""
+        x, direction, constants = self.pack(shape)
+        unit = 1 / np.linalg.norm(self.weights(x, constants) * direction)
+        slanted = self.pack(along)[1] if along else 0.0
+        for offset in offsets:
+            for slant in _SLANTS if along else _SLANTS[:1]:
+                guess = x + offset * (unit * direction + slant * slanted) / np.hypot(1, slant)
+                found = self.probe(guess, direction, constants, 15)
+                distance = np.linalg.norm(self.weights(x, constants) * (found.x - x))
+                if found.solved[0] and distance < 10 * offset:
+                    origin = found[[0]]
+                    origin.x, origin.arc = x, origin.arc + distance
+                    origin.tangent = -(found.x - x) / distance if along else -unit * direction
+                    origin.payload[:, 1] = 0.0
+                    return found, origin
+        return None
+
+
+def positive_states(base: Frame, v: np.ndarray) -> np.ndarray:
+    """The states to follow in their logarithm, for an orbit through the states v [..., n]."""
+    return base.log | base.invariant & (v.reshape(-1, base.size) > 0).all(axis=0)
+
+
+def from_hopf(base: Frame, v: np.ndarray, p: np.ndarray, omega: float, vector: np.ndarray) -> tuple[Cycles, Rows, Rows] | None:
+    """The first cycle beside a Hopf point with this eigenvector, and the point as a cycle."""
+    curve = Cycles(base, positive_states(base, v))
+    count = curve.capacities[0] if base.field.delay_count else mesh.FEWEST_INTERVALS + 2
+    widths = np.full(count, 1 / count)
+    phase = np.exp(2j * np.pi * mesh.node_places(widths, curve.degree))[..., None]
+    phase[-1, -1] = 1.0
+    vector = np.where(base.invariant & ~base.log & (v == 0), 0.0, vector)
+    wave = (phase * vector / np.where(curve.frame.log & ~base.log, v, 1.0)).real
+    scalars = [*base.free_of(p), np.log(2 * np.pi / omega)]
+    shape = mesh.shape_of(scalars, curve.from_base(v) + 0 * wave, widths, p).heading(0.0, wave)
+    pair = curve.leave(shape, (2e-3, 2e-4, 2e-5, 2e-2))
+    return pair and (curve, *pair)
+
+
+def _mode(curve: Cycles, point: Rows, multiplier: float) -> tuple[Shape, np.ndarray, float]:
+    shape, scale = curve.shape(point), curve.layout.unpack(point.constants[0]).scale
+    return shape, *variational.mode(curve.frame, shape, curve.period(point)[0], scale, multiplier)
+
+
+def from_doubling(curve: Cycles, point: Rows) -> tuple[Cycles, Rows, Rows] | None:
+    shape, mode, _ = _mode(curve, point, -1.0)
+    if 2 * len(shape.widths) > curve.capacities[-1]:
+        return None
+    doubled = Shape(
+        shape.scalars + np.array([[0.0, np.log(2)], [0.0, 0.0]]),
+        np.concatenate([shape.nodes] * 2, axis=1),
+        np.tile(shape.widths / 2, 2),
+        shape.p,
+        2 * shape.multiple,
+    )
+    pair = curve.leave(doubled.heading(0.0, np.concatenate([mode, -mode])), (2e-3, 2e-4, 2e-2, 2e-5))
+    return pair and (curve, *pair)
+
+
+def from_branch_point(curve: Cycles, point: Rows) -> list[tuple[Cycles, Rows]]:
+    """Cycles on both halves of the branch that crosses at a branch point of cycles."""
+    shape, mode, stretch = _mode(curve, point, 1.0)
+    x, other, constants = curve.pack(shape.heading([0.0, stretch], mode))
+    weights, along = curve.weights(x, constants)[0], curve.pack(shape)[1][0]
+    other = other[0] / np.linalg.norm(weights * other[0])
+    other = other - along * np.sum(weights**2 * along * other) / np.sum(weights**2 * along**2)
+    if np.linalg.norm(weights * other) < 1e-2:
+        return _parent(curve, point)
+    scalars, nodes = other[:2], curve.layout.nodes(other)[: len(shape.widths)]
+    nodes[..., np.abs(nodes / curve.scales(shape)[0]).max(axis=(0, 1)) < 1e-8] = 0.0
+    found = []
+    for sign in (1, -1):
+        if pair := curve.leave(shape.heading(sign * scalars, sign * nodes), (1e-2, 1e-3), shape):
+            found += in_own_coordinates(curve, pair[0])
+    return found
+
+
+def _parent(curve: Cycles, point: Rows) -> list[tuple[Cycles, Rows]]:
+    """At the tip of a pitchfork, the symmetric branch crosses in the direction of the parameter."""
+    found = []
+    for offset in (1e-3, -1e-3):
+        shape = curve.shape(point).heading([1.0, 0.0])
+        shape.scalars[0, 0] += offset * np.diff(curve.frame.span[:, 0])[0]
+        if (rows := curve.settle(shape)) is not None:
+            found.append((curve, rows))
+    return found
+
+
+def in_own_coordinates(curve: Cycles, rows: Rows) -> list[tuple[Cycles, Rows]]:
+    """A cycle that has left an invariant face, in logarithms; none if it has left the domain."""
+    base, shape = curve.base, curve.shape(rows)
+    v = curve.to_base(shape.nodes[0])
+    if (base.invariant & ~base.log & (base.walls[0] >= 0) & (v.max(axis=(0, 1)) < 0)).any():
+        return []
+    log = curve.frame.log | positive_states(base, v)
+    if (log == curve.frame.log).all():
+        return [(curve, rows)]
+    other = Cycles(base, log)
+    nodes = np.array([other.from_base(v), shape.nodes[1]])
+    settled = other.settle(replace(shape, nodes=nodes).heading([1.0, 0.0]))
+    return [] if settled is None else [(other, settled)]

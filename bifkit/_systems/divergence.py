@@ -1,0 +1,139 @@
+"""Why the period of a cycle diverges: a homoclinic orbit, a heteroclinic cycle, or a fold."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bifkit._engine.curve import Special
+from bifkit._engine.rows import Rows
+from bifkit._systems import mesh, spectra
+from bifkit._systems.derivatives import linearise, steady
+from bifkit._systems.equilibrium import Equilibria
+from bifkit._systems.frame import Frame
+from bifkit._systems.mesh import Shape
+from bifkit._systems.orbit import Orbits
+from bifkit._systems.orbit_march import Ending
+from bifkit._systems.problem import AT_RANGE
+from bifkit._systems.roots import converge, distinct
+
+_WINDOW = np.log(1.3)  # the parameter's drift is measured while the period grows by this factor
+_CONVERGED, _NOISY, _PLAUSIBLE = 2e-9, 1e-6, 1e-3
+
+
+class Saddles(NamedTuple):
+    """Equilibria in the base frame, their roots, and how near the orbit comes to each."""
+
+    v: np.ndarray
+    roots: np.ndarray
+    distance: np.ndarray
+
+
+def roots_at(frame: Frame, v: np.ndarray, p: np.ndarray) -> np.ndarray:
+    p = np.broadcast_to(p, (len(v), len(frame.values)))
+    lags = np.pad(frame.field.delay_values(p), ((0, 0), (1, 0)))
+    return spectra.roots(spectra.Linear(linearise(frame, steady(frame, v), p).blocks, lags))[0]
+
+
+def leading_rates(roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The real parts nearest to zero on the left and on the right."""
+    rates = roots.real
+    return np.where(rates < 0, rates, -np.inf).max(axis=1), np.where(rates > 0, rates, np.inf).min(axis=1)
+
+
+def slow_points(curve: Orbits, shape: Shape) -> np.ndarray:
+    """The states, in the base frame, at which the orbit is slower than before and after."""
+    v = curve.to_base(shape.nodes[0, :, :, : curve.frame.size])
+    slopes = mesh.basis(shape.degree).node_slopes @ v / shape.widths[:, None, None]
+    speed = np.linalg.norm(slopes / curve.base.sizes(v), axis=2)[:, :-1].ravel()
+    slow = np.flatnonzero((speed <= np.roll(speed, 1)) & (speed <= np.roll(speed, -1)))
+    return v[:, :-1].reshape(-1, curve.frame.size)[slow[np.argsort(speed[slow])][:64]]
+
+
+def distances(curve: Orbits, shape: Shape, v: np.ndarray) -> np.ndarray:
+    """From each node of the orbit to each of the states v: [states, intervals, nodes]."""
+    orbit = curve.to_base(shape.nodes[0, :, :, : curve.frame.size])
+    extent = np.maximum(np.ptp(orbit, axis=(0, 1)), 1e-9 * curve.base.sizes(v))
+    unit = np.minimum(extent, curve.base.sizes(v))[:, None, None]
+    return np.abs((orbit - v[:, None, None]) / unit).max(axis=3)
+
+
+def saddles_near(curve: Orbits, shape: Shape, within: float = 2e-2) -> Saddles:
+    v = distinct(curve.base, converge(curve.base, slow_points(curve, shape), shape.p, boxed=False)).v
+    distance = distances(curve, shape, v).min(axis=(1, 2)) if len(v) else np.zeros(0)
+    v, distance = v[distance < within], distance[distance < within]
+    roots = roots_at(curve.base, v, shape.p) if len(v) else np.zeros((0, 1), complex)
+    saddle = (roots.real > 0).any(axis=1) & (roots.real < 0).any(axis=1)
+    return Saddles(v[saddle], roots[saddle], distance[saddle])
+
+
+def describe_connection(frame: Frame, v: np.ndarray, roots: np.ndarray, p: np.ndarray) -> Special:
+    stable, unstable = leading_rates(roots)
+    ratio = float(np.prod(-stable / unstable))
+    found = {"saddle_ratio": ratio, "saddle_quantity": float(stable[0] + unstable[0]) if len(v) == 1 else np.nan}
+    leading = (roots.real == stable[:, None]) | (roots.real == unstable[:, None])
+    kind = "saddle-focus" if (leading & (roots.imag != 0)).any() else "saddle"
+    detail = f"to a {kind}" if len(v) == 1 else f"through {len(v)} saddles"
+    detail += ", attracting" if ratio > 1 else ", repelling"
+    return Special("HOM" if len(v) == 1 else "HET", detail, found, saddles=frame.states(v, p))
+
+
+def diverges(curve: Orbits, pieces: list[Rows], final: bool, wanted_period: float) -> Ending | None:
+    """The end of a one-parameter branch whose parameter has converged as its period grew."""
+    heads = np.concatenate([piece.x[:, :2] for piece in pieces[-60:]])
+    shorter = np.flatnonzero(heads[:, 1] <= heads[-1, 1] - _WINDOW)
+    if not shorter.size or (not final and np.exp(heads[-1, 1]) < wanted_period):
+        return None
+    window, unit = heads[shorter[-1] :], curve.frame.unit(heads[shorter[-1] :, :1])[:, 0]
+    drift = np.ptp(unit)
+    if drift > (_PLAUSIBLE if final else _NOISY):
+        return None
+    rows, back = pieces[-1], len(window)
+    shape = curve.shape(rows, len(rows) - 1)
+    for piece in reversed(pieces):
+        if back <= len(piece):
+            earlier = curve.shape(piece, len(piece) - back)
+            break
+        back -= len(piece)
+    saddles = saddles_near(curve, shape)
+    if len(saddles.v):
+        before = distances(curve, earlier, saddles.v).min(axis=(1, 2))
+        closing = (saddles.distance < 0.7 * before) | (saddles.distance < 1e-6)
+        saddles = Saddles(*(each[closing] for each in saddles))
+    if len(saddles.v):
+        stable, unstable = leading_rates(saddles.roots)
+        lingering = np.minimum(-stable, unstable).min() * np.exp(window[-1, 1]) > 60 * len(stable)
+        if not (drift < _CONVERGED or lingering or final):
+            return None
+        special = describe_connection(curve.base, saddles.v, saddles.roots, shape.p)
+        last_change = np.ptp(window[window[:, 1] >= window[-1, 1] - 0.5 * _WINDOW, 0])
+        special.error = np.array([(last_change or np.ptp(window[:, 0])) * (1 if drift < _CONVERGED else 8)])
+        special.error += 1e-4 * curve.tolerance * np.diff(curve.frame.span[:, 0])
+        return Ending("a homoclinic orbit" if special.type == "HOM" else "a heteroclinic cycle", special)
+    if min(unit[-1], 1 - unit[-1]) < 5 * drift and drift < _NOISY:
+        return Ending(AT_RANGE)
+    return _on_fold(curve, pieces, shape, window)
+
+
+def _on_fold(curve: Orbits, pieces: list[Rows], shape: Shape, window: np.ndarray) -> Ending | None:
+    """A fold at the orbit's slowest point, which the parameter approaches as 1/T²."""
+    squares = np.exp(2 * (window[[0, -1], 1] - window[-1, 1]))
+    limit = (window[-1, 0] - squares[0] * window[0, 0]) / (1 - squares[0])
+    equilibria, slowest = Equilibria(curve.base), slow_points(curve, shape)[:1]
+    found = converge(curve.base, slowest, shape.p, loose=True, boxed=False)
+    if not len(found.v):
+        return None
+    start = equilibria.starts(found.v, found.p)
+    if not start.solved[0]:
+        return None
+    branch = equilibria.follow_all(start, allowance=5, step=1e-3)
+    for row, fold in branch.points("LP"):
+        at = branch.rows[row]
+        near = distances(curve, shape, equilibria.state(at)).min() < 2e-2
+        if near and abs(at.x[0, 0] - limit) < 0.5 * abs(window[0, 0] - limit):
+            last = pieces[-1][[len(pieces[-1]) - 1]]
+            last.x[0, 0], last.piece = at.x[0, 0], last.piece + 1
+            pieces.append(last)
+            state = curve.base.states(equilibria.state(at), equilibria.parameters(at))
+            special = Special("SNIC", "saddle-node on the cycle", dict(fold.coefficients), fold.error, state)
+            return Ending("a saddle-node on the cycle", special)
+    return None

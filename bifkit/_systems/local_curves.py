@@ -1,0 +1,215 @@
+"""Two-parameter curves of equilibria, and their points of codimension two."""
+
+from typing import Any
+
+import numpy as np
+
+from bifkit._engine.curve import Branch, Cause, Special
+from bifkit._engine.rows import Rows
+from bifkit._systems import normal_forms, spectra
+from bifkit._systems.codim1 import BranchPointSystem, FoldSystem, HopfSystem, WallSystem, null_pair
+from bifkit._systems.derivatives import linearise, steady
+from bifkit._systems.equilibrium import criticality
+from bifkit._systems.normal_forms import Germ, Mode, dot
+from bifkit._systems.problem import AT_DOMAIN
+from bifkit._systems.steady import Steady, trim
+
+AT_DOUBLE_ZERO = "a double zero eigenvalue"
+NOT_PERSISTENT = "the branch point does not persist"
+
+
+def germ_at(frame: Any, v: np.ndarray, p: np.ndarray) -> Germ:
+    lags = np.pad(frame.field.delay_values(p), ((0, 0), (1, 0)))
+    return Germ(frame, v, p, spectra.Linear(linearise(frame, steady(frame, v), p).blocks, lags))
+
+
+def _double_zero(germ: Germ, detail: str = "") -> Special:
+    found = normal_forms.bogdanov_takens(germ)
+    return Special("BT", "two zero eigenvalues" if np.isnan(found["a"]) else detail, found)
+
+
+def _zero_hopf(germ: Germ, omega: float) -> Special:
+    return Special("ZH", "", {"frequency": omega} | normal_forms.zero_hopf(germ, omega))
+
+
+class Folds(Steady):
+    kind = "LP"
+    system_type: Any = FoldSystem
+
+    def held(self, rows: Rows) -> list[np.ndarray]:
+        return [np.zeros(len(rows))]
+
+    def rest(self, germ: Germ, omega: float) -> tuple[list[float], list[float]]:
+        """The unknowns after the state, and the constants after the parameters."""
+        return [], []
+
+    def start(self, v: np.ndarray, p: np.ndarray, held: int, omega: float = 0.0) -> Rows:
+        """The curve's point near the equilibrium v, with the free parameter `held` unchanged."""
+        germ = germ_at(self.frame, v[None], p[None])
+        right, left = spectra.null_vectors(germ.linear.matrix(1j * omega if omega else 0.0), germ.sizes)
+        borders = np.array([left[0].conj() * germ.sizes[0], right[0] / germ.sizes[0]])
+        borders /= np.linalg.norm(borders, axis=1, keepdims=True)
+        borders = np.stack([borders.real, borders.imag][: self.system.parts], axis=1)
+        scalars, constants = self.rest(germ, omega)
+        x = np.concatenate([self.frame.free_of(p), v, scalars, borders.ravel()])[None]
+        found = self.probe(x, np.eye(x.size)[[held]], np.append(p, constants)[None], 20)
+        if held < self.free:
+            found.x[0, held] = x[0, held]
+        return found
+
+    def vectors(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        return null_pair(self.system, self.frame.setting, rows)
+
+    def _coefficients(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Multiples of the quadratic and cubic coefficients that have no pole at a double zero."""
+        germ, (right, left) = self.germ(rows), self.vectors(rows)
+        mode = Mode(np.zeros(len(rows)), right, left, germ.linear.history(right, 0.0))
+        with np.errstate(all="ignore"):
+            return normal_forms.zero_coefficients(germ, mode)
+
+    def tests(self, rows: Rows) -> np.ndarray:
+        germ, (right, left) = self.germ(rows), self.vectors(rows)
+        history = germ.linear.history(right, 0.0)
+        square = germ.second(history, history)
+        value = dot(left, square)
+        return np.where(np.abs(value) < 1e-12 * dot(np.abs(left), np.abs(square)), 0.0, value)[:, None]
+
+    def cusp(self, germ: Germ, column: int) -> Special:
+        with np.errstate(all="ignore"):
+            return Special("CP", "cusp", {"c": float(normal_forms.zero_coefficients(germ, germ.mode(0.0))[1][0])})
+
+    def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
+        specials, germs = [], self.germ(rows)
+        for k in range(len(rows)):
+            germ = germs.at([k])
+            if cause is Cause.TEST:
+                specials.append(self.cusp(germ, column[k]))
+            elif not rows.signs.shape[1] or rows.signs[k, column[k]] != 0:
+                specials.append(Special())
+            else:
+                specials.append(self.with_root(germ, rows[k], rows.spectrum[k, column[k]], cause))
+        return specials
+
+    def with_root(self, germ: Germ, row: Rows, root: complex, cause: Cause) -> Special:
+        """The point at which a further root is on the axis."""
+        waving = (row.signs == 0).sum() >= 2 and abs(root.imag) > 1e-6 * np.nanmax(np.abs(row.spectrum))
+        return _zero_hopf(germ, abs(root.imag)) if waving else _double_zero(germ)
+
+
+class BranchPoints(Folds):
+    kind = "BP"
+    system_type = BranchPointSystem
+
+    def bounds(self) -> np.ndarray:
+        return np.hstack([super().bounds(), [[0.0], [0.0], [1e-7]]])
+
+    def rest(self, germ: Germ, omega: float) -> tuple[list[float], list[float]]:
+        nearby = germ_at(self.frame, germ.v + 0.1 * germ.sizes, germ.p)
+        rates = np.abs(spectra.balanced(np.vstack([germ.linear.blocks[0], nearby.linear.blocks[0]]), germ.sizes))
+        return [0.0], [float(np.nanmax(rates)) or 1.0]
+
+    def tests(self, rows: Rows) -> np.ndarray:
+        """The quadratic coefficient, or on a pitchfork curve the cubic one."""
+        square, cube, noise = self._coefficients(rows)
+        pitchfork = np.abs(square) <= noise
+        # Scaled as a normal form, the cubic coefficient has a pole where another root vanishes.
+        resonant = (rows.signs == 0).any(axis=1) & (np.abs(rows.spectrum[:, :1].imag) == 0)[:, 0]
+        cube = np.where((np.abs(square) <= 1e-3 * noise) & ~resonant, cube, np.nan)
+        return np.column_stack([np.where(pitchfork & (np.abs(square) <= 1e-3 * noise), 0.0, square), cube])
+
+    def cusp(self, germ: Germ, column: int) -> Special:
+        if column:
+            return Special("CP", "degenerate pitchfork")
+        return Special("CP", "degenerate transcritical point", super().cusp(germ, column).coefficients)
+
+    def finish(self, branch: Branch) -> None:
+        if np.abs(branch.rows.x[:, self.system.active - 1]).max() > 1e-7:
+            kept = np.abs(branch.rows.x[:, self.system.active - 1]) <= 1e-7
+            branch.ends = [NOT_PERSISTENT if end == AT_DOMAIN else end for end in branch.ends]
+            branch.rows = branch.rows[kept | (branch.rows.arc == 0)]
+        super().finish(branch)
+
+
+class Hopfs(Folds):
+    kind = "HB"
+    system_type = HopfSystem
+
+    def bounds(self) -> np.ndarray:
+        return np.hstack([super().bounds(), [[0.0], [np.inf], [0.0]]])
+
+    def omega(self, rows: Rows) -> np.ndarray:
+        return rows.x[:, self.system.active - 1]
+
+    def held(self, rows: Rows) -> list[np.ndarray]:
+        return [1j * self.omega(rows), -1j * self.omega(rows)]
+
+    def rest(self, germ: Germ, omega: float) -> tuple[list[float], list[float]]:
+        return [omega], [omega]
+
+    def signature(self, rows: Rows) -> np.ndarray:
+        """With delays, one equilibrium has many frequencies."""
+        lags = self.linear(rows).lags
+        return np.column_stack([super().signature(rows), np.arcsinh(self.omega(rows) * lags.sum(axis=1)) / 3])
+
+    def tests(self, rows: Rows) -> np.ndarray:
+        germ, omega = self.germ(rows), self.omega(rows)
+        lyapunov = normal_forms.first_lyapunov(germ, germ.mode(1j * omega, self.vectors(rows)))
+        pole = (np.abs(rows.spectrum) < 1e-7 * omega[:, None]).any(axis=1) | (omega < 1e-6 * rows.constants[:, -1])
+        return np.where(pole, np.nan, lyapunov)[:, None]
+
+    def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
+        if cause is not Cause.TEST:
+            return super().name(rows, cause, column)
+        specials, germs = [], self.germ(rows)
+        for k, omega in enumerate(self.omega(rows)):
+            germ = germs.at([k])
+            second = normal_forms.second_lyapunov(germ, germ.mode(1j * omega))
+            specials.append(Special("GH", criticality(second), {"l2": second}))
+        return specials
+
+    def with_root(self, germ: Germ, row: Rows, root: complex, cause: Cause) -> Special:
+        omega = float(self.omega(row)[0])
+        if abs(root.imag) < 1e-6 * omega:
+            return _zero_hopf(germ, omega)
+        if abs(abs(root.imag) - omega) < 1e-5 * omega:
+            return Special("HH", "1:1 resonance", {"frequency_2": abs(root.imag)})
+        return Special("HH", "", normal_forms.double_hopf(germ, omega, abs(root.imag)))
+
+    def finish(self, branch: Branch) -> None:
+        """Beyond ω = 0 the curve would only retrace itself."""
+        self.measure(branch.rows)
+        trim(branch, lambda rows: (self.omega(rows) / rows.constants[:, -1])[:, None], AT_DOUBLE_ZERO)
+        rows = branch.rows
+        for end, row in zip(branch.ends, (0, len(rows) - 1), strict=True):
+            if end == AT_DOUBLE_ZERO and rows.tag[row] >= 0:
+                rows.x[row, self.system.active - 1], rows.tests[row] = 0.0, np.nan
+                special = _double_zero(self.germ(rows[row]))
+                special.error = branch.specials[rows.tag[row]].error
+                branch.specials[rows.tag[row]] = special
+        super().finish(branch)
+
+    def table(self, rows: Rows) -> dict[str, Any]:
+        return super().table(rows) | {"frequency": self.omega(rows), "lyapunov_coefficient": rows.tests[:, 0]}
+
+
+class Walls(Steady):
+    """Where an equilibrium leaves the box. A census changes there, but nothing bifurcates."""
+
+    kind = "wall"
+    system_type = WallSystem
+
+    def spectrum(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        return np.full((len(rows), 1), -1.0 + 0j), np.zeros((len(rows), 1))
+
+    def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
+        return [Special() for _ in range(len(rows))]
+
+    def start(self, v: np.ndarray, p: np.ndarray, held: int) -> Rows:
+        nudged = v + 1e-6 * np.diag(self.frame.sizes(v))
+        margins = self.frame.margins(np.vstack([v, nudged]), np.tile(p, (len(v) + 1, 1)))
+        still = np.zeros(len(self.frame.model.states), bool)
+        still[self.frame.kept] = self.frame.invariant & (v == 0)
+        wall = np.where(np.tile(still, 2), np.inf, np.abs(margins[0])).argmin()
+        normal = (margins[1:, wall] - margins[0, wall]) / self.frame.sizes(v)
+        x = np.append(self.frame.free_of(p), v)[None]
+        return self.probe(x, np.eye(x.size)[[held]], np.append(p, normal)[None])

@@ -1,0 +1,151 @@
+"""Piecewise polynomials on [0, 1]: their bases, values, extremes and meshes."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+DEGREE = 6
+FEWEST_INTERVALS = 8
+
+
+class Basis(NamedTuple):
+    """Polynomials on one interval, by their values at the Lobatto `nodes`.
+
+    `values` and `slopes` give them at the `points`: the Gauss points, then both ends.
+    """
+
+    nodes: np.ndarray
+    quadrature: np.ndarray
+    to_monomials: np.ndarray
+    node_slopes: np.ndarray
+    points: np.ndarray
+    gauss_weights: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray
+
+    def at(self, share: Any, slope: bool = False) -> np.ndarray:
+        """The Lagrange polynomials [..., nodes], or their slopes, at these places."""
+        powers = np.arange(len(self.nodes))
+        centred = (2 * np.asarray(share) - 1)[..., None]
+        terms = 2 * powers * centred ** np.maximum(powers - 1, 0) if slope else centred**powers
+        return terms @ self.to_monomials
+
+
+@cache
+def basis(degree: int) -> Basis:
+    polynomial = legendre.Legendre.basis(degree)
+    centred = np.concatenate([[-1.0], np.sort(polynomial.deriv().roots().real), [1.0]])
+    gauss, gauss_weights = legendre.leggauss(degree)
+    nodes, points = (centred + 1) / 2, np.append((gauss + 1) / 2, [0.0, 1.0])
+    quadrature = 1 / (degree * (degree + 1) * polynomial(centred) ** 2)
+    to_monomials = np.linalg.inv(np.vander(centred, increasing=True))
+    bare = Basis(nodes, quadrature, to_monomials, nodes, points, gauss_weights / 2, nodes, nodes)
+    return bare._replace(
+        node_slopes=bare.at(nodes, True), values=bare.at(points), slopes=bare.at(points, True)
+    )
+
+
+def edges(widths: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.zeros((*widths.shape[:-1], 1)), np.cumsum(widths, axis=-1)], axis=-1)
+
+
+def node_places(widths: np.ndarray, degree: int) -> np.ndarray:
+    return edges(widths)[..., :-1, None] + widths[..., None] * basis(degree).nodes
+
+
+def find(widths: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The interval of each place, and the share of it that lies before the place."""
+    ends = edges(widths)
+    index = np.clip(np.searchsorted(ends, places, "right") - 1, 0, len(widths) - 1)
+    return index, (places - ends[index]) / widths[index]
+
+
+def evaluate(nodes: np.ndarray, widths: np.ndarray, places: np.ndarray, slope: bool = False) -> np.ndarray:
+    """Polynomials [..., intervals, nodes, d] on one mesh, at the places: [..., *places, d]."""
+    index, share = find(widths, places.ravel())
+    lagrange = basis(nodes.shape[-2] - 1).at(share, slope) / (widths[index, None] if slope else 1)
+    values = (lagrange[:, None] @ nodes.take(index, axis=-3))[..., 0, :]
+    return values.reshape(*nodes.shape[:-3], *places.shape, nodes.shape[-1])
+
+
+def mean(nodes: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The time averages [rows, d] of polynomials [rows, intervals, nodes, d]."""
+    weights = widths[:, :, None] * basis(nodes.shape[2] - 1).quadrature
+    return (weights.reshape(len(nodes), 1, -1) @ nodes.reshape(len(nodes), -1, nodes.shape[3]))[:, 0]
+
+
+def maxima(nodes: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The maxima [rows, d], by Newton's method in the interval with the highest sample."""
+    local = basis(nodes.shape[2] - 1)
+    count, _, order, size = nodes.shape
+    places = (np.arange(8) + 0.5) / 8
+    by_state = np.ascontiguousarray(nodes.transpose(0, 3, 1, 2))
+    samples = (by_state.reshape(-1, order) @ local.at(places).T).reshape(count, size, -1, 8)
+    samples[np.broadcast_to((widths == 0)[:, None], samples.shape[:3])] = -np.inf
+    interval, sample = np.divmod(samples.reshape(count, size, -1).argmax(axis=2), 8)
+    chosen = by_state[np.arange(count)[:, None], np.arange(size), interval]
+    series = np.moveaxis(chosen @ local.to_monomials.T, 2, 0)
+    polynomial = np.polynomial.polynomial
+    slope, curvature, z = polynomial.polyder(series), polynomial.polyder(series, 2), 2 * places[sample] - 1
+    for _ in range(4):
+        bend = polynomial.polyval(z, curvature, tensor=False)
+        step = polynomial.polyval(z, slope, tensor=False) / np.where(bend < 0, bend, -np.inf)
+        z = np.clip(z - step, -1.15, 1.15)
+    return np.maximum(polynomial.polyval(z, series, tensor=False), chosen.max(axis=2))
+
+
+def needs(errors: np.ndarray, degree: int, periodic: bool) -> np.ndarray:
+    """Into how many intervals each should be cut, for its error to become 1.
+
+    Features move along the mesh, so an interval also provides for its neighbours.
+    """
+    parts = np.clip(np.nan_to_num(errors, nan=1e30) ** (1 / (degree + 1)), 0.4, 8.0)
+    padded = np.concatenate([parts[-1:] if periodic else parts[:1], parts, parts[:1] if periodic else parts[-1:]])
+    return np.maximum(parts, 0.75 * np.maximum(padded[:-2], padded[2:]))
+
+
+def equidistributed(widths: np.ndarray, parts: np.ndarray, count: int) -> np.ndarray:
+    total = edges(parts)
+    return np.diff(np.interp(np.linspace(0, total[-1], count + 1), total, edges(widths)))
+
+
+@dataclass(frozen=True)
+class Shape:
+    """One discretised orbit with its tangent: `scalars` [2, S] and `nodes` [2, intervals, nodes, d].
+
+    The scalars begin with the free parameters and the logarithm of the period.
+    """
+
+    scalars: np.ndarray
+    nodes: np.ndarray
+    widths: np.ndarray
+    p: np.ndarray
+    multiple: int = 1  # of the forcing period
+
+    @property
+    def degree(self) -> int:
+        return self.nodes.shape[2] - 1
+
+    @property
+    def places(self) -> np.ndarray:
+        return node_places(self.widths, self.degree)
+
+    def on(self, widths: np.ndarray) -> "Shape":
+        nodes = evaluate(self.nodes, self.widths, node_places(widths, self.degree))
+        nodes[:, 1:, 0] = nodes[:, :-1, -1]
+        nodes[:, 0, 0], nodes[:, -1, -1] = self.nodes[:, 0, 0], self.nodes[:, -1, -1]
+        return replace(self, nodes=nodes, widths=widths)
+
+    def heading(self, scalars: Any = 0.0, nodes: Any = 0.0) -> "Shape":
+        """The same orbit with another direction."""
+        shape = replace(self, scalars=self.scalars.copy(), nodes=self.nodes.copy())
+        shape.scalars[1], shape.nodes[1] = scalars, nodes
+        return shape
+
+
+def shape_of(scalars: Any, nodes: np.ndarray, widths: np.ndarray, p: np.ndarray, multiple: int = 1) -> Shape:
+    """An orbit with no direction yet."""
+    return Shape(np.array([scalars, np.zeros(len(scalars))]), np.array([nodes, 0 * nodes]), widths, p, multiple)

@@ -1,0 +1,199 @@
+"""Normal-form coefficients of equilibria, written on Δ(λ) for ODEs and delay equations alike.
+
+B and C are the second and third derivatives of the vector field. Right eigenvectors q have length 1
+in the user's states, and left ones have p Δ'(λ) q = 1. The formulas are those of centre-manifold
+reduction (Kuznetsov, Elements of Applied Bifurcation Theory; Janssens 2010 for delays).
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bifkit._systems.derivatives import forms
+from bifkit._systems.frame import Frame, outward
+from bifkit._systems.spectra import Linear, balanced, null_vectors, solve
+
+
+def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("ra,ra->r", left, right)
+
+
+def apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("rab,rb->ra", matrices, vectors)
+
+
+class Mode(NamedTuple):
+    """An eigenvalue with its vectors, and the eigenfunction at the delays."""
+
+    root: np.ndarray
+    right: np.ndarray
+    left: np.ndarray
+    history: np.ndarray
+
+
+@dataclass
+class Germ:
+    """Equilibria `v` at parameters `p`, with their linearisations."""
+
+    frame: Frame
+    v: np.ndarray
+    p: np.ndarray
+    linear: Linear
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.frame.sizes(self.v)
+
+    def at(self, index: Any) -> "Germ":
+        return Germ(self.frame, self.v[index], self.p[index], self.linear.at(index))
+
+    def second(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return forms(self.frame, self.v, self.p, a, b)[0]
+
+    def mode(self, root: Any, vectors: tuple[np.ndarray, np.ndarray] | None = None) -> Mode:
+        root = np.broadcast_to(root, len(self.v))
+        right, left = vectors or null_vectors(self.linear.matrix(root), self.sizes)
+        with np.errstate(all="ignore"):
+            right = right / self.frame.lengths(self.v, right)[:, None]
+            left = left / dot(left, apply(self.linear.matrix(root, 1), right))[:, None]
+        return Mode(root, right, left, self.linear.history(right, root))
+
+    def response(self, root: Any, forcing: np.ndarray) -> np.ndarray:
+        """The history of the solution that `forcing` exp(root t) drives."""
+        sizes = self.sizes
+        vector = solve(balanced(self.linear.matrix(root), sizes), forcing / sizes) * sizes
+        return self.linear.history(vector, root)
+
+    def beside_null(self, right: np.ndarray, left: np.ndarray, forcing: np.ndarray) -> np.ndarray:
+        """The solution h of Δ(0) h = forcing that is normal to the null vector, in least squares."""
+        sizes, n = self.sizes, self.v.shape[1]
+        bordered = np.zeros((len(sizes), n + 1, n + 1))
+        bordered[:, :n, :n] = balanced(self.linear.matrix(0.0), sizes)
+        level = np.abs(bordered).max(axis=(1, 2), initial=1e-100)[:, None]
+        bordered[:, :n, n] = level * left * sizes / np.abs(left * sizes).max(axis=1, keepdims=True)
+        bordered[:, n, :n] = right / sizes
+        return solve(bordered, np.pad(forcing / sizes, ((0, 0), (0, 1))))[:, :n] * sizes
+
+
+def zero_coefficients(germ: Germ, mode: Mode) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """a and c in w' = a w² + c w³ (c only means something if a = 0), and the noise in a."""
+    phi = mode.history
+    square, cube = forms(germ.frame, germ.v, germ.p, phi, phi, phi)
+    bend = germ.linear.history(germ.beside_null(mode.right, mode.left, square), 0.0)
+    cubic = dot(mode.left, cube + 3 * germ.second(phi, bend)) / 6
+    reach = 1 / np.abs(mode.right / germ.sizes).max(axis=1)
+    noise = 1e-7 * (dot(np.abs(mode.left), np.abs(square)) + np.abs(cubic) * reach)
+    return dot(mode.left, square) / 2, cubic, noise
+
+
+def _hopf_terms(germ: Germ, mode: Mode) -> np.ndarray:
+    """The three terms whose sum is c1, in z' = iωz + c1 z|z|²."""
+    phi = mode.history
+    square, cube = forms(germ.frame, germ.v, germ.p, phi, phi, phi.conj())
+    mean = germ.response(0.0, germ.second(phi, phi.conj()).real)
+    doubled = germ.response(2 * mode.root, square)
+    terms = [cube, germ.second(phi.conj(), doubled), 2 * germ.second(phi, mean)]
+    return np.array([dot(mode.left, term) / 2 for term in terms])
+
+
+def first_lyapunov(germ: Germ, mode: Mode) -> np.ndarray:
+    """Re(c1)/ω, or 0 where its terms cancel to rounding."""
+    with np.errstate(all="ignore"):
+        terms = _hopf_terms(germ, mode)
+        total = terms.sum(axis=0).real
+        return np.where(np.abs(total) < 1e-12 * np.abs(terms).sum(axis=0), 0.0, total) / mode.root.imag
+
+
+def second_lyapunov(germ: Germ, mode: Mode) -> float:
+    """Re(c2)/ω at one point where Re(c1) = 0.
+
+    Harmonic balance gives the growth rate Re(c1) r² + Re(c2) r⁴ + ... of oscillations of several
+    small amplitudes r, and a polynomial is fitted to it.
+    """
+    frame, omega, q, left = germ.frame, float(mode.root[0].imag), mode.right[0], mode.left[0]
+    blocks, orders = germ.linear.blocks[0], np.arange(8)
+    many = germ.at(np.zeros(len(orders), int))
+    waves = np.exp(2j * np.pi * np.outer(np.arange(32) / 32, orders))
+
+    def growth(radius: float) -> float:
+        root, harmonics = 1j * omega, np.zeros((len(orders), len(q)), complex)
+        harmonics[1] = radius * q
+        for _ in range(60):
+            rates = np.where(orders == 1, root, 1j * orders * root.imag)
+            shifted = many.linear.history(harmonics * np.where(orders, 2, 1)[:, None], rates)
+            offsets = np.einsum("sk,kln->sln", waves, shifted).real
+            u = outward(germ.v + offsets, frame.log)
+            rate = frame.field.evaluate(u[:, 0], u[:, 1:], 0.0, germ.p[0])
+            rest = rate / np.where(frame.log, u[:, 0], 1.0) - np.einsum("lab,slb->sa", blocks, offsets)
+            forcing = waves.conj().T @ rest / len(waves)
+            matrices = many.linear.matrix(rates)
+            first = harmonics[1].copy()
+            bordered = np.block([[matrices[1], germ.linear.matrix(root, 1)[0] @ first[:, None]], [left, 0]])
+            step = np.linalg.solve(bordered, np.append(forcing[1] - matrices[1] @ first, 0))
+            harmonics = solve(matrices, forcing)
+            harmonics[1], root = first + step[:-1], root + step[-1]
+            if not abs(step[-1]) > 1e-16 * omega:
+                break
+        return root.real
+
+    strength = np.abs(_hopf_terms(germ, mode)).sum() / omega
+    reach = min(1 / np.abs(q / germ.sizes[0]).max(), 1 / np.sqrt(strength + 1e-300))
+    radii = 0.05 * reach * np.sqrt(np.arange(1, 7) / 6)
+    with np.errstate(all="ignore"):
+        rates = np.array([growth(radius) for radius in radii]) / radii**2
+    if not np.isfinite(rates).all():
+        return np.nan
+    return np.polyfit((radii / radii[-1]) ** 2, rates, 4)[-2] / radii[-1] ** 2 / omega
+
+
+def bogdanov_takens(germ: Germ) -> dict[str, float]:
+    """a and b in w'' = a w² + b w w', at one point. NaN unless the double zero is a Jordan block."""
+    linear = germ.linear
+    right, left = null_vectors(linear.matrix(0.0), germ.sizes)
+    right = right / germ.frame.lengths(germ.v, right)[:, None]
+    first, second, third = (linear.matrix(0.0, k) + 0 * linear.blocks[:, 0] for k in (1, 2, 3))
+    with np.errstate(all="ignore"):
+        lengths = np.linalg.norm(left * germ.sizes) * np.linalg.norm(right / germ.sizes)
+        if not abs(dot(left, apply(first, right))[0]) < 1e-5 * lengths * (1 + np.abs(first).max()):
+            return {"a": np.nan, "b": np.nan}
+        chain = germ.beside_null(right, left, -apply(first, right))
+        lower = apply(first, chain) + apply(second, right) / 2
+        left = left / dot(left, lower)[:, None]
+        matrix = np.vstack([linear.matrix(0.0)[0].T, lower])
+        higher = apply(second, chain) / 2 + apply(third, right) / 6
+        target = np.append(-left[0] @ first[0], -dot(left, higher))
+        level = np.abs(balanced(linear.matrix(0.0), germ.sizes)).max(initial=1e-100)
+        rows = np.append(germ.sizes[0] / level, 1 / np.abs(lower / germ.sizes).max())
+        scaled = matrix / germ.sizes * rows[:, None]
+        other = np.linalg.lstsq(scaled, target * rows, rcond=None)[0] / germ.sizes
+    constant = linear.history(right, 0.0)
+    rising = linear.history(chain, 0.0) - linear.lags[:, :, None] * constant
+    square = germ.second(constant, constant)
+    b = dot(other, square) + dot(left, germ.second(constant, rising))
+    return {"a": float(dot(left, square)[0] / 2), "b": float(b[0])}
+
+
+def zero_hopf(germ: Germ, omega: float) -> dict[str, float]:
+    """The quadratic terms of w' = g200 w² + g011 |z|², z' = iωz + g110 w z, at one point."""
+    zero, wave = germ.mode(0.0), germ.mode(1j * omega)
+    g200 = dot(zero.left, germ.second(zero.history, zero.history))[0] / 2
+    g011 = dot(zero.left, germ.second(wave.history, wave.history.conj()))[0].real
+    g110 = dot(wave.left, germ.second(zero.history, wave.history))[0].real
+    return {"g200": g200, "g011": g011, "g110": g110}
+
+
+def double_hopf(germ: Germ, first: float, second: float) -> dict[str, float]:
+    """The cubic terms of r_j' = r_j (p_j1 r_1² + p_j2 r_2²), at one point."""
+    modes = [germ.mode(1j * first), germ.mode(1j * second)]
+    found = {"frequency_2": second}
+    for j, (own, other) in enumerate([modes, modes[::-1]], 1):
+        a, b = own.history, other.history
+        with np.errstate(all="ignore"):
+            square, cube = forms(germ.frame, germ.v, germ.p, a, b, b.conj())
+            cube += germ.second(b.conj(), germ.response(own.root + other.root, square))
+            cube += germ.second(b, germ.response(own.root - other.root, germ.second(a, b.conj())))
+            cube += germ.second(a, germ.response(0.0, germ.second(b, b.conj()).real))
+            found[f"p{j}{j}"] = _hopf_terms(germ, own).sum().real
+            found[f"p{j}{3 - j}"] = dot(own.left, cube)[0].real
+    return found

@@ -1,0 +1,194 @@
+"""What the curves of orbits share: packing a mesh for the compiled loop, and adapting it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bifkit._engine.loop import Control
+from bifkit._engine.rows import Rows, widened
+from bifkit._engine.tracer import Tracer
+from bifkit._systems import mesh
+from bifkit._systems.collocation import ERRORS, STRAIN, OrbitSystem
+from bifkit._systems.derivatives import linearise
+from bifkit._systems.frame import Frame, inward, outward
+from bifkit._systems.mesh import Shape
+from bifkit._systems.problem import Problem
+from bifkit._systems.variational import history
+
+STEP_FACTOR = 5.0  # orbits take longer steps than equilibria, in their own norm
+_TARGET = 0.015  # of the tolerance, on a new mesh: room for some steps before the next
+_KINK_TOLERANCE = 1e-5
+
+
+class Orbits(Problem):
+    """`base` is the frame of the equilibria. `frame` has the orbit's own logarithmic states."""
+
+    system_type: Any = OrbitSystem
+    capacities: tuple[int, ...] = (96, 512)
+    periodic = True
+    stencil, same, flat = 2e-3, 3e-5, 1e-7
+
+    def __init__(self, base: Frame, log: np.ndarray, degree: int = mesh.DEGREE) -> None:
+        super().__init__(replace(base, log=log))
+        self.base, self.degree = base, degree
+        self.tolerance = base.options.mesh_tolerance
+        self.layout = self._system(self.capacities[0])
+        self._tracers: dict[int, Tracer] = {}
+
+    def _system(self, capacity: int) -> Any:
+        logarithmic = self.base.logarithmic or bool(self.base.invariant.any())
+        return self.system_type(self.frame.field, logarithmic, self.free, capacity, self.degree)
+
+    def bounds(self) -> np.ndarray:
+        longest = self.frame.options.max_period
+        return self.limits([-np.inf], [np.log(longest) if longest else np.inf], [1e-13])
+
+    def tracer(self, size: int) -> Tracer:
+        if size not in self._tracers:
+            system = self._system((size - self.layout.scalar_count) // self._interval_size)
+            control = Control(STEP_FACTOR * self.frame.options.max_step, 0.15, 2e-6, 12)
+            self._tracers[size] = Tracer(system, self.frame.field, self.frame.setting, self.bounds(), control)
+        return self._tracers[size]
+
+    @property
+    def _interval_size(self) -> int:
+        return (self.degree + 1) * self.layout.width
+
+    def probe(self, guess: np.ndarray, direction: np.ndarray, constants: np.ndarray, iterations: int = 10) -> Rows:
+        """Rows of a branch are as wide as its largest mesh; these may need less."""
+        widths = self.layout.unpack(constants).widths
+        spare = widths.shape[1] - self._capacity(int((widths > 0).sum(axis=1).max(initial=0)))
+        size = guess.shape[1] - spare * self._interval_size
+        narrow = constants[:, : constants.shape[1] - spare]
+        found = super().probe(guess[:, :size], direction[:, :size], narrow, iterations)
+        found.x, found.tangent = (widened(a, guess.shape[1]) for a in (found.x, found.tangent))
+        found.constants, found.payload = np.array(constants), widened(found.payload, ERRORS + widths.shape[1])
+        return found
+
+    def _capacity(self, count: int) -> int:
+        return next(each for each in self.capacities if each >= count)
+
+    def weights(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray:
+        return self.layout.weights(x, constants, self.frame.setting, np)
+
+    def period(self, rows: Rows) -> np.ndarray:
+        return np.exp(rows.x[:, self.free])
+
+    def polynomials(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The state's nodes [rows, intervals, nodes, n], and the widths, of which some are zero."""
+        widths = self.layout.unpack(rows.constants).widths
+        used = int((widths > 0).any(axis=0).sum())
+        return self.layout.nodes(rows.x)[:, :used, :, : self.frame.size], widths[:, :used]
+
+    def shape(self, rows: Rows, k: int = 0) -> Shape:
+        known = self.layout.unpack(rows.constants[k])
+        both, used = np.array([rows.x[k], rows.tangent[k]]), np.count_nonzero(known.widths)
+        p = self.frame.parameters(known.p, both[:1, : self.free])[0]
+        scalars, nodes = both[:, : self.layout.scalar_count], self.layout.nodes(both)[:, :used]
+        return Shape(scalars, nodes, known.widths[:used], p, max(1, round(known.extras[0])))
+
+    def to_base(self, v: np.ndarray) -> np.ndarray:
+        return outward(v, self.frame.log & ~self.base.log)
+
+    def from_base(self, v: np.ndarray) -> np.ndarray:
+        return inward(v, self.frame.log & ~self.base.log)
+
+    def scales(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        """Each component's unit in the norm, and the size to which its error is relative."""
+        values = shape.nodes[0, :, :, : self.frame.size].reshape(-1, self.frame.size)
+        low, high, log = values.min(axis=0), values.max(axis=0), self.frame.log
+        floor = np.where(log, 0.3, 0.1 * self.base.sizes((low + high) / 2))
+        # A population that is vanishing altogether does so in a few steps.
+        rarity = np.where(log & ~self.base.log, np.log(1e-3 * np.abs(self.base.walls[1]) + 1e-300) - high, 0.0)
+        scale = np.maximum(high - low, np.maximum(floor, rarity))
+        relative = np.maximum(high - low, 0.1 * scale * max(((high - low) / scale).max(), 1e-3))
+        return scale, np.where(log, np.minimum(relative, 4.0), relative)
+
+    def extras(self, shape: Shape) -> np.ndarray:
+        return np.array([shape.multiple])
+
+    def pack(self, shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """One job: (x, direction, constants)."""
+        capacity, (scale, relative) = self._capacity(len(shape.widths)), self.scales(shape)
+        both = np.hstack([shape.scalars, shape.nodes.reshape(2, -1)])
+        both = widened(both, self.layout.scalar_count + capacity * self._interval_size)
+        spare = np.zeros(capacity - len(shape.widths))
+        tolerance = self.tolerance
+        if self.frame.field.switch_count and self._crosses_kink(shape):
+            tolerance = max(tolerance, _KINK_TOLERANCE)
+        constants = [shape.p, scale, tolerance * relative, self.extras(shape), shape.widths, spare]
+        return both[:1], both[1:], np.concatenate(constants)[None]
+
+    def adapted(self, rows: Rows, k: int = 0, finer: float = 1.0) -> Shape | None:
+        """A row on a mesh that spreads its error evenly, or None if no mesh is large enough."""
+        shape = self.shape(rows, k)
+        errors = rows.payload[k, ERRORS : ERRORS + len(shape.widths)]
+        before = self.layout.unpack(rows.constants[k]).precision
+        errors = errors * min(1.0, (before / (self.tolerance * self.scales(shape)[1])).max())
+        parts = finer * mesh.needs(errors / _TARGET, self.degree, self.periodic)
+        count = max(mesh.FEWEST_INTERVALS, int(np.ceil(parts.sum())))
+        for capacity in self.capacities:
+            if capacity < count <= 1.2 * capacity or (count < capacity and self.frame.field.delay_count):
+                count = capacity
+            if count <= capacity:
+                return shape.on(mesh.equidistributed(shape.widths, parts, count))
+        return None
+
+    def settle(self, shape: Shape, iterations: int = 20) -> Rows | None:
+        """Solve in the plane normal to the shape's direction, on a mesh that is fine enough."""
+        held = shape.scalars[1] * (not shape.nodes[1].any())
+        for _ in range(10):
+            rows = self.probe(*self.pack(shape), iterations)
+            if not rows.solved[0]:
+                return None
+            rows.x[0, : held.size] = np.where(held != 0, shape.scalars[0], rows.x[0, : held.size])
+            if rows.payload[0, STRAIN] < 0.3:
+                return rows
+            finer = self.adapted(rows)
+            if finer is None:
+                return None
+            shape = finer.heading(held) if held.any() else finer
+        return None
+
+    def signature(self, rows: Rows) -> np.ndarray:
+        nodes, widths = self.polynomials(rows)
+        with np.errstate(all="ignore"):
+            v = self.to_base(nodes)
+            centre = mesh.mean(v, widths)
+            spread = np.sqrt(mesh.mean(np.square(v - centre[:, None, None]), widths))
+            parts = [self.base.warped(centre), spread / self.base.sizes(np.abs(centre) + spread)]
+        return np.hstack([self.frame.unit(rows.x[:, : self.free]), rows.x[:, self.free, None] / 4, *parts])
+
+    def _crosses_kink(self, shape: Shape) -> bool:
+        period, places = np.exp(shape.scalars[0, self.free]), shape.places.ravel()
+        states = history(self.frame, shape, period, np.minimum(places, 1 - 1e-12))[1]
+        sides = np.sign(linearise(self.frame, states, shape.p, places * period).switches)
+        return bool(((sides != sides[0]) | (sides == 0)).any())
+
+    def kinks(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        touching = np.zeros(len(rows), bool)
+        if self.frame.field.switch_count:
+            touching[:] = [self._crosses_kink(self.shape(rows, k)) for k in range(len(rows))]
+        return touching, np.zeros(len(rows), bool)
+
+    def table(self, rows: Rows) -> dict[str, Any]:
+        frame, p, period = self.frame, self.parameters(rows), self.period(rows)
+        nodes, widths = self.polynomials(rows)
+        states, log = frame.states(nodes, p[:, None, None]), np.zeros(len(frame.model.states), bool)
+        smooth, log[frame.kept] = states.copy(), frame.log
+        smooth[..., frame.kept] = nodes
+        high, low = np.split(mesh.maxima(np.concatenate([smooth, -smooth], axis=3), widths), 2, axis=1)
+        shown = np.repeat((widths > 0)[:, :, None], self.degree + 1, axis=2)
+        shown[:, 1:, 0] = False
+        times = mesh.node_places(widths, self.degree) * period[:, None, None]
+        return {
+            "states": states[:, 0, 0],
+            "states_min": outward(-low, log),
+            "states_max": outward(high, log),
+            "parameters": p,
+            "period": period,
+            "orbit_size": shown.sum(axis=(1, 2)),
+            "orbit_time": times[shown],
+            "orbit_states": states[shown],
+        }

@@ -1,0 +1,115 @@
+"""What cycles and the curves of their bifurcations share: multipliers, and where they collapse."""
+
+from typing import Any
+
+import numpy as np
+
+from bifkit._engine.curve import Special
+from bifkit._engine.rows import Rows, widened
+from bifkit._systems import floquet, mesh, spectra, variational
+from bifkit._systems.collocation import DIVERGENCE
+from bifkit._systems.divergence import roots_at
+from bifkit._systems.orbit import Orbits
+from bifkit._systems.orbit_march import Ending, cut_at_zero
+
+AT_HOPF = "a Hopf point"
+AT_DOUBLING = "a period doubling"
+AT_FACE = "a cycle with one state zero"
+UNBOUNDED = "far outside the domain"
+_SAMPLES = (np.arange(16) + 0.37) / 16
+
+
+class Periodic(Orbits):
+    def held(self, rows: Rows) -> list[np.ndarray]:
+        """The logarithms of the multipliers that the system holds on the unit circle."""
+        return []
+
+    def amplitude(self, rows: Rows) -> np.ndarray:
+        nodes, widths = self.polynomials(rows)
+        scale = self.layout.unpack(rows.constants).scale[:, None, None, : self.frame.size]
+        return (np.abs(nodes - nodes[:, :1, :1]) / scale * (widths > 0)[:, :, None, None]).max(axis=(1, 2, 3))
+
+    def spectrum(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        frame, field = self.frame, self.frame.field
+        if frame.size == 2 and not (field.forced or field.delay_count or field.switch_count):
+            values, trivial = rows.payload[:, DIVERGENCE, None] + 0j, np.zeros(len(rows))
+        else:
+            values, trivial = self._multipliers(rows)
+        if held := self.held(rows):
+            values = spectra.without(np.hstack([values, np.full((len(rows), 1), np.nan)]), *held)
+        noise = 1e-2 * self.tolerance + np.minimum(3 * np.abs(trivial), 0.5)
+        lost = np.isnan(trivial) | (np.abs(trivial) > 0.1) & bool(field.switch_count)
+        return values, np.where(lost, np.inf, noise)[:, None]
+
+    def _multipliers(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        frame, period, p = self.frame, self.period(rows), self.parameters(rows)
+        scale = self.layout.unpack(rows.constants).scale[:, : frame.size]
+        nodes, widths = self.polynomials(rows)
+        resting = (self.amplitude(rows) < 1e-7) & (not frame.field.forced)
+        parts, trivial = {}, np.zeros(len(rows))
+        for k in np.flatnonzero(resting):
+            exponents = roots_at(frame, nodes[k, :1, 0], p[k])[0] * period[k]
+            exponents = spectra.without(exponents[None], 2j * np.pi)[0]
+            parts[k] = exponents.real + 1j * np.round(np.angle(np.exp(1j * exponents.imag)), 6)
+        if frame.field.delay_count:
+            for k in np.flatnonzero(~resting):
+                found = variational.delay_multipliers(frame, self.shape(rows, k), period[k], scale[k])
+                parts[k], trivial[k] = (found, 0 * found[0].real) if frame.field.forced else _without_trivial(found)
+        elif (moving := np.flatnonzero(~resting)).size:
+            arguments = (each[moving] for each in (nodes, widths, period, p, scale))
+            found, trivial[moving] = floquet.log_multipliers(frame, *arguments)
+            parts |= dict(zip(moving, found, strict=True))
+        width = max(1, *map(len, parts.values()))
+        values = np.vstack([widened(parts[k][None], width, np.nan) for k in range(len(rows))])
+        return spectra.in_order(values), trivial
+
+    def table(self, rows: Rows) -> dict[str, Any]:
+        trivial = [] if self.frame.field.forced else [np.zeros(len(rows))]
+        values = spectra.in_order(np.column_stack([rows.spectrum, *self.held(rows), *trivial]))
+        table = super().table(rows)
+        values = values[:, : max(1, int(np.isfinite(values).sum(axis=1).max()))]
+        return table | {"multipliers": values, "frequency": 2 * np.pi / table["period"]}
+
+    def _deviations(self, rows: Rows, halved: bool) -> np.ndarray:
+        """How rows on one mesh differ from their mean, or from themselves half a period on."""
+        nodes, widths = self.polynomials(rows)
+        scale = self.layout.unpack(rows.constants[0]).scale[: self.frame.size]
+        samples = mesh.evaluate(nodes, widths[0], _SAMPLES) / scale
+        other = np.roll(samples, len(_SAMPLES) // 2, axis=1) if halved else samples.mean(axis=1, keepdims=True)
+        return (samples - other).reshape(len(rows), -1) / np.sqrt(len(_SAMPLES))
+
+    def collapses(self, pieces: list[Rows]) -> Ending | None:
+        """The end at which a branch would turn back on itself, or leave the space it is in."""
+        rows, forced = pieces[-1], self.frame.field.forced
+        for halved, reason in ((False, AT_HOPF), (True, AT_DOUBLING)):
+            if forced and not (halved and self.shape(rows).multiple % 2 == 0):
+                continue
+            deviations = self._deviations(rows, halved)
+            flips = (deviations[1:] * deviations[:-1]).sum(axis=1) < 0
+            flips &= np.linalg.norm(deviations[1:], axis=1) < 2 * np.diff(rows.arc)
+            if flips.any():
+                at = int(flips.argmax())
+
+                def overlap(found: Rows, halved: bool = halved, first: np.ndarray = deviations[at]) -> np.ndarray:
+                    return self._deviations(found, halved) @ first
+
+                cut_at_zero(self, pieces, at, overlap, True)
+                return Ending(reason, Special())
+        nodes = self.polynomials(rows[len(rows) - 1 :])[0][0]
+        (low, high), top = self.base.walls, self.to_base(nodes.max(axis=(0, 1)))
+        if (np.maximum(top - high, low - self.to_base(nodes.min(axis=(0, 1)))) > 30 * (high - low)).any():
+            return Ending(UNBOUNDED)
+        if (self.frame.log & ~self.base.log & (top < 1e-13 * high)).any() and rows.x[-1, self.layout.scalar_count :].min() < rows.x[0, self.layout.scalar_count :].min():
+            return Ending(AT_FACE, Special())
+        return None
+
+
+def _without_trivial(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """At a fold the multiplier 1 is double. Errors then split it, but keep the product."""
+    if np.isnan(values).all():
+        return values, np.nan
+    order = np.argsort(np.abs(values))
+    rest, trivial = values[order[1:]], values[order[0]]
+    if rest.size and (abs(rest[0]) < 0.05 or trivial.imag != 0) and abs((rest[0] + trivial).imag) < 1e-12:
+        rest[0], trivial = (rest[0] + trivial).real, min(abs(trivial * rest[0]), abs(trivial))
+    return rest, abs(trivial)
