@@ -90,7 +90,7 @@ def test_pasted_signs(tmp_path, suffix, clean, pasted, encoding):
 
 @pytest.mark.parametrize("suffix", SAMPLES)
 def test_the_format_is_recognised_under_another_suffix(tmp_path, suffix):
-    assert_is_the_sample(load(tmp_path, SAMPLES[suffix], suffix + ".txt"))
+    assert_is_the_sample(load(tmp_path, f"```text\n{SAMPLES[suffix]}```", suffix + ".txt"))
 
 
 def test_a_name_in_an_unknown_code_page_warns(tmp_path):
@@ -133,6 +133,8 @@ def test_mistakes_name_file_line_and_cause(tmp_path, clean, wrong, message):
     [
         (b"", ".toml", "at least one equation"),
         (b"#" * 2_000_001, ".ode", "at most 2,000,000 bytes"),
+        (b"\n" * 50_001, ".toml", "at most 50,000 lines"),
+        (b"x'=" + b"x+" * 200_000, ".ode", "at most 200,000 characters"),
         (b"log = " + b"[" * 100_000, ".toml", "nested too deeply"),
         (b"a." * 500_000 + b"a = 1", ".toml", "nested more than"),
         (b"period = " + b"1" * 10_000, ".toml", "too many digits"),
@@ -140,7 +142,7 @@ def test_mistakes_name_file_line_and_cause(tmp_path, clean, wrong, message):
         (b"\xff\xfex", ".ode", "damaged UTF-16"),
         (b"\x89HDF\r\n\x1a\n" + bytes(50), ".nc", "damaged"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_files_that_are_no_models(tmp_path, content, suffix, message):
     with pytest.raises(bk.BifkitError, match=message):

@@ -69,7 +69,8 @@ def test_random_networks_have_the_laws_of_their_stoichiometry(seed):
     equations = {f"x{i}": f"{scales[i]}*({sums[i]})" for i in range(n)}
     laws = conservation_laws(bk.Model(equations, definitions=definitions, start=scales)) * scales
     assert len(laws) == n - np.linalg.matrix_rank(changes)
-    assert (np.abs(laws @ changes).T <= 1e-9 * np.abs(laws).max(axis=1)).all()
+    laws /= np.abs(laws).max(axis=1, keepdims=True)
+    np.testing.assert_allclose(laws @ changes, 0, atol=1e-9)
 
 
 def test_a_law_that_holds_for_one_value_of_a_parameter():

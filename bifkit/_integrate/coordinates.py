@@ -8,8 +8,10 @@ from jax import Array
 
 # Below e^FLOOR, a population's growth per head is taken at that size, where it cannot underflow.
 FLOOR = -300.0
+# The logarithm that stands for a population which has reached zero in finite time.
+EXTINCT = -1e305
 # The absolute tolerance of a state that is not logarithmic, as a share of its scale.
-_ABSOLUTE = 1e-3
+ABSOLUTE = 1e-3
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -33,10 +35,14 @@ class Coordinates(NamedTuple):
         """`outward` in JAX, for the right-hand side."""
         return self.scale * jnp.where(self.log, jnp.exp(jnp.maximum(v, FLOOR)), v)
 
-    def rate(self, u: Array, derivative: Array) -> Array:
+    def rate(self, v: Array, u: Array, derivative: Array) -> Array:
         """dv/dt from du/dt."""
-        return derivative / jnp.where(self.log, u, self.scale)
+        return jnp.where(v > EXTINCT, derivative / jnp.where(self.log, u, self.scale), 0.0)
 
-    def sizes(self, v: Any, xp: Any = jnp) -> Any:
+    def dying(self, v: np.ndarray, rate: np.ndarray, t: Any) -> np.ndarray:
+        """Which populations fall faster than the time can resolve, as x' = -√x does at its end."""
+        return self.log & (v < -8) & (rate * np.abs(t) * EPSILON < -1e-7)
+
+    def sizes(self, v: Array, floor: Any = ABSOLUTE) -> Array:
         """What errors in v are relative to."""
-        return xp.where(self.log, 1 + 1e-3 * abs(v), _ABSOLUTE + abs(v))
+        return jnp.where(self.log, 1 + 1e-3 * abs(v), floor + abs(v))

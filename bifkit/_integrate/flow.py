@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from bifkit._integrate import loop
-from bifkit._integrate.coordinates import EPSILON, Coordinates
+from bifkit._integrate.coordinates import ABSOLUTE, EPSILON, EXTINCT, Coordinates
+from bifkit._integrate.forcing import landmarks
 from bifkit._integrate.history import History, fitted, propagated
 from bifkit._integrate.path import Path, joined
 from bifkit._integrate.steppers import DEGREE
@@ -14,6 +15,7 @@ from bifkit._model.field import Field
 ESCAPE = 1e8
 _CHUNK, _STOPS = 1024, 64
 _LARGEST = 1e300
+_WORTH = 200_000  # explicit steps that take about as long as compiling the stiff method
 
 
 class Trajectory:
@@ -40,7 +42,9 @@ class Trajectory:
             farthest = np.minimum(escape * np.maximum(scale, np.abs(u)), _LARGEST)
             self._bound = self.coordinates.inward(farthest)
         self.t, self.v, self.h = self.origin, self.coordinates.inward(u), 0.0
-        self.steps, self.stiff = 0, False
+        self.steps, self.stiff, self._was_stiff = 0, False, False
+        self.floor = np.full(u.size, ABSOLUTE)
+        self._start, self._scanned, self._span = u, self.t, np.inf
         self.delays = field.delay_values(self.p) if field.delay_count else np.zeros(0)
         self.reach = float(self.delays.max(initial=0.0))
         self._times, self._pieces = np.array([self.t]), np.zeros((0, DEGREE + 1, u.size))
@@ -60,11 +64,27 @@ class Trajectory:
         self._breaks = propagated(np.append(jumps, self.t), self.delays)
 
     def _stops(self, end: float) -> np.ndarray:
-        gap = 64 * EPSILON * (abs(self.t) + self.reach)
-        inner = self._breaks[(self._breaks > self.t + gap) & (self._breaks < end)][:_STOPS]
-        inner = inner[np.diff(inner, append=end) > 64 * EPSILON * (np.abs(inner) + self.reach)]
-        stops = np.append(inner, end)[:_STOPS]
-        return np.pad(stops, (0, _STOPS - stops.size), mode="edge")
+        """The next times to step onto, up to `end`."""
+        sign = 1.0 if end > self.t else -1.0
+        if self.field.forced:
+            if sign * (self._scanned - self.t) <= 0:
+                self._scan(end)
+            end = sign * min(sign * end, sign * self._scanned)
+        ahead = np.sort(sign * self._breaks)
+        ahead = ahead[ahead > sign * self.t + 16 * EPSILON * (abs(self.t) + self.reach)]
+        self._breaks = sign * ahead
+        ahead = np.append(ahead[ahead < sign * end], sign * end)
+        apart = np.diff(ahead, append=np.inf) > 16 * EPSILON * (np.abs(ahead) + self.reach)
+        stops = sign * ahead[apart]
+        return stops[np.minimum(np.arange(_STOPS), stops.size - 1)]
+
+    def _scan(self, end: float) -> None:
+        span = np.clip(end - self.t, -4 * self._span, 4 * self._span)
+        goal = end if span == end - self.t else self.t + span
+        scale = self.coordinates.scale
+        self._scanned, marks, jumps = landmarks(self.field, self.p, scale, self.t, goal)
+        self._span = abs(self._scanned - self.t) if self._scanned != end else self._span
+        self._breaks = np.concatenate([self._breaks, marks, propagated(jumps, self.delays)])
 
     def _chunk(self, end: float, budget: int) -> tuple[Path, float]:
         """One call of the kernel. Returns its steps, and the share of them that were stiff."""
@@ -74,41 +94,86 @@ class Trajectory:
             capacity *= 8
         times, pieces = np.empty(capacity + 1), np.empty((capacity, DEGREE + 1, self.v.size))
         times[: kept + 1], pieces[:kept] = self._times, self._pieces
-        direction = 1.0 if end > self.t else -1.0
         problem = loop.Problem(
-            self.p, self.coordinates, self.tolerance, self._bound,
-            self._stops(end), direction, self.origin,
+            self.p, self.coordinates, self.tolerance, self.floor, self._bound,
+            self._stops(end), 1.0 if end > self.t else -1.0, self.origin,
         )  # fmt: skip
         zero = np.int64(0)
         before = loop.Progress(times, pieces, zero + kept, self.v, np.float64(self.h), zero, zero)
         kernel = loop.step_loop(self.field, self.stiff)
-        after = loop.Progress(*map(np.asarray, kernel(problem, before, min(capacity, kept + budget))))
+        limit = int(min(capacity, kept + budget))
+        after = loop.Progress(*map(np.asarray, kernel(problem, before, limit)))
         count = int(after.count)
         times, pieces = after.times[: count + 1], after.pieces[:count]
         self.t, self.v, self.h = float(times[-1]), after.v, float(after.h)
         self.steps += count - kept
-        first = max(int(np.searchsorted(times, self.t - self.reach)) - 2, 0) if self.reach else count
+        first = max(int(np.searchsorted(times, self.t - self.reach)) - 2, 0)
+        first = first if self.reach else max(count - 1, 0)
         self._times, self._pieces = times[first:], pieces[first:]
-        stop = {loop.ESCAPED: "escaped", loop.FAILED: "failed"}.get(int(after.status), "steps")
-        if self.t == end and stop != "escaped":
-            stop = "done"
-        if stop == "failed" and (np.abs(self.coordinates.outward(self.v)) > 1e6 * problem[1][1]).any():
+        if after.status == loop.ESCAPED:
             stop = "escaped"
+        elif self.t == end:
+            stop = "done"
+        else:
+            stop = self._after_failure() if after.status == loop.FAILED else "steps"
         points = np.concatenate([pieces[kept:, 0], self.v[None]])
+        # A state cannot be known much better than the rounding of its largest value so far.
+        self.floor = np.maximum(self.floor, 1e-5 * np.abs(points).max(axis=0))
         path = Path(times[kept:], points, pieces[kept:], self.coordinates, stop)
         return path, int(after.stiff_steps) / max(count - kept, 1)
 
+    def _after_failure(self) -> str:
+        """The steps have shrunk to nothing. Go on if that can be mended."""
+        if self.steps:
+            rate = self._pieces[-1, 1] / abs(self._times[-1] - self._times[-2])
+            dying = self.coordinates.dying(self.v, rate, self.t)
+            if dying.any():
+                self.v, self.h = np.where(dying, EXTINCT, self.v), 0.0
+                return "steps"
+            sizes = np.maximum(self.coordinates.scale, np.abs(self._start))
+            if (np.abs(self.coordinates.outward(self.v)) / 1e6 > sizes).any():
+                return "escaped"
+        return "failed"
+
+    def _choose_method(self, path: Path, stiff_share: float, end: float, budget: int) -> None:
+        """Change to the stiff method only if that is worth compiling it."""
+        if len(path.pieces) < 32:
+            return
+        if self.stiff:
+            self.stiff = stiff_share > 0.1
+        elif stiff_share > 0.5:
+            needed = abs(end - self.t) / abs(path.times[-1] - path.times[0]) * len(path.pieces)
+            recent = self.coordinates.outward(path.points[-32:]) / self.coordinates.scale
+            noise = 30 * self.tolerance * (np.where(self.coordinates.log, ABSOLUTE, self.floor) + np.abs(recent[-1]))
+            moving = (np.ptp(recent, axis=0) > noise).any()
+            worth = min(needed, budget) > _WORTH / (1 + self.v.size / 10)
+            self.stiff = bool(self._was_stiff or worth or (moving and needed > budget))
+            self._was_stiff |= self.stiff
+
     def chunks(self, end: float, max_steps: int) -> Iterator[Path]:
         """Go on to the time `end`, in paths of a bounded size. The last one's `stop` says why."""
-        last = self.steps + int(max_steps)
+        end, last = float(end), self.steps + int(max_steps)
         if end == self.t:
             yield Path(np.array([end]), self.v[None], self._pieces[:0], self.coordinates, "done")
             return
         while True:
-            path, _ = self._chunk(float(end), last - self.steps)
+            path, stiff_share = self._chunk(end, last - self.steps)
+            with np.errstate(all="ignore"):
+                self._choose_method(path, stiff_share, end, last - self.steps)
             yield path
             if path.stop != "steps" or self.steps >= last:
                 return
+
+    def recent(self) -> Path:
+        """The steps that cover the longest delay."""
+        points = np.concatenate([self._pieces[:, 0], self.v[None]])
+        return Path(self._times, points, self._pieces, self.coordinates, "done")
+
+    def transform(self, part: slice, matrix: np.ndarray) -> None:
+        """Multiply the coordinates `part` by `matrix`, now and in the past."""
+        self.v, self._pieces = self.v.copy(), self._pieces.copy()
+        self.v[part] = self.v[part] @ matrix
+        self._pieces[..., part] = self._pieces[..., part] @ matrix
 
     def advance(self, duration: float, max_steps: int) -> Path:
         end = float(np.clip(self.t + duration, -_LARGEST, _LARGEST))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from bifkit import _runtime
 from bifkit._engine.linear import put, take
 from bifkit._integrate.coordinates import EPSILON, Coordinates
-from bifkit._integrate.steppers import DEGREE, explicit_step, step_factor
+from bifkit._integrate.steppers import DEGREE, explicit_step, step_factor, stiff_step
 from bifkit._model.field import Field
 
 RUNNING, ESCAPED, FAILED = 0, 1, 2
@@ -21,6 +21,7 @@ class Problem(NamedTuple):
     p: Any
     coordinates: Coordinates
     tolerance: Any
+    floor: Any  # [n]: below this size, the tolerance is absolute
     bound: Any  # [n]: a coordinate beyond this has escaped
     stops: Any  # times to step onto, padded with the last; they run in the direction of time
     direction: Any
@@ -46,6 +47,12 @@ class _Carry(NamedTuple):
     since: Array  # the last stop passed
     iteration: Array
     guess: Array  # the present step's piece, for delays that are shorter than the step
+
+
+def between(time: Array, low: Array, high: Array, reach: Array | float = 0.0) -> Array:
+    """`time`, kept clear of the stops on either side of it, since a stop may be a jump."""
+    margin = jnp.minimum(32 * EPSILON * (jnp.abs(time) + reach) + 1e-300, (high - low) / 2)
+    return time + lax.stop_gradient(jnp.clip(time, low + margin, high - margin) - time)
 
 
 def _horner(piece: Array, share: Array) -> Array:
@@ -94,19 +101,19 @@ def _attempt(field: Field, stiff: bool, problem: Problem, carry: _Carry) -> _Car
     reach = delays.max() if field.delay_count else 0.0
 
     def rate(time: Array, point: Array) -> Array:
-        # A stop may be a jump, so times stay strictly between the stops.
-        low, high = jnp.minimum(carry.since, stop), jnp.maximum(carry.since, stop)
-        margin = jnp.minimum(8 * EPSILON * (jnp.abs(time) + reach), (high - low) / 2)
-        time = time + lax.stop_gradient(jnp.clip(time, low + margin, high - margin) - time)
+        time = between(time, jnp.minimum(carry.since, stop), jnp.maximum(carry.since, stop), reach)
         u = coordinates.state(point)
         lagged = jnp.zeros((0, field.size))
         if field.delay_count:
             lagged = lax.map(lambda delay: _past(problem, carry, h, time - delay), delays)
             lagged = jnp.where(delays[:, None] > 0, lagged, u)
-        return coordinates.rate(u, field.rhs(u, lagged, time, problem.p))
+        return coordinates.rate(point, u, field.rhs(u, lagged, time, problem.p))
 
-    step = explicit_step(rate, t, v, h, carry.rate, carry.known)
-    sizes = coordinates.sizes(jnp.maximum(jnp.abs(v), jnp.abs(step.end)))
+    if stiff:
+        step = stiff_step(rate, t, v, h)
+    else:
+        step = explicit_step(rate, t, v, h, carry.rate, carry.known)
+    sizes = coordinates.sizes(jnp.maximum(jnp.abs(v), jnp.abs(step.end)), problem.floor)
     allowed = problem.tolerance * sizes
     error = jnp.sqrt(jnp.mean(jnp.square(step.error / allowed)))
     accepted = (error <= 1) & (h != 0)
@@ -127,9 +134,10 @@ def _attempt(field: Field, stiff: bool, problem: Problem, carry: _Carry) -> _Car
         guess = jnp.where(repeat, step.piece, guess)
         flat = jnp.where(jnp.arange(DEGREE + 1)[:, None] == 0, v, 0.0)
         guess = jnp.where(jnp.isfinite(guess).all(), guess, flat)
-    speed = jnp.max(jnp.abs(step.first_rate) / coordinates.sizes(v))
+    speed = jnp.max(jnp.abs(step.first_rate) / coordinates.sizes(v, problem.floor))
     estimate = jnp.minimum(1e-3 / speed, 1e-3 * jnp.abs(stop - t))
     smallest = 2 * EPSILON * jnp.abs(t) + 1e-290
+    estimate = jnp.where(speed < np.inf, estimate, np.nan)
     size = jnp.where(progress.h == 0, jnp.maximum(estimate, 1e3 * smallest), size)
     v = jnp.where(accepted, step.end, v)
     escaped = jnp.any(jnp.where(coordinates.log, v, jnp.abs(v)) > problem.bound)

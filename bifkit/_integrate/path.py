@@ -1,6 +1,6 @@
 """A computed trajectory, with its dense output."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +38,43 @@ class Path:
         index = np.clip(index, 0, len(self.pieces) - 1)
         share = (times - self.times[index]) / (self.times[index + 1] - self.times[index])
         return along(self.pieces[index], np.clip(share, 0, 1))
+
+    def since(self, time: float) -> "Path":
+        """The part of a forward path from the step that holds `time`."""
+        first = int(np.clip(np.searchsorted(self.times, time, "right") - 1, 0, len(self.pieces)))
+        return replace(
+            self, times=self.times[first:], points=self.points[first:], pieces=self.pieces[first:]
+        )
+
+    def leading(self, count: int) -> "Path":
+        """The path of the first `count` states."""
+        log, scale = self.coordinates
+        points, pieces = self.points[:, :count].copy(), self.pieces[..., :count].copy()
+        return Path(self.times, points, pieces, Coordinates(log[:count], scale[:count]), self.stop)
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Times, weights that sum to 1, and states, for means: three Gauss points a step."""
+        nodes, weights = np.polynomial.legendre.leggauss(3)
+        shares, widths = (nodes + 1) / 2, np.diff(self.times)[:, None]
+        points = along(self.pieces[:, None], shares).reshape(-1, self.points.shape[1])
+        times, weights = self.times[:-1, None] + widths * shares, widths * weights
+        return times.ravel(), weights.ravel() / weights.sum(), self.coordinates.outward(points)
+
+    def extremes(self) -> np.ndarray:
+        """The least and the greatest value of each state, [2, n]."""
+        found, shares = np.empty((2, self.points.shape[1])), np.linspace(0, 1, 257)
+        for state, values in enumerate(self.points.T):
+            for row, sign in enumerate((-1, 1)):
+                best = np.argpartition(-sign * values, min(8, len(values) - 1))[:8]
+                steps = np.clip(np.append(best - 1, best), 0, len(self.pieces) - 1)
+                near = along(self.pieces[steps, None, :, state, None], shares)
+                found[row, state] = sign * np.max(sign * near)
+        return self.coordinates.outward(found)
+
+    def finer(self, parts: int) -> np.ndarray:
+        """The times of the steps, with each step cut into `parts`."""
+        inner = self.times[:-1, None] + np.diff(self.times)[:, None] * np.arange(parts) / parts
+        return np.append(inner, self.times[-1])
 
 
 def along(pieces: np.ndarray, share: np.ndarray) -> np.ndarray:

@@ -1,16 +1,17 @@
 """One step of an explicit or a stiff method, with its error and its interpolant.
 
-A state has the shape [n] or [n, lanes]; `t` and `h` then have the shape [] or [lanes].
+A state has the shape [n]. In `lanes_step` it is [n, lanes], and `t` and `h` are [lanes].
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bifkit._engine.linear import put, take
+from bifkit._engine.linear import product, put, solve, take
 
 Rate = Callable[[Array, Array], Array]
 DEGREE = 4
@@ -55,6 +56,48 @@ _QUARTIC = np.array(
     ]
 )
 
+# Rodas5P: Steinebach (2023), BIT Numerical Mathematics 63, 27.
+_GAMMA = 0.21193756319429014
+# fmt: off
+_SIXTH = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
+          0.030198172008377946]
+_STIFF_A = _square([
+    [],
+    [3.0],
+    [2.849394379747939, 0.45842242204463923],
+    [-6.954028509809101, 2.489845061869568, -10.358996098473584],
+    [2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641],
+    _SIXTH,
+    [*_SIXTH, 1.0],
+    [*_SIXTH, 1.0, 1.0],
+])
+_STIFF_C = _square([
+    [],
+    [-14.155112264123755],
+    [-17.97296035885952, -2.859693295451294],
+    [147.12150275711716, -1.41221402718213, 71.68940251302358],
+    [165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306],
+    [24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125,
+     -0.6610691825249471],
+    [30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783,
+     -19.097331116725623, -28.087943162872662],
+    [37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047,
+     -40.06618937091002, -54.66780262877968, -9.48861652309627],
+])
+_STIFF_NODES = np.array([0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716,
+                         0.4288403609558664, 1, 1, 1])
+_STIFF_D = np.array([_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734,
+                     2.325825639765069, 0, 0, 0])
+_STIFF_DENSE = np.array([
+    [25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204,
+     0.524948541321073, 1.1241088310450404, 0.4272876194431874, -0.17202221070155493],
+    [-9.91568850695171, -0.9689944594115154, 3.0438037242978453, -24.495224566215796,
+     20.176138334709044, 15.98066361424651, -6.789040303419874, -6.710236069923372],
+    [11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643,
+     -52.072871366152654, -59.78993625266729, -0.15582684282751913, 4.883087185713722],
+])
+# fmt: on
+
 
 def _combine(weights: np.ndarray, stages: list[Array]) -> Array:
     terms = [float(weight) * stage for weight, stage in zip(weights, stages, strict=False) if weight]
@@ -82,6 +125,15 @@ def explicit_step(rate: Rate, t: Array, v: Array, h: Array, first: Array, known:
     return _explicit_result(v, h, list(stages))
 
 
+def lanes_step(rate: Rate, t: Array, v: Array, h: Array, first: Array) -> Step:
+    """`explicit_step` with the stages written out, which is faster for many lanes at once."""
+    stages = [first]
+    for row, node in zip(_A[1:], _NODES[1:], strict=True):
+        point = lax.optimization_barrier(v + h * _combine(row, stages))
+        stages.append(lax.optimization_barrier(rate(t + node * h, point)))
+    return _explicit_result(v, h, stages)
+
+
 def _explicit_result(v: Array, h: Array, stages: list[Array]) -> Step:
     change = h * _combine(_A[-1], stages)
     first, last, quartic = h * stages[0], h * stages[-1], h * _combine(_QUARTIC, stages)
@@ -97,6 +149,35 @@ def _explicit_result(v: Array, h: Array, stages: list[Array]) -> Step:
     stiffness = jnp.abs(stages[-1] - stages[-2]).sum(0) / (apart + 1e-300)
     error = h * _combine(_ERROR, stages)
     return Step(v + change, error, jnp.stack(piece), stages[0], stages[-1], stiffness)
+
+
+def stiff_step(rate: Rate, t: Array, v: Array, h: Array) -> Step:
+    """The L-stable Rosenbrock method Rodas5P, of order 5(4). With J = ∂g/∂v, the stages solve
+
+    (I/γ - hJ) k_i = h g(t + c_i h, v + Σ a_ij k_j) + Σ C_ij k_j + h² d_i ∂g/∂t.
+    """
+    size = len(v)
+    slopes, first = jax.jacfwd(lambda z: (rate(z[size], z[:size]),) * 2, has_aux=True)(
+        jnp.append(v, t)
+    )
+    slopes = h * jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+    inverse = solve(np.eye(size) / _GAMMA - slopes[:, :size], jnp.eye(size))
+
+    def stage(index: Array, stages: Array) -> Array:
+        a, c, node, d = (
+            take(jnp.asarray(table), index)
+            for table in (_STIFF_A, _STIFF_C, _STIFF_NODES, _STIFF_D)
+        )
+        slope = rate(t + node * h, v + _weighted(a, stages)) + d * slopes[:, size]
+        return put(stages, product(inverse, h * slope + _weighted(c, stages)), index)
+
+    stages = list(lax.fori_loop(0, len(_STIFF_A), stage, jnp.zeros((len(_STIFF_A), size))))
+    change = _combine(_STIFF_A[-1], stages) + stages[-1]
+    second, third, fourth = (_combine(row, stages) for row in _STIFF_DENSE)
+    piece = jnp.stack([v, change + second, third - second, fourth - third, -fourth])
+    # Σ |J_ij J_ji| bounds Σ λ², and does not depend on how the states are scaled.
+    stiffness = jnp.sqrt(jnp.abs(slopes[:, :size] * slopes[:, :size].T).sum())
+    return Step(v + change, stages[-1], piece, first, first, stiffness)
 
 
 def step_factor(error: Array) -> Array:

@@ -5,6 +5,7 @@ import re
 
 from bifkit._errors import BifkitError
 
+MAX_LINES = 50_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -44,7 +45,10 @@ def decode(data: bytes) -> tuple[str, bool]:
     text = text.rstrip("\x1a\0").replace("\ufeff", "").replace("\f", " ")
     if text.startswith("{\\rtf") or re.search("[\0-\x08]", text):
         raise BifkitError("it is not plain text; save it as plain text, in UTF-8")
-    return re.sub("\r\r\n|\r\n|[\r\u2028\u2029]", "\n", text), legacy
+    text = re.sub("\r\r\n|\r\n|[\r\u2028\u2029]", "\n", text)
+    if text.count("\n") > MAX_LINES:
+        raise BifkitError(f"a model file may have at most {MAX_LINES:,} lines")
+    return re.sub(r"(?m)^```\w*$", "", text), legacy  # the fences of a pasted Markdown block
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -9,7 +9,8 @@ from bifkit._errors import BifkitError
 from bifkit._model.expression import Node, call, number, symbol
 
 MAX_NESTING = 100
-MAX_LENGTH = 1_000_000
+MAX_LENGTH = 200_000
+MAX_NAME = 100
 APPLY = "()"  # `f(a, b)` is parsed as Call(APPLY, (Name("f"), a, b))
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 DISTRIBUTED = "distributed delays are not supported; write a gamma kernel as a chain of states"
@@ -23,10 +24,11 @@ _SIGNS = str.maketrans(
     | {"≤": "<=", "≥": ">=", "≠": "!=", "\u2062": "*"}
 )
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_GAP = r"[^\S\n]*+"
 # Only where the number stands alone as a value: in x/2×10³ the ten is not part of the divisor.
 _POWER_OF_TEN = re.compile(
-    rf"((?:^|[=,\[])\s*+[-−–+]?)(?:([0-9.]++)\s*+[×·⋅*x]\s*+)?10({_SUPERSCRIPT.pattern})"
-    r"(?=\s*+(?:$|[,\]}]|\w++\s*+=))",
+    rf"((?:^|[=,\[]){_GAP}[-−–+]?)(?:([0-9.]++){_GAP}[×·⋅*x]{_GAP})?10({_SUPERSCRIPT.pattern})"
+    rf"(?={_GAP}(?:$|[,\]}}]|\w++{_GAP}=))",
     re.MULTILINE,
 )
 _FRACTION = re.compile("[¼-¾⅐-⅞]")
@@ -137,6 +139,8 @@ class Parser:
             self.index += 1
             return number(float(token.text))
         if token.kind == "name":
+            if len(token.text) > MAX_NAME:
+                raise self.error(f"a name may have at most {MAX_NAME} characters")
             self.index += 1
             return self.named(token.text)
         if token.kind == "end":

@@ -35,7 +35,7 @@ class Vectorised:
             last = arguments[-1]
             exponent = last.value if function.endswith("^") and isinstance(last, Number) else None
             groups[heights[id(node)], function, len(arguments), exponent].append((node, arguments))
-        self.steps = []
+        self.steps: list[tuple[str, float | None, np.ndarray]] = []
         for (_, function, _, exponent), group in sorted(groups.items(), key=lambda g: g[0][0]):
             sources = np.array([[places[id(each)] for each in arguments] for _, arguments in group])
             array = count + 1 + len(self.steps)

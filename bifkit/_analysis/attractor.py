@@ -1,0 +1,100 @@
+"""What a start settles on."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bifkit._analysis.motion import Motion, Start, checked_model, checked_start, motion_from
+from bifkit._analysis.pullback import pull_back
+from bifkit._analysis.settling import Limit, settle
+from bifkit._integrate.path import Path
+from bifkit._integrate.tangent import bump
+from bifkit._model.model import Model
+from bifkit._options import Options, checked_options
+from bifkit._results.metadata import attributes
+
+_SAMPLE_STEPS = 8000
+
+
+def attractor(
+    model: Model, start: Start | None = None, *, options: Options | None = None
+) -> xr.Dataset:
+    """What the trajectory from `start` (by default, the model's) settles on.
+
+    `kind` is "equilibrium", "cycle", "torus", "chaos", "almost periodic", "escape" or "undecided".
+    The result also has the `period`, the means and extremes, the `lyapunov_exponents` and a sample
+    `orbit`. Under forcing that does not repeat, that orbit is found by pullback.
+
+    >>> result = bk.attractor(bk.example("song2025"), {"x": 0.1, "y": 0.5})
+    >>> kind, period = result.kind.item(), result.period.item()
+    """
+    model, options = checked_model(model), checked_options(options)
+    given = checked_start(model, start, 0.0)
+    motion = motion_from(model, given(0.0) if callable(given) else given, options.time_tolerance)
+    kept = motion.kept
+    initial: Any = (lambda time: given(time)[kept]) if callable(given) else given[kept]
+    limit = settle(motion, initial)
+    evidence: dict[str, Any] = {}
+    notes: list[str] = []
+    sample = limit.path
+    if limit.kind == "almost periodic":
+        limit, sample, evidence, notes = pull_back(motion, initial, limit)
+    times, orbit = orbit_of(limit, sample)
+    exponents, errors = _spectrum(limit, len(model.states), len(model.states) - len(kept))
+    mean, low, high = _statistics(motion, limit)
+    variables = {
+        "kind": limit.kind,
+        "period": limit.period,
+        "states_mean": ("state", mean),
+        "states_min": ("state", low),
+        "states_max": ("state", high),
+        "lyapunov_exponents": ("mode", exponents),
+        "lyapunov_error": ("mode", errors),
+        "orbit": (("time", "state"), motion.expand(orbit)),
+    }
+    return xr.Dataset(
+        variables | evidence,
+        {"time": times, "state": np.array(model.states, dtype=object)},
+        attributes("attractor", model, options, limit.doubts) | {"notes": json.dumps(notes)},
+    )
+
+
+def orbit_of(limit: Limit, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """A sample of times and states, dense where the motion is fast."""
+    if limit.kind == "equilibrium":
+        return np.zeros(1), limit.state[None]
+    if limit.kind != "cycle":
+        path = path.since(path.times[-_SAMPLE_STEPS:][0])
+    times = np.unique(path.finer(max(1, 1000 // len(path.times))))
+    states = np.where(limit.faded, 0.0, path.at(times))
+    return times - times[0] * (limit.kind == "cycle"), states
+
+
+def _spectrum(limit: Limit, size: int, laws: int) -> tuple[np.ndarray, np.ndarray]:
+    if not limit.exponents.size:
+        return np.full(size, np.nan), np.full(size, np.nan)
+    exponents = np.pad(limit.exponents, (0, laws))
+    errors = np.pad(np.broadcast_to(limit.errors, limit.exponents.shape), (0, laws))
+    order = np.argsort(-exponents)
+    return exponents[order], errors[order]
+
+
+def _statistics(motion: Motion, limit: Limit) -> np.ndarray:
+    """The mean, the least and the greatest value of each state."""
+    if limit.kind == "equilibrium":
+        return np.tile(motion.expand(limit.state), (3, 1))
+    if limit.kind in ("escape", "undecided"):
+        return np.full((3, motion.expand(limit.state).size), np.nan)
+    times, weights, states = limit.path.quadrature()
+    if limit.kind in ("torus", "almost periodic"):
+        weights = weights * bump((times - times[0]) / (times[-1] - times[0]))
+    mean = motion.expand(np.where(limit.faded, 0.0, weights @ states / weights.sum()))
+    extremes = np.zeros((2, mean.size))
+    if mean.size > limit.state.size:
+        parts = max(1, 100_000 // len(limit.path.times))
+        fine = motion.expand(np.where(limit.faded, 0.0, limit.path.at(limit.path.finer(parts))))
+        extremes = np.stack([fine.min(axis=0), fine.max(axis=0)])
+    extremes[:, motion.kept] = np.where(limit.faded, 0.0, limit.path.extremes())
+    return np.vstack([mean, extremes])

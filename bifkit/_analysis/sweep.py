@@ -1,0 +1,141 @@
+"""What exists in each cell of a parameter grid."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bifkit._analysis.checkpoint import Arrays, Location
+from bifkit._analysis.domain import search_box
+from bifkit._analysis.sweep_tiles import MEANINGS, NOT_HYPERBOLIC, Surveyor
+from bifkit._analysis.tiles import Grid, check_executor, checked_grid, run_tiles
+from bifkit._batch.space import Space, search_space
+from bifkit._errors import BifkitError
+from bifkit._model.model import Model
+from bifkit._options import Options, checked_options
+from bifkit._results.metadata import attributes
+from bifkit._results.regimes import legend
+
+_TILE_CELLS, _CYCLE_TILE_CELLS, _DELAY_CYCLE_TILE_CELLS = 4096, 1024, 64
+
+
+def sweep(
+    model: Model,
+    grid: Mapping[str, Any],
+    *,
+    cycles: bool = False,
+    executor: Any = None,
+    checkpoint: Location | None = None,
+    options: Options | None = None,
+) -> xr.Dataset:
+    """The equilibria in the domain, and their stability, in each cell of a grid of parameters.
+
+    `grid` maps one to three parameters to arrays. With `cycles`, stable cycles are counted too.
+    `executor` is a Dask `distributed.Client`. `checkpoint` is a folder that keeps finished tiles,
+    so that the same call resumes. `status` is 0 in the cells that can be trusted.
+
+    >>> model = bk.example("song2025")
+    >>> result = bk.sweep(model, {"b": np.linspace(0.1, 1, 8), "c": np.linspace(0, 0.5, 8)})
+    >>> bistable = result.stable >= 2
+    """
+    if not isinstance(model, Model):
+        raise BifkitError(f"sweep needs a bifkit.Model first, not {type(model).__name__}")
+    if not isinstance(cycles, bool | np.bool_):
+        raise BifkitError(f"cycles must be True or False, not {cycles!r}")
+    if model._field.forced:
+        raise BifkitError(
+            "the model depends on the time t, so it has no equilibria to sweep; freeze the time "
+            "with model.with_parameters(t=0), or use diagram or attractor"
+        )
+    options = checked_options(options)
+    cells = checked_grid(grid, model._parameter_name)
+    check_executor(executor)
+    space = search_space(model, *search_box(model, options), cells.names)
+    most = _TILE_CELLS
+    if cycles:
+        most = _DELAY_CYCLE_TILE_CELLS if model._field.delay_count else _CYCLE_TILE_CELLS
+    # Some tens of starts and solutions a cell, each with a state and the parameters.
+    tiles = cells.tiles(options, 1000 * (2 * len(model.states) + len(model.parameters)), most)
+    surveyor = Surveyor(space, cells, bool(cycles), options)
+    for tile in tiles:
+        surveyor.check_delays(tile)
+    parts = run_tiles(
+        surveyor.survey,
+        tiles,
+        title="sweep with cycles" if cycles else "sweep",
+        model=model,
+        grid=cells,
+        options=options,
+        executor=executor,
+        checkpoint=checkpoint,
+    )
+    whole = surveyor.joined(tiles, parts)
+    del parts
+    return _dataset(space, cells, whole, options)
+
+
+def _census(space: Space, whole: Arrays) -> dict[str, np.ndarray]:
+    """With delays there are always stable directions, so no equilibrium is a repeller."""
+    unstable, field = whole["unstable"], space.field
+    repels = (unstable == field.size) & (field.delay_count == 0)
+    counts = {
+        "stable": (unstable == 0).sum(axis=-1),
+        "saddles": ((unstable > 0) & ~repels).sum(axis=-1),
+        "repellers": repels.sum(axis=-1),
+    }
+    if "cycles" in whole:
+        counts["stable_cycles"] = (~np.isnan(whole["cycles"][..., 0])).sum(axis=-1)
+    if field.delay_count:
+        counts["unstable_roots"] = np.maximum(unstable, 0).sum(axis=-1)
+    return {name: count.astype(np.int32) for name, count in counts.items()}
+
+
+def _warnings(grid: Grid, status: np.ndarray) -> Sequence[str]:
+    messages = []
+    for flag, meaning in MEANINGS.items():
+        if (flagged := np.argwhere(status & flag)).size:
+            first = zip(grid.names, grid.axes, flagged[0], strict=True)
+            place = ", ".join(f"{name} = {axis[index]:.10g}" for name, axis, index in first)
+            messages.append(
+                f"in {len(flagged):,} of {math.prod(grid.shape):,} cells {meaning} "
+                f"(status {flag}; the first is at {place})"
+            )
+    return messages
+
+
+def _dataset(space: Space, grid: Grid, whole: Arrays, options: Options) -> xr.Dataset:
+    model, status, dimensions = space.model, whole["status"], grid.dimensions
+    counts = _census(space, whole)
+    # An equilibrium that is never hyperbolic would otherwise leave the whole map blank.
+    excused = NOT_HYPERBOLIC if (status & NOT_HYPERBOLIC).all() else 0
+    known = status & ~excused == 0
+    regime, names = legend({k: np.where(known, v, -1) for k, v in counts.items()}, "regime_")
+    states = space.expand(whole["roots"][..., : space.field.size]) + 0.0
+    notes = []
+    if "cycles" not in whole:
+        notes.append("cycles were not looked for")
+    if excused:
+        notes.append("the regimes leave out equilibria that are not hyperbolic")
+    box = zip(model.states, space.whole.low.tolist(), space.whole.high.tolist(), strict=True)
+    return xr.Dataset(
+        {
+            **{name: (dimensions, count) for name, count in counts.items()},
+            "regime": (dimensions, regime),
+            "status": (dimensions, status),
+            "states": ((*dimensions, "equilibrium", "state"), states),
+            "unstable": ((*dimensions, "equilibrium"), whole["unstable"]),
+            **names,
+        },
+        {**grid.coordinates, "state": np.array(model.states, dtype=object)},
+        attributes(
+            "sweep",
+            model,
+            options,
+            _warnings(grid, status),
+            over={k: [v.min(), v.max()] for k, v in zip(grid.names, grid.axes, strict=True)},
+            domain={name: [low, high] for name, low, high in box},
+            notes=notes,
+        ),
+    )

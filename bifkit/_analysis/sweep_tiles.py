@@ -1,0 +1,174 @@
+"""The census of one tile of a sweep, and how tiles are joined."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bifkit._analysis.checkpoint import Arrays
+from bifkit._analysis.sweep_delay_cycles import DelayCycleSearch
+from bifkit._analysis.tiles import Grid, Tile
+from bifkit._batch.catalogue import Neighbours
+from bifkit._batch.counts import count_unstable
+from bifkit._batch.cycles import CycleSearch
+from bifkit._batch.lanes import run_lanes
+from bifkit._batch.search import REGULAR, SIMPLE, Search
+from bifkit._batch.space import Space
+from bifkit._errors import BifkitError
+from bifkit._model.expression import Name, walk
+from bifkit._options import Options
+
+NOT_HYPERBOLIC, NOT_ISOLATED, UNSETTLED, UNDEFINED, UNDECIDED = 1, 2, 4, 8, 16
+MEANINGS = {
+    NOT_HYPERBOLIC: "an equilibrium is not hyperbolic or lies on a kink, so it is not counted",
+    NOT_ISOLATED: "an equilibrium is a multiple root or is not isolated",
+    UNSETTLED: "the search kept finding new equilibria, so some may be missing",
+    UNDEFINED: "the equations are not finite anywhere that was tried",
+    UNDECIDED: "a trajectory settled on no equilibrium or stable cycle, so cycles may be missing",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Surveyor:
+    """Gives a tile's `roots`, `unstable` and `status`, and its `cycles` if they are wanted."""
+
+    space: Space
+    grid: Grid
+    cycles: bool
+    options: Options
+
+    def _parameters(self, tile: Tile) -> np.ndarray:
+        model = self.space.model
+        return self.space.with_totals(self.grid.part(tile).points(list(model.parameters), model._values))
+
+    def _numbers(self, tile: Tile) -> np.ndarray:
+        return np.ravel_multi_index(tuple(np.mgrid[tile]), self.grid.shape).ravel()
+
+    def _neighbours(self, tile: Tile) -> Neighbours:
+        return Neighbours(self.grid.part(tile).axes)
+
+    def check_delays(self, tile: Tile) -> None:
+        if not self.space.field.delay_count:
+            return
+        p = self._parameters(tile)
+        delays = self.space.field.delay_values(p)
+        if (wrong := np.argwhere(~((delays >= 0) & (delays < np.inf)))).size:
+            values = dict(zip(self.space.field.parameters, p[wrong[0, 0]], strict=True))
+            place = ", ".join(f"{name} = {values[name]:g}" for name in self.grid.names)
+            raise BifkitError(
+                f"a delay is {delays[tuple(wrong[0])]:g} at {place}; "
+                "delays must be finite and not negative throughout the grid"
+            )
+
+    def _moving_axes(self) -> list[bool]:
+        """A parameter that occurs in delays alone moves no equilibrium."""
+        expressions = self.space.model._field.expressions
+        if expressions is None:
+            return [True] * len(self.grid.names)
+        used = {node.name for node in walk(expressions) if isinstance(node, Name)}
+        return [name in used for name in self.grid.names]
+
+    def survey(self, tile: Tile) -> Arrays:
+        """A small grid takes `options.starts` in each cell. In a large one, neighbours share them."""
+        moving, starts = self._moving_axes(), self.options.starts
+        thin = tuple(cut if moves else slice(0, 1) for cut, moves in zip(tile, moving, strict=True))
+        distinct = math.prod(np.where(moving, self.grid.shape, 1).tolist())
+        each = max(min(starts, 512 * starts // distinct), starts // 64, 2)
+        search = Search(self.space, self._parameters(thin), self._neighbours(thin), self._numbers(thin))
+        search.run(each, starts // 8)
+        status = UNSETTLED * search.unsettled + UNDEFINED * ~search.defined
+        copies = np.arange(len(status)).reshape(self.grid.part(thin).shape)
+        copies = np.broadcast_to(copies, self.grid.part(tile).shape).ravel()
+        return self._classified(tile, search.found.rows[copies], status[copies])
+
+    def _classified(self, tile: Tile, roots: np.ndarray, status: np.ndarray) -> Arrays:
+        size, p = self.space.field.size, self._parameters(tile)
+        # The rounding keeps noise in one state from deciding the order.
+        keys = np.moveaxis(np.arcsinh(self.space.expand(roots[..., :size]) / 1e-12).round(7), -1, 0)
+        roots = np.take_along_axis(roots, np.lexsort(keys[::-1])[..., None], axis=1)
+        unstable = np.full(roots.shape[:2], -1, np.int32)
+        cells, slots = np.nonzero(roots[..., REGULAR] == 1)
+        unstable[cells, slots] = run_lanes(
+            count_unstable, self.space.field, None, None, roots[cells, slots, :size], p[cells]
+        )
+        status = status | NOT_HYPERBOLIC * ((unstable < 0) & ~np.isnan(roots[..., 0])).any(axis=1)
+        status = status | NOT_ISOLATED * (roots[..., SIMPLE] == 0).any(axis=1)
+        part = {"roots": roots, "unstable": unstable, "status": status.astype(np.int32)}
+        if not self.cycles:
+            return part
+        search = self._cycle_search(tile, part)
+        search.run(self._numbers(tile), max(2, min(16, 4096 // math.prod(self.grid.shape))))
+        return _with_cycles(part, search)
+
+    def _cycle_search(self, tile: Tile, part: Arrays) -> CycleSearch | DelayCycleSearch:
+        space, p, tolerance = self.space, self._parameters(tile), self.options.time_tolerance
+        equilibria = part["roots"][..., : space.field.size], part["unstable"]
+        if space.field.delay_count:
+            return DelayCycleSearch(space, p, *equilibria, 10 * tolerance, part.get("cycles"))
+        # This one is relative to the length of a step, which is a far stricter measure.
+        tolerance = min(max(1000 * tolerance, 1e-10), 1e-5)
+        return CycleSearch(space, p, self._neighbours(tile), *equilibria, tolerance, part.get("cycles"))
+
+    def joined(self, tiles: Sequence[Tile], parts: Sequence[Arrays]) -> Arrays:
+        """The arrays of the whole grid, once solutions have also been offered across the seams."""
+        parts = list(parts)
+        owners = np.empty(self.grid.shape, np.int32)
+        for number, tile in enumerate(tiles):
+            owners[tile] = number
+        changed = set(range(len(tiles)))
+        while True:
+            whole = {k: self.grid.assemble(tiles, [part[k] for part in parts]) for k in parts[0]}
+            sources, changed = changed, set()
+            for name in ("roots", "cycles")[: 1 + self.cycles]:
+                places, rows = self._across_seams(whole, name, owners, sources)
+                for number in np.unique(owners.flat[places]):
+                    mine = owners.flat[places] == number
+                    cells = np.searchsorted(self._numbers(tiles[number]), places[mine])
+                    mended = self._mended(tiles[number], parts[number], name, cells, rows[mine])
+                    if mended is not None:
+                        parts[number] = mended
+                        changed.add(number)
+            if not changed:
+                return whole
+
+    def _across_seams(
+        self, whole: Arrays, name: str, owners: np.ndarray, sources: set[int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Cells that have fewer solutions than a neighbour in another tile, and that one's rows."""
+        rows = whole[name].reshape(owners.size, *whole[name].shape[-2:])
+        counts, owner = (~np.isnan(rows[:, :, 0])).sum(axis=1), owners.ravel()
+        numbers, pairs = np.arange(owners.size).reshape(owners.shape), []
+        for axis, values in enumerate(self.grid.axes):
+            order = np.argsort(values)
+            line = np.moveaxis(owners, axis, 0).reshape(len(values), -1)[order, 0]
+            seams = np.flatnonzero(np.diff(line))
+            sides = np.stack([numbers.take(order[seams + k], axis).ravel() for k in (0, 1)])
+            pairs += [sides, sides[::-1]]
+        givers, takers = np.concatenate(pairs, axis=1)
+        wanted = (counts[givers] > counts[takers]) & np.isin(owner[givers], list(sources))
+        which, slots = np.nonzero(~np.isnan(rows[givers[wanted], :, 0]))
+        return takers[wanted][which], rows[givers[wanted][which], slots]
+
+    def _mended(
+        self, tile: Tile, part: Arrays, name: str, cells: np.ndarray, rows: np.ndarray
+    ) -> Arrays | None:
+        """The tile with what the offered rows lead to; None if they lead to nothing new."""
+        before = np.isfinite(part[name][..., 0]).sum()
+        if name == "cycles":
+            cycles = self._cycle_search(tile, part)
+            cycles.offer(cells, rows)
+            return _with_cycles(part, cycles) if cycles.found.counts.sum() > before else None
+        search = Search(
+            self.space, self._parameters(tile), self._neighbours(tile), self._numbers(tile), part[name]
+        )
+        search.offer(cells, rows[:, : self.space.field.size])
+        if search.found.counts.sum() == before:
+            return None
+        status = part["status"] & (UNSETTLED | UNDEFINED * ~search.defined)
+        return self._classified(tile, search.found.rows, status | UNSETTLED * search.unsettled)
+
+
+def _with_cycles(part: Arrays, search: CycleSearch | DelayCycleSearch) -> Arrays:
+    status = (part["status"] | UNDECIDED * search.undecided).astype(np.int32)
+    return part | {"cycles": search.found.rows, "status": status}

@@ -1,0 +1,1 @@
+"""Signs of expressions, by exact algebra and by interval arithmetic."""
