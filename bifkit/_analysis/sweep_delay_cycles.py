@@ -53,12 +53,16 @@ class DelayCycleSearch:
         starts = np.where(chart.log, np.where(starts == 0, 1e-3 * chart.scale, abs(starts)), starts)
         usable = self.space.is_physical(starts)
         for cell, start in zip(cells[usable], starts[usable], strict=True):
-            motion = Motion(self.space.field, self.p[cell], box.invariant, chart.scale, self.tolerance)
+            motion = Motion(
+                self.space.field, self.p[cell], box.invariant, chart.scale, self.tolerance
+            )
             limit = settle(motion, start, effort=_EFFORT)
             if limit.kind == "cycle" and limit.attracting:
                 low, high = np.where(limit.faded, 0.0, limit.path.extremes())
                 place, row = np.array([cell]), np.append(low, high)[None]
-                if ((low <= box.high) & (high >= box.low)).all() and not self.found.knows(place, row):
+                if ((low <= box.high) & (high >= box.low)).all() and not self.found.knows(
+                    place, row
+                ):
                     self.found.add(place, row)
             elif limit.kind not in ("equilibrium", "escape"):
                 self.undecided[cell] = True

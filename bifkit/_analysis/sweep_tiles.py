@@ -40,7 +40,9 @@ class Surveyor:
 
     def _parameters(self, tile: Tile) -> np.ndarray:
         model = self.space.model
-        return self.space.with_totals(self.grid.part(tile).points(list(model.parameters), model._values))
+        return self.space.with_totals(
+            self.grid.part(tile).points(list(model.parameters), model._values)
+        )
 
     def _numbers(self, tile: Tile) -> np.ndarray:
         return np.ravel_multi_index(tuple(np.mgrid[tile]), self.grid.shape).ravel()
@@ -75,7 +77,9 @@ class Surveyor:
         thin = tuple(cut if moves else slice(0, 1) for cut, moves in zip(tile, moving, strict=True))
         distinct = math.prod(np.where(moving, self.grid.shape, 1).tolist())
         each = max(min(starts, 512 * starts // distinct), starts // 64, 2)
-        search = Search(self.space, self._parameters(thin), self._neighbours(thin), self._numbers(thin))
+        search = Search(
+            self.space, self._parameters(thin), self._neighbours(thin), self._numbers(thin)
+        )
         search.run(each, starts // 8)
         status = UNSETTLED * search.unsettled + UNDEFINED * ~search.defined
         copies = np.arange(len(status)).reshape(self.grid.part(thin).shape)
@@ -108,7 +112,9 @@ class Surveyor:
             return DelayCycleSearch(space, p, *equilibria, 10 * tolerance, part.get("cycles"))
         # This one is relative to the length of a step, which is a far stricter measure.
         tolerance = min(max(1000 * tolerance, 1e-10), 1e-5)
-        return CycleSearch(space, p, self._neighbours(tile), *equilibria, tolerance, part.get("cycles"))
+        return CycleSearch(
+            space, p, self._neighbours(tile), *equilibria, tolerance, part.get("cycles")
+        )
 
     def joined(self, tiles: Sequence[Tile], parts: Sequence[Arrays]) -> Arrays:
         """The arrays of the whole grid, once solutions have also been offered across the seams."""
@@ -160,7 +166,11 @@ class Surveyor:
             cycles.offer(cells, rows)
             return _with_cycles(part, cycles) if cycles.found.counts.sum() > before else None
         search = Search(
-            self.space, self._parameters(tile), self._neighbours(tile), self._numbers(tile), part[name]
+            self.space,
+            self._parameters(tile),
+            self._neighbours(tile),
+            self._numbers(tile),
+            part[name],
         )
         search.offer(cells, rows[:, : self.space.field.size])
         if search.found.counts.sum() == before:

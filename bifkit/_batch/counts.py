@@ -161,7 +161,9 @@ def _by_argument(matrices: Array, delays: Array) -> Array:
         return (now.frequency * radius < 1) & clear & (now.count < _STEPS)
 
     zero, none = jnp.zeros(()), jnp.zeros((), int)
-    last = lax.while_loop(unfinished, advance, _March(zero, zero, jnp.ones(size), zero, zero, none, none))
+    last = lax.while_loop(
+        unfinished, advance, _March(zero, zero, jnp.ones(size), zero, zero, none, none)
+    )
     # In half turns. The limit is n/2 plus whole turns, less than a half turn from the last value.
     angle = jnp.arctan2(jnp.where(last.y == 0, 0.0, last.y), last.x) / np.pi + 2 * last.crossings
     turns = jnp.floor((angle - size / 2) / 2 + 0.5)

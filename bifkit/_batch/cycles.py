@@ -106,7 +106,9 @@ class CycleSearch:
         retreats &= done.outcome != RUNNING
         later = lanes.copy()
         later["steps"] += done.steps
-        later["start"] = np.where(retreats[:, None], lanes["retreat"], np.where(absent, level - 5, done.end))
+        later["start"] = np.where(
+            retreats[:, None], lanes["retreat"], np.where(absent, level - 5, done.end)
+        )
         later["trust"] /= np.where(retreats, 5, 1)
         later["retreat"] = np.nan
         later["circling"] = returned | retreats
@@ -132,7 +134,9 @@ class CycleSearch:
         absent = done.high < self.chart.level
         present = ~absent[:, :, None] & ~absent[:, None, :]
         shift = np.where(absent, 0.0, done.end - starts)
-        derivative = np.where(present, np.clip(np.nan_to_num(done.monodromy, nan=1e9), -1e99, 1e99), 0.0)
+        derivative = np.where(
+            present, np.clip(np.nan_to_num(done.monodromy, nan=1e9), -1e99, 1e99), 0.0
+        )
         multipliers = np.linalg.eigvals(derivative)
         radius = np.abs(multipliers).max(axis=1)
         margin = np.abs(1 - multipliers).min(axis=1)
@@ -151,7 +155,9 @@ class CycleSearch:
         outward = (multipliers.real > 1).any(axis=1) & (np.einsum("mi,mi->m", step, shift) < 0)
         jumps = (length > gap) & (outward | (radius < 1)) | (radius < 1) & (gap < 0.05)
         stride = np.sqrt(np.einsum("mi,mij,mj->m", step, lanes["metric"], step)) + 1e-300
-        factor = np.minimum(np.where(outward, np.maximum(stride, 1e-3), stride), lanes["trust"]) / stride
+        factor = (
+            np.minimum(np.where(outward, np.maximum(stride, 1e-3), stride), lanes["trust"]) / stride
+        )
         jumps &= usable & (factor * length > np.where(outward, gap, 0.0)) & (gap < lanes["trust"])
         target = starts + (np.where(outward, -factor, factor))[:, None] * step
         risky = jumps & (outward | (extent > _SMALL))
@@ -159,7 +165,9 @@ class CycleSearch:
         lanes["start"] = np.where(jumps[:, None] & ~absent, target, lanes["start"])
         # A cycle of several loops, or a torus, comes back closer after more turns.
         wanders = ~jumps & ~outward & (gap > 0.7 * lanes["gap"]) & (gap > noise)
-        lanes["closeness"] = np.where(wanders, np.minimum(lanes["closeness"], gap / 2), lanes["closeness"])
+        lanes["closeness"] = np.where(
+            wanders, np.minimum(lanes["closeness"], gap / 2), lanes["closeness"]
+        )
         lanes["gap"] = gap
         lanes["tolerance"] = np.clip(np.where(gap < 1e-3, 0.0, 1e-2 * gap), self.tolerance, _ROUGH)
         lanes["turns"] += 1
@@ -167,7 +175,13 @@ class CycleSearch:
         level = self.chart.level
         error = np.minimum(3 * length + noise / np.maximum(margin, 1e-12), 0.05)
         rows = np.column_stack(
-            [np.maximum(done.low, level), np.maximum(done.high, level), done.area, lanes["start"], error]
+            [
+                np.maximum(done.low, level),
+                np.maximum(done.high, level),
+                done.area,
+                lanes["start"],
+                error,
+            ]
         )
         repeats = (radius < 1) & (length < 1e-2) & self.found.knows(lanes["cell"], rows, slack=3)
         offers = self._keep(lanes["cell"][found], rows[found])
@@ -184,7 +198,9 @@ class CycleSearch:
         beside, origins = self.neighbours.of(cells)
         fewer = self.found.counts[beside] < self.found.counts[cells[origins]]
         wanted = fewer | ~self.found.knows(beside, rows[origins], slack=100)
-        return self._lanes(beside[wanted], rows[origins[wanted], 2 * self.size + 1 : -1], circling=True)
+        return self._lanes(
+            beside[wanted], rows[origins[wanted], 2 * self.size + 1 : -1], circling=True
+        )
 
 
 def _whitening(moments: np.ndarray) -> np.ndarray:

@@ -76,6 +76,8 @@ def _padded(low: int, size: int, array: np.ndarray) -> np.ndarray:
     array = array[low : low + size]
     if len(array) == size:
         return array
-    padded = np.full((size, *array.shape[1:]), np.nan if array.dtype.kind == "f" else 0, array.dtype)
+    padded = np.full(
+        (size, *array.shape[1:]), np.nan if array.dtype.kind == "f" else 0, array.dtype
+    )
     padded[: len(array)] = array
     return padded

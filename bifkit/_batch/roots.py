@@ -68,7 +68,9 @@ def _linearised(
     rates, jacobian = with_jacobian(steady_rate(field, p), jnp.where(absent, zero, u))
     identity = np.eye(field.size)
     per_head = jnp.where(box.invariant, rates * jnp.sign(u), 0.0)
-    matrix = jacobian * sizes - identity * jnp.where(box.invariant, per_head * (sizes / abs(u)), 0.0)
+    matrix = jacobian * sizes - identity * jnp.where(
+        box.invariant, per_head * (sizes / abs(u)), 0.0
+    )
     matrix = jnp.where(absent[:, None] | absent, identity, matrix)
     return jnp.where(absent, 0.0, rates), matrix
 
@@ -114,7 +116,9 @@ def newton(field: Field, has_log: bool, box: Box, start: Array, p: Array) -> tup
         step = jnp.where(length == 0, 0.0, step)
         change = step * sizes
         gain, repeats = now.gain, jnp.array(False)
-        target = u + change / jnp.maximum(1.0, jnp.max(jnp.where(box.log, 0, abs(change) / box.scale)))
+        target = u + change / jnp.maximum(
+            1.0, jnp.max(jnp.where(box.log, 0, abs(change) / box.scale))
+        )
         if has_log:
             logarithmic = box.log & (u > 0)
             step = jnp.where(logarithmic, step, 0.0)
@@ -142,8 +146,13 @@ def newton(field: Field, has_log: bool, box: Box, start: Array, p: Array) -> tup
             gain,
             jnp.where(finite, now.zero, NEAR_ZERO),
             jnp.where(better, jnp.where(length < CONVERGED, moved, u), now.best),
-            jnp.where(better, length, jnp.minimum(now.least, jnp.where(jnp.isfinite(rates).all(), 1e300, np.inf))),
-            now.setbacks + jnp.where(finite, setback, jnp.where(retry | (now.least < 1e300), 1, _SETBACKS)),
+            jnp.where(
+                better,
+                length,
+                jnp.minimum(now.least, jnp.where(jnp.isfinite(rates).all(), 1e300, np.inf)),
+            ),
+            now.setbacks
+            + jnp.where(finite, setback, jnp.where(retry | (now.least < 1e300), 1, _SETBACKS)),
             now.count + 1,
         )
 
@@ -176,7 +185,9 @@ def inspect(field: Field, _: None, box: Box, u: Array, p: Array) -> Verdict:
     inward = jnp.where(u - box.low <= box.high - u, 1.0, -1.0)
     zero = jnp.where(jnp.isfinite(steady_rate(field, p)(u)).all(), 0.0, NEAR_ZERO)
     rates, matrix = _linearised(field, box, u, p, zero, wide)
-    length = jnp.where(jnp.all(rates == 0), 0.0, jnp.max(abs(_newton_step(rates, matrix) * wide) / sizes))
+    length = jnp.where(
+        jnp.all(rates == 0), 0.0, jnp.max(abs(_newton_step(rates, matrix) * wide) / sizes)
+    )
 
     def probe(index: Array, total: Array) -> Array:
         shift = jnp.where((np.arange(size) == index) & ~absent, 0.01 * inward * sizes, 0.0)
@@ -199,11 +210,16 @@ def inspect(field: Field, _: None, box: Box, u: Array, p: Array) -> Verdict:
     off = jnp.where(u == 0, 1e-200 * box.scale, 1e-11 * abs(u)) * inward * generic(size)
     if not field.switch_count:
         off = off + jnp.where(box.invariant | box.log | (u == 0), 0.0, 1e-15 * box.scale * inward)
-    points = jnp.stack([u, u + off]), jnp.stack([p, p * (1 + 1e-11 * generic(size + len(p))[size:])])
+    points = (
+        jnp.stack([u, u + off]),
+        jnp.stack([p, p * (1 + 1e-11 * generic(size + len(p))[size:])]),
+    )
     here, there = lax.map(lambda at: with_jacobian(steady_rate(field, at[1]), at[0])[1], points)
     factors = _row_factors(here * wide)[:, None]
     here, there = here * wide * factors, there * wide * factors
-    regular = simple & _is_near(solve(here, jnp.eye(size)), here, there) & ~_on_kink(field, u, p, sizes)
+    regular = (
+        simple & _is_near(solve(here, jnp.eye(size)), here, there) & ~_on_kink(field, u, p, sizes)
+    )
     return Verdict(root, simple, regular, weakest / (jnp.max(abs(weakest) / wide) + 1e-300))
 
 
@@ -220,6 +236,10 @@ def _on_kink(field: Field, u: Array, p: Array, sizes: Array) -> Array:
     shift = CONVERGED * sizes * generic(field.size)
 
     def switches(point: Array) -> Array:
-        return field.switches(point, jnp.broadcast_to(point, (field.delay_count, field.size)), 0.0, p)
+        return field.switches(
+            point, jnp.broadcast_to(point, (field.delay_count, field.size)), 0.0, p
+        )
 
-    return jnp.any((switches(u) == 0) | (jnp.sign(switches(u + shift)) != jnp.sign(switches(u - shift))))
+    return jnp.any(
+        (switches(u) == 0) | (jnp.sign(switches(u + shift)) != jnp.sign(switches(u - shift)))
+    )

@@ -45,7 +45,9 @@ class Search:
         """A multiple root is only located roughly, so its tolerance is wider."""
         u, rough = rows[..., : self.size], rows[..., SIMPLE] == 0
         tolerance = 1e-7 * self.box.sizes(u, xp=np)
-        tolerance[rough] = 1e-3 * np.abs(u[rough]) + np.where(self.box.log, 0, 1e-6 * self.box.scale)
+        tolerance[rough] = 1e-3 * np.abs(u[rough]) + np.where(
+            self.box.log, 0, 1e-6 * self.box.scale
+        )
         return tolerance
 
     def run(self, each: int, more: int) -> None:
@@ -77,7 +79,10 @@ class Search:
         self._next[cells] += count
         step = max(1, _NUMBERS_AT_ONCE // max(count * self.size, 1))
         gains = [
-            self._try(np.repeat(cells[low : low + step], count), self.space.starts(numbers[low : low + step].ravel()))
+            self._try(
+                np.repeat(cells[low : low + step], count),
+                self.space.starts(numbers[low : low + step].ravel()),
+            )
             for low in range(0, len(cells), step)
         ]
         self._spread(*map(np.concatenate, zip(*gains, strict=True)))
@@ -93,7 +98,10 @@ class Search:
         while waiting:
             batch = waiting.pop()
             if len(batch[0]) > step:
-                waiting += [(batch[0][part], batch[1][part], batch[2][part]) for part in (slice(step), slice(step, None))]
+                waiting += [
+                    (batch[0][part], batch[1][part], batch[2][part])
+                    for part in (slice(step), slice(step, None))
+                ]
             elif len(batch[0]):
                 waiting.append(self._try(*self._leads(*batch)))
 
@@ -125,10 +133,14 @@ class Search:
     def _inspect(self, cells: np.ndarray, states: np.ndarray) -> Verdict:
         return run_lanes(inspect, self.field, None, self.box, states, self.p[cells])
 
-    def _try(self, cells: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _try(
+        self, cells: np.ndarray, starts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Keep the new roots that `starts` lead to. Returns the simple ones, to be followed up."""
         has_log = bool(self.box.log.any())
-        ends, lengths = run_lanes(newton, self.field, has_log, self.box, starts, self.p.take(cells, 0))
+        ends, lengths = run_lanes(
+            newton, self.field, has_log, self.box, starts, self.p.take(cells, 0)
+        )
         self.defined[cells[lengths < np.inf]] = True
         close = np.flatnonzero(lengths < STALLED)
         close = close[np.argsort(lengths[close] > CONVERGED, kind="stable")]

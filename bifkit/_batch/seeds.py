@@ -20,7 +20,9 @@ def chart_of(space: Space) -> Chart:
     least = np.where(declared, np.where(low > 0, 1e-6 * low, 1e-30 * scale), 1e-14 * scale)
     level = np.where(log, np.log(least / scale), -np.inf)
     with np.errstate(over="ignore"):
-        far = np.where(log, _ESCAPE**2, _ESCAPE) * (np.maximum(np.abs(low), np.abs(high)) / scale + 1)
+        far = np.where(log, _ESCAPE**2, _ESCAPE) * (
+            np.maximum(np.abs(low), np.abs(high)) / scale + 1
+        )
     top = np.where(log, np.minimum(np.log(far), 690.0), far)
     return Chart(log, scale, level, np.where(log, np.where(invariant, -np.inf, level), -far), top)
 
@@ -30,8 +32,12 @@ def local_sizes(space: Space, chart: Chart, states: np.ndarray) -> np.ndarray:
     sizes = np.broadcast_to(np.minimum(space.box.scale, chart.scale), states.shape)
     for slot in range(states.shape[1]):
         gaps = np.abs(states - states[:, slot, None])
-        sizes = np.where(gaps > 1e-7 * space.box.sizes(states, xp=np), np.fmin(sizes, 10 * gaps), sizes)
-    return np.where(chart.log & (states > 0), np.where(space.box.log, states, np.fmin(sizes, states)), sizes)
+        sizes = np.where(
+            gaps > 1e-7 * space.box.sizes(states, xp=np), np.fmin(sizes, 10 * gaps), sizes
+        )
+    return np.where(
+        chart.log & (states > 0), np.where(space.box.log, states, np.fmin(sizes, states)), sizes
+    )
 
 
 def sinks_of(chart: Chart, states: np.ndarray, sizes: np.ndarray, stable: np.ndarray) -> np.ndarray:
@@ -60,6 +66,9 @@ def departures(
     origins, modes = np.nonzero(((values.real > 0) | leading) & (values.imag >= 0))
     directions = vectors[origins, :, modes].real
     both = values[origins, modes].imag == 0
-    origins, directions = np.append(origins, origins[both]), np.vstack([directions, -directions[both]])
+    origins, directions = (
+        np.append(origins, origins[both]),
+        np.vstack([directions, -directions[both]]),
+    )
     askew = generic(states.shape[1]) * (-1) ** np.arange(states.shape[1])
     return origins, states[origins] + sizes[origins] * (1e-2 * directions + 1e-5 * askew)

@@ -87,7 +87,10 @@ def turn(field: Field, variant: tuple[bool, bool], chart: Chart, request: Reques
     """
     differentiate, stiff = variant
     size, start = field.size, request.start
-    first_axis, second_axis = generic(2 * size).reshape(2, size) * [np.ones(size), (-1) ** np.arange(size)]
+    first_axis, second_axis = generic(2 * size).reshape(2, size) * [
+        np.ones(size),
+        (-1) ** np.arange(size),
+    ]
 
     def rate(_: Any, z: Array) -> Array:
         u = chart.outward(z, jnp)
@@ -113,7 +116,14 @@ def turn(field: Field, variant: tuple[bool, bool], chart: Chart, request: Reques
         columns = jnp.concatenate([now.end[None], now.monodromy.T])
         both = explicit_step(with_tangents, 0 * h, columns, h, columns, jnp.array(False))
         pieces = lax.optimization_barrier(both.piece)
-        step = Step(both.end[0], both.error[0], pieces[:, 0], both.first_rate[0], both.last_rate[0], both.stiffness.min())
+        step = Step(
+            both.end[0],
+            both.error[0],
+            pieces[:, 0],
+            both.first_rate[0],
+            both.last_rate[0],
+            both.stiffness.min(),
+        )
         return step, pieces[:, 1:].transpose(0, 2, 1)
 
     slope = rate(0.0, start)
@@ -144,7 +154,9 @@ def turn(field: Field, variant: tuple[bool, bool], chart: Chart, request: Reques
         if pushed is not None:
             slopes = piece[1:] * np.arange(1, len(piece))[:, None]
             turns = piece[1] * slope < 0
-            peak = lax.optimization_barrier(_along(piece, lax.optimization_barrier(_zero(slopes, piece[1], slopes.sum(0))))[0])
+            peak = lax.optimization_barrier(
+                _along(piece, lax.optimization_barrier(_zero(slopes, piece[1], slopes.sum(0))))[0]
+            )
             peak = jnp.where(turns & jnp.isfinite(peak), peak, end)
             low, high = jnp.minimum(low, peak), jnp.maximum(high, peak)
             monodromy = lax.optimization_barrier(_along(pushed, share)[0])
@@ -155,17 +167,45 @@ def turn(field: Field, variant: tuple[bool, bool], chart: Chart, request: Reques
         area = now.area + jnp.sum(middle * first_axis) * jnp.sum(move * second_axis)
         lifted = jnp.concatenate([jnp.ones(1), middle])
         inside = (end >= request.sinks[:, 0]) & (end <= request.sinks[:, 1])
-        gone = inside.all(axis=1).any() | jnp.any((end < chart.bottom) | (end > chart.top) | (end < _FADED))
+        gone = inside.all(axis=1).any() | jnp.any(
+            (end < chart.bottom) | (end > chart.top) | (end < _FADED)
+        )
         outcome = jnp.where(gone, GONE, jnp.where(returned, RETURNED, RUNNING))
         stiff_steps = now.stiff_steps + (step.stiffness > 2)
-        later = Turn(outcome, end, slope / h if stiff or differentiate else step.last_rate, low, high, area, now.moments + lifted[:, None] * lifted, now.steps, stiff_steps, monodromy)
+        later = Turn(
+            outcome,
+            end,
+            slope / h if stiff or differentiate else step.last_rate,
+            low,
+            high,
+            area,
+            now.moments + lifted[:, None] * lifted,
+            now.steps,
+            stiff_steps,
+            monodromy,
+        )
         later = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), later, now)
-        return later._replace(steps=now.steps + 1), h * step_factor(jnp.where(accepted | (error > 1), error, np.inf))
+        return later._replace(steps=now.steps + 1), h * step_factor(
+            jnp.where(accepted | (error > 1), error, np.inf)
+        )
 
     def unfinished(carry: tuple[Turn, Array]) -> Array:
         return (carry[0].outcome == RUNNING) & (carry[0].steps < request.budget)
 
     none = jnp.zeros((), int)
     tangents = jnp.eye(size, size if differentiate else 1)
-    first = Turn(none, start, slope, start, start, jnp.zeros(()), jnp.zeros((size + 1, size + 1)), none, none, tangents)
-    return lax.while_loop(unfinished, advance, (first, 1e-4 / (speed + 1e-3 * jnp.max(abs(slope)))))[0]
+    first = Turn(
+        none,
+        start,
+        slope,
+        start,
+        start,
+        jnp.zeros(()),
+        jnp.zeros((size + 1, size + 1)),
+        none,
+        none,
+        tangents,
+    )
+    return lax.while_loop(
+        unfinished, advance, (first, 1e-4 / (speed + 1e-3 * jnp.max(abs(slope))))
+    )[0]

@@ -32,7 +32,12 @@ class Algebra:
     """
 
     def __init__(
-        self, states: Sequence[Expr], values: Mapping[Expr, Fraction], order: int, clock: Clock, numeric: bool = True
+        self,
+        states: Sequence[Expr],
+        values: Mapping[Expr, Fraction],
+        order: int,
+        clock: Clock,
+        numeric: bool = True,
     ) -> None:
         self.values, self.order, self.clock, self.numeric = values, order, clock, numeric
         self.atoms: list[Expr] = list(states)
@@ -174,7 +179,9 @@ def _ends_differ(polynomial: Polynomial) -> bool:
         for flip in (1, -1):
             for first in (0, 1):
                 rows = {m: dict(m) for m in polynomial.terms}
-                end = pick(rows, key=lambda m: (rows[m].get(first, 0), flip * rows[m].get(1 - first, 0)))
+                end = pick(
+                    rows, key=lambda m: (rows[m].get(first, 0), flip * rows[m].get(1 - first, 0))
+                )
                 signs.add(polynomial.terms[end] > 0)
     return len(signs) > 1
 

@@ -25,7 +25,9 @@ class Attempt:
         self.model, self.clock, self.translation = model, clock, Translation()
         self.states = [sympy.Symbol(name) for name in model.states]
         self.so_far = DulacResult("undecided", "no proof was found within the time limit")
-        self.box = [model.domain[name] for name in model.states] if len(model.domain or ()) == 2 else None
+        self.box = (
+            [model.domain[name] for name in model.states] if len(model.domain or ()) == 2 else None
+        )
         # A domain with negative states may hold a cycle that a proof in the quadrant would hide.
         self.populations = bool(invariant_states(model).all()) or all(
             low >= 0 for low, _ in (model.domain or {}).values()
@@ -62,7 +64,9 @@ class Attempt:
                     return found
         return DulacResult(
             "undecided",
-            "no function {}^a*{}^b gave a proof; that does not mean that there is a cycle".format(*self.model.states),
+            "no function {}^a*{}^b gave a proof; that does not mean that there is a cycle".format(
+                *self.model.states
+            ),
         )
 
     def _result(self, criterion: Criterion, verdict: str, reason: str, **more: Any) -> DulacResult:

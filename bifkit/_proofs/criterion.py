@@ -93,7 +93,13 @@ class Criterion:
             numbers = {symbol: sympy.Rational(value) for symbol, value in algebra.values.items()}
             sign = algebra.weak_sign(sympy.factor(self.divergence.xreplace(numbers)))
         # An analytic function that is not zero at one point vanishes on no open set.
-        box = dict(zip(self.states, [(0.7548776662, 0.7548776662), (1.3247179572, 1.3247179572)], strict=True))
+        box = dict(
+            zip(
+                self.states,
+                [(0.7548776662, 0.7548776662), (1.3247179572, 1.3247179572)],
+                strict=True,
+            )
+        )
         return sign if Enclosures(box, algebra.values, {}).sign(self.divergence) else None
 
     def _enclosures(self, box: Box) -> Enclosures:
@@ -111,7 +117,11 @@ class Criterion:
             if self._sign_in(box, part, None, clock) not in wanted:
                 return False
         # Its denominator is now known not to vanish, so the numerator alone may be bounded.
-        return bool(self._sign_in(box, self.divergence, algebra if in_quadrant and not self.kinks else None, clock))
+        return bool(
+            self._sign_in(
+                box, self.divergence, algebra if in_quadrant and not self.kinks else None, clock
+            )
+        )
 
     def _quadrant_sign_of(self, part: Expr, clock: Clock) -> int | None:
         for order in ORDERS[:2] if not part.has(*self.kinks) else ():
@@ -127,7 +137,9 @@ class Criterion:
             with suppress(OutOfReach):
                 numerator = algebra.form(part).top
                 inside = self._enclosures([(0.62 * low + 0.38 * high,) * 2 for low, high in box])
-                relation = (inside.sign(part) or 0) * (inside.polynomial_sign(numerator, algebra.atoms) or 0)
+                relation = (inside.sign(part) or 0) * (
+                    inside.polynomial_sign(numerator, algebra.atoms) or 0
+                )
 
         def test(piece: Box) -> int | None:
             bounds = self._enclosures(piece)
@@ -150,7 +162,9 @@ class Criterion:
         for sign in (1, -1):
             likely = np.flatnonzero(sign * values > 0)
             # Rounding noise may fill the front of the list, so the rest is sampled too.
-            for x, y in points[np.append(likely[:20], likely[20 :: 1 + len(likely) // 100])].tolist():
+            for x, y in points[
+                np.append(likely[:20], likely[20 :: 1 + len(likely) // 100])
+            ].tolist():
                 clock.check()
                 if self._enclosures([(x, x), (y, y)]).sign(self.divergence) == sign:
                     found.append((x, y))

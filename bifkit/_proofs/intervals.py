@@ -77,7 +77,10 @@ class Enclosures(_Values):
     library = _INTERVALS
 
     def __init__(
-        self, box: Mapping[Expr, tuple[float, float]], values: Mapping[Expr, Fraction], kinks: Mapping[Expr, Expr]
+        self,
+        box: Mapping[Expr, tuple[float, float]],
+        values: Mapping[Expr, Fraction],
+        kinks: Mapping[Expr, Expr],
     ) -> None:
         super().__init__({state: _INTERVALS.mpf(list(ends)) for state, ends in box.items()}, kinks)
         self.known |= {symbol: self.number(value) for symbol, value in values.items()}
@@ -96,7 +99,9 @@ class Enclosures(_Values):
         if name == "log" and not x.a > 0:
             raise Undefined
         if name == "exp" and not x.a > -_LARGEST_EXPONENT:
-            return _INTERVALS.mpf([0, self.apply("exp", max(x.b, 1 - _INTERVALS.mpf(_LARGEST_EXPONENT))).b])
+            return _INTERVALS.mpf(
+                [0, self.apply("exp", max(x.b, 1 - _INTERVALS.mpf(_LARGEST_EXPONENT))).b]
+            )
         if name != "log" and not abs(x).b < _LARGEST_EXPONENT:
             raise Undefined
         if name not in ("exp", "log", "sin", "cos"):
@@ -132,7 +137,9 @@ class Enclosures(_Values):
             groups: dict[Any, Any] = {}
             lows = {m: tuple(item for item in m if item[0] in small) for m in polynomial.terms}
             for monomial in sorted(lows, key=lambda m: sum(power for _, power in lows[m])):
-                divisors = (g for g in groups if all(e > 0 for _, e in times(lows[monomial], g, -1)))
+                divisors = (
+                    g for g in groups if all(e > 0 for _, e in times(lows[monomial], g, -1))
+                )
                 group = next(divisors, lows[monomial])
                 factors = [
                     self(sympy.Pow(atoms[atom], sympy.Rational(power), evaluate=False))
@@ -163,7 +170,9 @@ def sign_on(box: Box, test: Test, clock: Clock) -> int | None:
         else:
             axis = depth % len(part)
             low, high = part[axis]
-            middle = math.sqrt(low) * math.sqrt(high) if 0 < 100 * low < high else low / 2 + high / 2
+            middle = (
+                math.sqrt(low) * math.sqrt(high) if 0 < 100 * low < high else low / 2 + high / 2
+            )
             for ends in ((low, middle), (middle, high)):
                 waiting.append(([*part[:axis], ends, *part[axis + 1 :]], depth + 1))
         if len(signs) > 1:

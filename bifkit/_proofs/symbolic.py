@@ -113,7 +113,9 @@ def _check_size(trees: Sequence[Node]) -> None:
         measures[id(node)] = size, depth
 
 
-def conditions(expressions: Iterable[Expr], whole: Callable[[Expr], int | None]) -> dict[Expr, bool]:
+def conditions(
+    expressions: Iterable[Expr], whole: Callable[[Expr], int | None]
+) -> dict[Expr, bool]:
     """What must not vanish for `expressions` to be analytic, and whether it must be positive too.
 
     `whole` gives an exponent's value if that is an integer.
