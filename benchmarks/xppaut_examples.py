@@ -21,7 +21,7 @@ import numpy as np
 import bifkit as bk
 
 DEBIAN_FOLDER = Path("/usr/share/doc/xppaut")
-TOLERANCE = 1e-5  # XPPAUT writes single precision, and steps delay equations at a fixed size
+TOLERANCE = 1e-6  # XPPAUT writes single precision
 LONGEST_RUN = 5.0
 SAMPLES = 20
 DELAY_STEPS = 5000
@@ -50,21 +50,27 @@ def disagreement(path: Path, model: bk.Model) -> float:
     """The largest difference between the two programs, relative to the size of each state."""
     options, columns = model.metadata["options"], slice(1, 1 + len(model.states))
     first, length = float(options.get("t0", 0)), min(float(options.get("total", 20)), LONGEST_RUN)
-    step, settings = length / SAMPLES, "meth=cvode,tol=1e-12,atol=1e-12"
-    if model._field.delay_count:
-        step = length / (SAMPLES * DELAY_STEPS)
-        settings = f"meth=rungekutta,nout={DELAY_STEPS},delay={options['delay']}"
-    common = f"@ t0={first},dt={step},bound=1e30,{settings}"
 
     start = np.array(list((model.start or {}).values()))
-    read = run_xppaut(path, [f"{common},total=0"])[0, columns]
-    if not np.allclose(start, read, rtol=1e-6, atol=0):
+    read = run_xppaut(path, [f"@ t0={first},total=0,bound=1e30,delay={options.get('delay', 0)}"])
+    if not np.allclose(start, read[0, columns], rtol=1e-6, atol=0):
         return np.inf
 
     start = start + 0.01 * np.random.default_rng(0).uniform(0.5, 1, start.size)
     # Unlike init, x(0)= also sets the history of a delay equation.
     initial = [f"{name}(0)={value}" for name, value in zip(model.states, start, strict=True)]
-    theirs = run_xppaut(path, [*initial, f"{common},total={length}"])[: SAMPLES + 1, columns]
+
+    def run(steps: int, settings: str) -> np.ndarray:
+        span = f"t0={first},total={length},dt={length / (SAMPLES * steps)},nout={steps}"
+        rows = run_xppaut(path, [*initial, f"@ {span},bound=1e30,{settings}"])
+        return rows[: SAMPLES + 1, columns]
+
+    if model._field.delay_count:
+        # XPPAUT's error is of first order in the step here; Richardson extrapolation removes it.
+        settings = f"meth=rungekutta,delay={options['delay']}"
+        theirs = 2 * run(2 * DELAY_STEPS, settings) - run(DELAY_STEPS, settings)
+    else:
+        theirs = run(1, "meth=cvode,tol=1e-12,atol=1e-12")
     ours = bk.simulate(model, start, first + np.linspace(0, length, SAMPLES + 1)).states.values
     if theirs.shape != ours.shape:
         return np.inf

@@ -40,7 +40,7 @@ class Interrupted(KeyboardInterrupt):
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> BifkitError:
     """The error for a name that is not among `known`, with the likeliest one suggested."""
-    names = list(known)
+    names = list(dict.fromkeys(known))
     by_lower_case = {each.lower(): each for each in names}
     close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
     if close:

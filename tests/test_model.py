@@ -34,7 +34,9 @@ def rate(model, u, lagged=None, t=0.0):
         ("2·x² − 6÷x", 16),
         ("x⁻¹\u00a0×\u20096", 2),
         ("½*x", 1.5),
-        ("if(x > 2, 1, 5) + heav(0) + max(1, 2, x)", 5),
+        ("2ˣ + 2ˣ⁻¹ + x¹⁺²", 39),
+        ("2·√(x + 1)³", 16),
+        ("if(x > 2, 1, 5) + heav(0) + max(1, x, 2)", 5),
         ("mod(-1, x) + ln(exp(2)) + cos(π)", 3),
         ("besselj(1, 2)", 0.5767248077568734),  # Abramowitz and Stegun, table 9.1
     ],
@@ -66,6 +68,15 @@ def test_arguments_hide_other_names_only_in_their_own_function():
     [
         ("0,5*x", "decimal comma; write 0.5"),
         ("exp(0,5)", "needs a point"),
+        ("max(x, 0,5)", "decimal comma"),
+        ("x(t - 0,5)", "needs a point"),
+        ("1,000*x", "write 1.000, or 1000"),
+        ("1,000.5*x", "no separator"),
+        ("1 000*x", "remove the space"),
+        ("sin x", r"write sin\(...\)"),
+        ("sin²(x)", r"write sin\(...\)\^2"),
+        ("√2*x", "root needs brackets"),
+        ("|x|", "write abs"),
         ("2x", r"write 2\*x"),
         ("a(x + 1)", r"write a\*\(...\)"),
         ("x(1 - x)", r"write x\*\(...\)"),
@@ -85,7 +96,11 @@ def test_arguments_hide_other_names_only_in_their_own_function():
         ("x(t - sin(t))", "depends on time"),
         ("integral(x(t - s), s, 0, 1)", "distributed"),
         ("∫ x(t - s) ds", "distributed"),
+        ("int(x(t - s), s=0..1)", "distributed"),
         ("x'(t - 1)", "neutral"),
+        ("dx/dt(t - 1)", "neutral"),
+        ("dx(t - 1)/dt", "neutral"),
+        ("xdot(t - 1)", "neutral"),
         ("diff(x(t - 1))", "neutral"),
     ],
 )
@@ -179,7 +194,9 @@ def test_models_are_immutable_values():
 
 
 def test_names_stay_text_in_a_notebook():
-    assert "<b>" not in bk.Model({"x": "x<1"}, name="<b>")._repr_html_()
+    shown = bk.Model({"x": "x<a"}, {"a": 0.25}, domain={"x": (0, 2)}, name="<b>")._repr_html_()
+    for part in "&lt;b&gt;", "x&lt;a", "a = 0.25", "x in [0, 2]":
+        assert part in shown
 
 
 @pytest.mark.parametrize("name", example_names())

@@ -81,6 +81,7 @@ def test_encodings_and_line_ends(tmp_path, suffix, ending, encoding):
         ("2.5e3", "2.5×10³", "utf-8"),
         ("0.001", "1·10⁻³", "utf-8"),
         ('"uptake(s)"', "uptake(s)", "utf-8"),
+        ("# Prey", "\x1b[32m# Prey\x1b[0m", "utf-8"),
     ],
 )
 def test_pasted_signs(tmp_path, suffix, clean, pasted, encoding):
@@ -103,6 +104,7 @@ def test_a_name_in_an_unknown_code_page_warns(tmp_path):
     ("clean", "wrong", "message"),
     [
         ("-0.4", "0,4", "line 13: 0,4 has a decimal comma; write 0.4"),
+        ("-0.4", "-0.4\0", "line 13: it is not plain text"),
         ("-0.4", ".4", "line 13: .*write 0.4"),
         ("-0.4", "2/5", "line 13: a value must be a plain number"),
         ("-0.4", "nan", "line 13: the parameter m must be finite"),

@@ -64,6 +64,7 @@ def test_every_kind_of_statement(read):
         only v
         set other {a=5,meth=discrete}
         @ TOTAL=30, dt=.05 meth=cvode
+        end
         done
         wiener n
         """

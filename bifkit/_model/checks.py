@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bifkit._errors import BifkitError
-from bifkit._model.parser import NUMBER, excerpt, plain_numbers
+from bifkit._model.parser import NUMBER, comma_advice, excerpt, plain_numbers
 from bifkit._model.resolve import checked_name, entry
 
 MAX_STATES = 2000
@@ -31,7 +31,7 @@ def finite(value: Any, what: str) -> float:
     if isinstance(value, str):
         value = plain_numbers(value).strip()
         if re.fullmatch(r"[-+]?\d+,\d+", value):
-            raise BifkitError(f"{what} has a decimal comma; write {value.replace(',', '.')}")
+            raise BifkitError(f"{what}: {comma_advice(*value.split(','))}")
         if not re.fullmatch(rf"[-+]?{NUMBER}", value):
             raise BifkitError(f"{what} must be a number, not {_shown(value)}")
     try:

@@ -43,9 +43,13 @@ def decode(data: bytes) -> tuple[str, bool]:
                 legacy = True
         text = "".join(lines)
     text = text.rstrip("\x1a\0").replace("\ufeff", "").replace("\f", " ")
-    if text.startswith("{\\rtf") or re.search("[\0-\x08]", text):
-        raise BifkitError("it is not plain text; save it as plain text, in UTF-8")
     text = re.sub("\r\r\n|\r\n|[\r\u2028\u2029]", "\n", text)
+    text = re.sub(r"\x1b\[[\d;]*+m", "", text)  # the colours of text copied from a terminal
+    if found := re.search(r"\A\{\\rtf|[\0-\x08\x1b]", text):
+        raise LineError(
+            f"it is not plain text, since it has {found[0]!r}; save it as plain text, in UTF-8",
+            text.count("\n", 0, found.start()) + 1,
+        )
     if text.count("\n") > MAX_LINES:
         raise BifkitError(f"a model file may have at most {MAX_LINES:,} lines")
     return re.sub(r"(?m)^```\w*$", "", text), legacy  # the fences of a pasted Markdown block

@@ -57,7 +57,7 @@ class FunctionField(Field):
             )
         scope = Scope(states, parameters, {})
         with entry("", "delays", "in the delays"):
-            trees = [scope.constant(text, "each (no state-dependent delay)") for text in delays]
+            trees = [scope.constant(text, "a delay") for text in delays]
         forced = "t" in takes and "t" not in parameters
         super().__init__(states, parameters, trees, resolve_period(scope, period), forced)
         shapes = [(self.size,), (self.delay_count, self.size), (), (len(parameters),)]

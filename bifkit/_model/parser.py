@@ -3,16 +3,19 @@
 import math
 import re
 import unicodedata
+from itertools import pairwise
 from typing import NamedTuple
 
 from bifkit._errors import BifkitError
-from bifkit._model.expression import Node, call, number, symbol
+from bifkit._model.expression import Node, Number, call, number, symbol
+from bifkit._model.functions import ALIASES, BUILT_IN
 
 MAX_NESTING = 100
 MAX_LENGTH = 200_000
 MAX_NAME = 100
 APPLY = "()"  # `f(a, b)` is parsed as Call(APPLY, (Name("f"), a, b))
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+INTEGRALS = ("int", "integral", "integrate", "quad", "conv", "convolve")
 DISTRIBUTED = "distributed delays are not supported; write a gamma kernel as a chain of states"
 
 _SIGNS = str.maketrans(
@@ -23,11 +26,11 @@ _SIGNS = str.maketrans(
     | dict.fromkeys("\u200b\u200c\u200d\u2060\u2061\ufeff\u00ad", "")
     | {"≤": "<=", "≥": ">=", "≠": "!=", "\u2062": "*"}
 )
-_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_SUPERSCRIPT = re.compile("[⁺⁻⁽⁾⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉᶠᵍʰⁱʲᵏˡᵐⁿᵒᵖʳˢᵗᵘᵛʷˣʸᶻᵝᵞᵟᶿᵠᵡ]+")
 _GAP = r"[^\S\n]*+"
 # Only where the number stands alone as a value: in x/2×10³ the ten is not part of the divisor.
 _POWER_OF_TEN = re.compile(
-    rf"((?:^|[=,\[]){_GAP}[-−–+]?)(?:([0-9.]++){_GAP}[×·⋅*x]{_GAP})?10({_SUPERSCRIPT.pattern})"
+    rf"((?:^|[=,\[]){_GAP}[-−–+]?)(?:([0-9.]++){_GAP}[×·⋅*x]{_GAP})?10([⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)"
     rf"(?={_GAP}(?:$|[,\]}}]|\w++{_GAP}=))",
     re.MULTILINE,
 )
@@ -54,6 +57,16 @@ def plain_numbers(text: str) -> str:
 
 def _exponent_form(match: re.Match[str]) -> str:
     return f"{match[1]}{match[2] or 1}e{plain(match[3])[2:-1]}"
+
+
+def comma_advice(left: str, right: str) -> str:
+    """The fix for a comma between two runs of digits."""
+    cause = f"{left},{right} has a decimal comma; write {left}.{right}"
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", f"{left},{right}"):
+        return f"{cause}, or {left}{right} if the comma groups thousands"
+    if "." in left + right:
+        return f"{left},{right} has a comma; write one number, with a point and no separator"
+    return cause
 
 
 def excerpt(text: str, position: int = 0) -> str:
@@ -145,7 +158,12 @@ class Parser:
             return self.named(token.text)
         if token.kind == "end":
             raise self.error("the expression ends too early")
-        raise self.error(f"unexpected {token.text!r}")
+        if self.accept("√"):
+            if self.next.text != "(":
+                raise self.error("a root needs brackets; write sqrt(...)")
+            return self.named("sqrt")
+        advice = "; write abs(x) for |x|" if token.text == "|" else ""
+        raise self.error(f"unexpected {token.text!r}{advice}")
 
     def bracketed(self) -> Node:
         if not self.accept("("):
@@ -162,7 +180,14 @@ class Parser:
         while self.accept(","):
             arguments.append(self.expression())
         if not self.accept(")"):
-            raise self.unexpected()
+            raise self.error(DISTRIBUTED) if name in INTEGRALS else self.unexpected()
+        if name in ("min", "max") and len(arguments) > 2:
+            for a, b in pairwise(arguments):
+                if isinstance(a, Number) and isinstance(b, Number):
+                    raise self.error(
+                        f"two numbers in a row in {name}(...) may be a decimal comma; "
+                        "write a point, as in 0.5, or keep only one of them"
+                    )
         return call(APPLY, symbol(name), *arguments)
 
     def unexpected(self) -> BifkitError:
@@ -172,11 +197,9 @@ class Parser:
             return self.error("a ')' is missing")
         after = self.tokens[self.index + 1]
         if token.text == "," and before.kind == after.kind == "number":
-            return self.error(
-                f"{before.text},{after.text} has a decimal comma; write {before.text}.{after.text}"
-            )
-        if token.kind != "sign" or token.text == "(":
-            return self.error(f"an operator is missing; write {before.text}*{token.text}")
+            return self.error(comma_advice(before.text, after.text))
+        if token.kind != "sign" or token.text in "(√":
+            return self.error(self.missing_operator(before, token))
         if token.text == "'":
             return self.error(
                 "a derivative cannot appear on the right-hand side: "
@@ -191,6 +214,18 @@ class Parser:
             ".": "; write functions without a prefix, as in exp(x)",
         }
         return self.error(f"unexpected {token.text!r}{advice.get(token.text, '')}")
+
+    def missing_operator(self, before: Token, token: Token) -> str:
+        if before.kind == token.kind == "number":
+            return f"{before.text} {token.text} is two numbers; remove the space, or put * in it"
+        if before.text in BUILT_IN or before.text in ALIASES:
+            return f"a function needs brackets; write {before.text}(...)"
+        power = re.search(r"(\w+) *\^ *\(?(\d+)\)? *$", self.text[: token.position][-MAX_NAME:])
+        if power and (power[1] in BUILT_IN or power[1] in ALIASES):
+            return f"a power goes after the brackets; write {power[1]}(...)^{power[2]}"
+        left = "(...)" if before.text == ")" else before.text
+        right = "(...)" if token.text == "(" else token.text
+        return f"an operator is missing; write {left}*{right}"
 
     def error(self, cause: str) -> BifkitError:
         return BifkitError(f"{cause} (in {excerpt(self.text, self.next.position)})")

@@ -23,12 +23,11 @@ from bifkit._model.expression import (
     walk,
 )
 from bifkit._model.functions import ALIASES, BUILT_IN
-from bifkit._model.parser import APPLY, DISTRIBUTED, NAME, excerpt, parse, plain
+from bifkit._model.parser import APPLY, DISTRIBUTED, INTEGRALS, NAME, excerpt, parse, plain
 
 MAX_OPERATIONS = 200_000
 _AT = "@"  # Call(_AT, (state, time)), until all definitions are inlined and the time is known
-_INTEGRALS = {"int", "integral", "integrate", "quad", "conv", "convolve"}
-_DERIVATIVES = {"diff", "deriv", "derivative", "D"}
+_DERIVATIVES = {"diff", "deriv", "derivative", "D", "dt"}
 
 
 class EntryError(BifkitError):
@@ -101,7 +100,10 @@ class Scope:
         """An expression that may use parameters only."""
         node = self.resolve(text)
         if self._uses_state(node) or self._uses_time(node):
-            raise BifkitError(f"{what} must be a number or an expression in the parameters")
+            raise BifkitError(
+                f"{what} must be a number or an expression in the parameters, "
+                "and cannot be state-dependent or time-dependent"
+            )
         return node
 
     def _inlining_order(self, parsed: Mapping[str, Node], heads: Mapping[str, str]) -> list[str]:
@@ -134,7 +136,7 @@ class Scope:
 
         for node in walk([tree]):
             head = (*operands(node, APPLY), None)[0]
-            if isinstance(head, Name) and head.name in _INTEGRALS and not self._has(head.name):
+            if isinstance(head, Name) and head.name in INTEGRALS and not self._has(head.name):
                 raise BifkitError(DISTRIBUTED)
         for node in walk([tree]):
             self._count()
@@ -186,7 +188,8 @@ class Scope:
                 return slots.get(node.name, node) if isinstance(node, Name) else node
 
             return rewrite([self.templates[name]], substitute)[0]
-        if name in self.states and len(values) == 1:
+        if name in self.states:
+            check_count(f"the delayed state {name}(...)", 1, len(values))
             return call(_AT, self._value(name), *values)
         if self._has(name):
             raise BifkitError(
@@ -199,7 +202,7 @@ class Scope:
         if function in BUILT_IN:
             check_count(name, BUILT_IN[function].arity, len(values))
             return call(function, *values)
-        if name in _DERIVATIVES:
+        if name in _DERIVATIVES or re.sub("^d|_?(dot|prime)$", "", name) in self.states:
             raise BifkitError("derivatives on the right (neutral delays) are not supported")
         if name == "delay":
             raise BifkitError("write a delayed state as x(t - tau)")

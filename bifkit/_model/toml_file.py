@@ -6,7 +6,7 @@ from typing import Any
 
 from bifkit._errors import unknown_name
 from bifkit._model.decoding import LineError
-from bifkit._model.parser import NAME, NUMBER, excerpt, plain, plain_numbers
+from bifkit._model.parser import NAME, NUMBER, comma_advice, excerpt, plain, plain_numbers
 
 _TABLES = ("equations", "parameters", "definitions", "domain", "start")
 _SETTINGS = ("log", "period", "name")
@@ -95,8 +95,8 @@ def _syntax_error(message: str, lines: list[str]) -> LineError:
     cause = message[: place.start() if place else None][:200]
     if "overwrite" in cause or "twice" in cause:
         cause = f"duplicate name {excerpt(key)}; give it once"
-    elif comma := re.fullmatch(r"([-+]?\d+),(\d+(?:[eE][-+]?\d+)?)", value):
-        cause = f"{value} has a decimal comma; write {comma[1]}.{comma[2]}"
+    elif comma := re.fullmatch(r"([-+]?\d+),([\d.]+(?:[eE][-+]?\d+)?)", value):
+        cause = comma_advice(comma[1][:20], comma[2][:20])
     elif re.fullmatch(rf"[-+]?{NUMBER}", value) and re.fullmatch(r'[\w-]+|"[^"]*"', key):
         cause = f"TOML does not take the number {value[:30]}; write {float(value)!r}"
     elif equals and re.fullmatch(rf"{NAME}'|d{NAME}/dt", plain(key)):

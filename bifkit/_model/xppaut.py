@@ -10,7 +10,7 @@ from bifkit._errors import BifkitError, unknown_name
 from bifkit._model.checks import check_size, finite
 from bifkit._model.decoding import LineError
 from bifkit._model.expression import Name, Node, number, rewrite, walk
-from bifkit._model.parser import NAME, NUMBER, excerpt
+from bifkit._model.parser import NAME, NUMBER, comma_advice, excerpt
 from bifkit._model.printer import text_of
 from bifkit._model.resolve import signature
 from bifkit._model.xppaut_formulas import Translator, XppautParser
@@ -53,9 +53,8 @@ def read_xppaut(text: str) -> tuple[dict[str, Any], dict[tuple[str, str], int], 
 def _assignments(text: str) -> Iterator[tuple[str, float]]:
     """The pairs in `a=1, b=2 c=3 d`. A name without a value has the value 0."""
     text = "=".join(part.strip() for part in text.split("="))
-    if comma := re.search(r"=([-+]?\d++),(\d++)", text):
-        whole, part = comma[1][:20], comma[2][:20]
-        raise BifkitError(f"{whole},{part} has a decimal comma; write {whole}.{part}")
+    if comma := re.search(r"=([-+]?\d++),(\d[\d.]*+)", text):
+        raise BifkitError(comma_advice(comma[1][:20], comma[2][:20]))
     for item in text.replace(",", " ").split():
         name, equals, value = item.rstrip(";").partition("=")
         name = name.removesuffix("(0)")

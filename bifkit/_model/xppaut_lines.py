@@ -81,7 +81,7 @@ def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
             line, parts = "".join(parts).rstrip("; "), []
             if re.fullmatch(r"d|don?|done\b[^=']*", line, re.IGNORECASE):
                 return
-            if line == "%" or re.search(r"\w", line):
+            if line == "%" or (re.search(r"\w", line) and line.lower() != "end"):
                 yield start, line
 
 
