@@ -43,7 +43,7 @@ def attractor(
         limit, sample, evidence, notes = pull_back(motion, initial, limit)
     times, orbit = orbit_of(limit, sample)
     exponents, errors = _spectrum(limit, len(model.states), len(model.states) - len(kept))
-    mean, low, high = _statistics(motion, limit)
+    mean, low, high = statistics(motion, limit)
     variables = {
         "kind": limit.kind,
         "period": limit.period,
@@ -81,7 +81,7 @@ def _spectrum(limit: Limit, size: int, laws: int) -> tuple[np.ndarray, np.ndarra
     return exponents[order], errors[order]
 
 
-def _statistics(motion: Motion, limit: Limit) -> np.ndarray:
+def statistics(motion: Motion, limit: Limit) -> np.ndarray:
     """The mean, the least and the greatest value of each state."""
     if limit.kind == "equilibrium":
         return np.tile(motion.expand(limit.state), (3, 1))

@@ -15,6 +15,7 @@ from bifkit._model.field import Field
 from bifkit._model.model import Model, State
 from bifkit._model.sampling import state_scales
 from bifkit._model.structure import ReducedField, conservation_laws, invariant_states, reduce_field
+from bifkit._systems import spectra
 
 Start = State | Callable[[float], State]
 
@@ -27,7 +28,9 @@ class Motion:
     scale: np.ndarray
     tolerance: float
 
-    def run(self, start: np.ndarray | History, t0: float = 0.0, escape: float = np.inf) -> Trajectory:
+    def run(
+        self, start: np.ndarray | History, t0: float = 0.0, escape: float = np.inf
+    ) -> Trajectory:
         return Trajectory(
             self.field, self.p, start,
             log=self.invariant, scale=self.scale, tolerance=self.tolerance, t0=t0, escape=escape,
@@ -59,6 +62,10 @@ class Motion:
     def spectrum(self, u: np.ndarray) -> np.ndarray:
         """The eigenvalues or characteristic roots at an equilibrium, rightmost first."""
         matrices = self.jacobians(u[None])[0]
+        if self.delayed:
+            lags = np.append(0.0, self.field.delay_values(self.p))
+            values = spectra.roots(spectra.Linear(matrices[None], lags[None]))[0][0]
+            return values[np.isfinite(values)] if np.isfinite(values[0]) else values[:1]
         values = np.linalg.eigvals(matrices.sum(axis=0))
         return values[np.argsort(-values.real)]
 
@@ -152,7 +159,9 @@ def motion_from(model: Model, u: np.ndarray, tolerance: float) -> Motion:
     sizes = natural_sizes(model, u, 0.0, np.inf)
     motion = motion_of(model, np.where(sizes > 0, sizes, np.abs(state_scales(model))), tolerance)
     # Populations are kept if possible, since only kept states are integrated in their logarithm.
-    return reduced(model, motion, u, np.lexsort((-motion.scale, motion.invariant)).tolist()) or motion
+    return (
+        reduced(model, motion, u, np.lexsort((-motion.scale, motion.invariant)).tolist()) or motion
+    )
 
 
 def reduced(model: Model, motion: Motion, u: np.ndarray, spare: Sequence[int]) -> Motion | None:

@@ -59,5 +59,7 @@ def pull_back(
     sample = run.advance(limit.path.times[-1] - limit.path.times[0], _SAMPLE_STEPS)
     notes = []
     if not spreads[-1] < 1e3 * converged:
-        notes.append("some other starts do not converge to this solution, so it is not the only one")
+        notes.append(
+            "some other starts do not converge to this solution, so it is not the only one"
+        )
     return limit, sample, evidence, notes

@@ -86,7 +86,9 @@ def returns(path: Path, faded: np.ndarray, noise: np.ndarray, forcing_period: fl
     return Returns(lags, misses, misses <= min(100 * (noise[~faded] / extent).max(initial=0), 1e-5))
 
 
-def period_of(path: Path, found: Returns, faded: np.ndarray, noise: np.ndarray, reach: float) -> float:
+def period_of(
+    path: Path, found: Returns, faded: np.ndarray, noise: np.ndarray, reach: float
+) -> float:
     """The shortest lag with which the path repeats, or NaN."""
     extent = np.ptp(path.points, axis=0) + 1e6 * noise
     end, span = path.times[-1], path.times[-1] - path.times[0]

@@ -32,11 +32,14 @@ class Limit:
     exponents: np.ndarray = field(default_factory=lambda: np.zeros(0))
     errors: np.ndarray | float = np.nan
     attracting: bool = False
+    unstable: bool = False
     doubts: tuple[str, ...] = ()
 
 
 class _Settling:
-    def __init__(self, motion: Motion, start: np.ndarray | History, t0: float, effort: float) -> None:
+    def __init__(
+        self, motion: Motion, start: np.ndarray | History, t0: float, effort: float
+    ) -> None:
         self.motion, self.run = motion, motion.run(start, t0)
         self.forced = motion.field.forced
         self.forcing_period = motion.field.period_value(motion.p) if self.forced else np.nan
@@ -93,18 +96,24 @@ class _Settling:
         values = self.motion.spectrum(place)
         exponents = values.real[:LEADING] if run.reach else values.real
         found = self.limit(
-            "equilibrium", path, state=np.where(self.faded, 0.0, place), exponents=exponents, errors=0.0
+            "equilibrium",
+            path,
+            state=np.where(self.faded, 0.0, place),
+            exponents=exponents,
+            errors=0.0,
         )
         if not growing(values).any():
             return replace(found, attracting=True)
         still = (np.ptp(half.points, axis=0) <= 100 * self.noise)[~self.faded].all()
         if still and (half.times[-1] - half.times[0]) * exponents[0] > 50:
-            return replace(found, doubts=(_UNSTABLE.format("equilibrium"),))
+            return replace(found, unstable=True, doubts=(_UNSTABLE.format("equilibrium"),))
         return None
 
     def _forced_rest(self, half: Path) -> Limit | None:
         span = half.times[-1] - half.times[0]
-        allowed = 30 * self.noise + 1e-12 * ~self.run.coordinates.log * self.peaks / self.motion.scale
+        allowed = (
+            30 * self.noise + 1e-12 * ~self.run.coordinates.log * self.peaks / self.motion.scale
+        )
         if (np.ptp(half.points, axis=0) > allowed)[~self.faded].any() or span < self.forcing_period:
             return None
         growth = self.growth(half, 100 * self.run.tolerance, self.run.t + 1e3 * span + 1e-300, 2e4)
@@ -128,13 +137,15 @@ class _Settling:
             others, margins = np.delete(exponents, trivial), np.delete(margins, trivial)
         doubts: tuple[str, ...] = ()
         if (others > margins).any():
-            doubts = (_UNSTABLE.format(found.kind),)
+            found, doubts = replace(found, unstable=True), (_UNSTABLE.format(found.kind),)
         elif found.kind == "cycle" and (others >= -margins).any():
             doubts = (
                 "the cycle is neutral: it neither attracts nor repels measurably, "
                 "so a nearby start may give another one",
             )
-        return replace(found, exponents=exponents, errors=errors, attracting=not doubts, doubts=doubts)
+        return replace(
+            found, exponents=exponents, errors=errors, attracting=not doubts, doubts=doubts
+        )
 
     def cycle(self, path: Path, returns: recurrence.Returns) -> Limit | None:
         run, motion = self.run, self.motion
@@ -239,7 +250,9 @@ def _means_agree(path: Path) -> bool:
     return bool(np.abs(moments[0] - moments[1]).max() < 2e-5)
 
 
-def settle(motion: Motion, start: np.ndarray | History, t0: float = 0.0, effort: float = 1.0) -> Limit:
+def settle(
+    motion: Motion, start: np.ndarray | History, t0: float = 0.0, effort: float = 1.0
+) -> Limit:
     """`effort` scales the budgets of steps."""
     state = _Settling(motion, start, t0, effort)
     steps, largest, rising = _FIRST_WINDOW, motion.scale, 0
@@ -261,7 +274,9 @@ def settle(motion: Motion, start: np.ndarray | History, t0: float = 0.0, effort:
         if path.stop != "steps" or steps >= 1e6 * state.effort:
             break
         steps *= 2
-    if (rising >= 6 or path.stop == "done") and (np.abs(path.states[-1]) > 1e6 * motion.scale).any():
+    if (rising >= 6 or path.stop == "done") and (
+        np.abs(path.states[-1]) > 1e6 * motion.scale
+    ).any():
         return state.limit("escape", path)
     return state.limit("undecided", path, doubts=(_why_undecided(state.run, path),))
 

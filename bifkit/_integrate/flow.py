@@ -144,7 +144,11 @@ class Trajectory:
         elif stiff_share > 0.5:
             needed = abs(end - self.t) / abs(path.times[-1] - path.times[0]) * len(path.pieces)
             recent = self.coordinates.outward(path.points[-32:]) / self.coordinates.scale
-            noise = 30 * self.tolerance * (np.where(self.coordinates.log, ABSOLUTE, self.floor) + np.abs(recent[-1]))
+            noise = (
+                30
+                * self.tolerance
+                * (np.where(self.coordinates.log, ABSOLUTE, self.floor) + np.abs(recent[-1]))
+            )
             moving = (np.ptp(recent, axis=0) > noise).any()
             worth = min(needed, budget) > _WORTH / (1 + self.v.size / 10)
             self.stiff = bool(self._was_stiff or worth or (moving and needed > budget))

@@ -40,7 +40,9 @@ def _signal_function(field: Field) -> Callable[..., Any]:
                 for each in equation.outvars
                 if type(each) is core.Var and each.aval.size <= _LARGEST_SIGNAL  # type: ignore[attr-defined]
             ]
-    values = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr.replace(outvars=chosen), closed.consts))
+    values = core.jaxpr_as_fun(
+        core.ClosedJaxpr(closed.jaxpr.replace(outvars=chosen), closed.consts)
+    )
 
     def signals(t: Any, u: Any, p: Any) -> Any:
         return jax.numpy.concatenate([jax.numpy.ravel(x).real * 1.0 for x in values(t, u, p)])
@@ -140,7 +142,10 @@ def landmarks(
         if _turns(values).sum(axis=0).max() < _SAMPLES / 16 or times.size < _SAMPLES:
             break
         end = start + (end - start) / 8
-    marks, jumps = np.union1d(_peaks(sample, times, values), _zeros(sample, times, values)), times[:0]
+    marks, jumps = (
+        np.union1d(_peaks(sample, times, values), _zeros(sample, times, values)),
+        times[:0],
+    )
     # What one round finds can reveal a pulse to the next: mod(t, 7) jumps, then mod(t, 7) < 0.01.
     times = np.union1d(times, marks)
     for _ in range(3):

@@ -100,7 +100,9 @@ _STIFF_DENSE = np.array([
 
 
 def _combine(weights: np.ndarray, stages: list[Array]) -> Array:
-    terms = [float(weight) * stage for weight, stage in zip(weights, stages, strict=False) if weight]
+    terms = [
+        float(weight) * stage for weight, stage in zip(weights, stages, strict=False) if weight
+    ]
     return sum(terms[1:], terms[0])
 
 

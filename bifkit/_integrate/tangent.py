@@ -64,7 +64,9 @@ class TangentField(Field):
 
     def evaluate(self, u: Any, lagged: Any, t: Any, p: Any) -> np.ndarray:
         lagged = np.zeros((0, self.size)) if lagged is None else lagged
-        return np.asarray(jnp.vectorize(self.rhs, signature="(n),(d,n),(),(p)->(n)")(u, lagged, t, p))
+        return np.asarray(
+            jnp.vectorize(self.rhs, signature="(n),(d,n),(),(p)->(n)")(u, lagged, t, p)
+        )
 
 
 class Growth(NamedTuple):
@@ -96,7 +98,12 @@ def bump(shares: np.ndarray) -> np.ndarray:
 
 
 def grow(
-    base: Trajectory, history: History, relative: np.ndarray, tolerance: float, end: float, steps: int
+    base: Trajectory,
+    history: History,
+    relative: np.ndarray,
+    tolerance: float,
+    end: float,
+    steps: int,
 ) -> Growth:
     """Continue `base`, whose past is `history`, with perturbations, until `end` or for `steps`."""
     parent, n, orthonormal = base.field, base.field.size, not base.reach

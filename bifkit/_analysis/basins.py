@@ -1,0 +1,217 @@
+"""Where each initial state of a grid ends."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bifkit._analysis.attractor import statistics
+from bifkit._analysis.basins_census import (
+    ESCAPE,
+    ESCAPED,
+    ON_UNSTABLE,
+    UNDECIDED,
+    Census,
+    Known,
+    Race,
+)
+from bifkit._analysis.basins_portrait import portrait
+from bifkit._analysis.checkpoint import Arrays, Location
+from bifkit._analysis.motion import Motion, checked_model, motion_of, natural_sizes, reduced
+from bifkit._analysis.settling import Limit
+from bifkit._analysis.tiles import Grid, Tile, check_executor, checked_grid, run_tiles
+from bifkit._errors import BifkitError
+from bifkit._integrate.coordinates import Coordinates
+from bifkit._integrate.forcing import landmarks
+from bifkit._integrate.swarm import Course
+from bifkit._model.model import Model
+from bifkit._model.sampling import state_scales
+from bifkit._options import Options, checked_options
+from bifkit._results.metadata import attributes
+
+_PILOTS, _TILE_CELLS = 1024, 16384
+
+
+def basins(
+    model: Model,
+    grid: Mapping[str, Any],
+    *,
+    executor: Any = None,
+    checkpoint: Location | None = None,
+    options: Options | None = None,
+) -> xr.Dataset:
+    """Where each initial state of `grid`, a mapping from states to arrays, ends.
+
+    `basin` is a position along `attractor`, -1 if undecided or -2 if the trajectory escapes.
+    States that are not in the grid come from the model's start. `executor` is a Dask client, and
+    `checkpoint` a folder from which a run resumes.
+
+    >>> axis = np.linspace(0.01, 2.5, 16)
+    >>> result = bk.basins(bk.example("song2025"), {"x": axis, "y": axis})
+    """
+    model, options = checked_model(model), checked_options(options)
+    cells = checked_grid(grid, model._state_name)
+    check_executor(executor)
+    starts = _Starts(model, cells, _base(model, cells), options.time_tolerance)
+    motion = starts.motion()
+    census = Census(motion, _course(starts, motion))
+    v = starts.coordinates(motion, census.known.course, cells)
+    # A sample finds the attractors that matter, so that each tile depends on itself alone.
+    pilots = np.random.default_rng(0).permutation(len(v))[:_PILOTS]
+    _, longest = census.decide(v[pilots], np.zeros(pilots.size))
+    tiles = cells.tiles(options, 400 * motion.field.size, _TILE_CELLS)
+    parts = run_tiles(
+        _Work(starts, census.known, max(1024, 2 * longest)), tiles, title="basins",
+        model=model, grid=cells, options=options, executor=executor, checkpoint=checkpoint,
+    )  # fmt: skip
+    fates = cells.assemble(tiles, [part["fates"] for part in parts]).ravel()
+    if (left := np.flatnonzero(fates == UNDECIDED)).size:
+        fates[left] = census.decide(v[left], np.zeros(left.size))[0]
+    return _dataset(starts, census, fates, options)
+
+
+@dataclass(frozen=True)
+class _Starts:
+    """A grid of initial states. `base` holds the states that are not in it."""
+
+    model: Model
+    grid: Grid
+    base: np.ndarray
+    tolerance: float
+
+    def motion(self) -> Motion:
+        model, sizes = self.model, natural_sizes(self.model, self.base, 0.0, np.inf)
+        scale = np.where(sizes > 0, sizes, np.abs(state_scales(model)))
+        for name, axis in zip(self.grid.names, self.grid.axes, strict=True):
+            if axis.any():
+                scale[model.states.index(name)] = np.median(np.abs(axis[axis != 0]))
+        whole = motion_of(model, scale, self.tolerance)
+        spare = [k for k, name in enumerate(model.states) if name not in self.grid.names]
+        motion = reduced(model, whole, self.base, sorted(spare, key=lambda k: whole.invariant[k]))
+        if motion is None:
+            raise BifkitError(
+                "the model conserves a total that differs between the starts of this grid, so each "
+                "has its own attractor; leave a state of that total out of the grid, and give a start"
+            )
+        return motion
+
+    def coordinates(self, motion: Motion, course: Course, grid: Grid) -> np.ndarray:
+        return course.coordinates.inward(grid.points(self.model.states, self.base)[:, motion.kept])
+
+
+@dataclass(frozen=True)
+class _Work:
+    starts: _Starts
+    known: Known
+    steps: int
+
+    def __call__(self, tile: Tile) -> Arrays:
+        motion = self.starts.motion()
+        v = self.starts.coordinates(motion, self.known.course, self.starts.grid.part(tile))
+        race = Race(motion, self.known, v, np.zeros(len(v)))
+        race.run(self.steps)
+        return {"fates": race.fates}
+
+
+def _base(model: Model, grid: Grid) -> np.ndarray:
+    field = model._field
+    if field.delay_count:
+        raise BifkitError(
+            "basins takes no delay equation, whose starts are whole histories; "
+            "use attractor on single starts"
+        )
+    if field.forced and not field.periodic:
+        raise BifkitError(
+            "the equations contain t, so basins needs the model's period; "
+            "for forcing that does not repeat, use attractor on single starts"
+        )
+    if model.start is not None:
+        return model._state_vector(model.start)
+    if missing := [name for name in model.states if name not in grid.names]:
+        raise BifkitError(
+            f"the grid has no values of {', '.join(missing[:12])}; "
+            "add them, or give the model a start, which fixes the states outside the grid"
+        )
+    return np.array([np.median(grid.axes[grid.names.index(name)]) for name in model.states])
+
+
+def _course(starts: _Starts, motion: Motion) -> Course:
+    model, lowest, largest = starts.model, starts.base.copy(), np.abs(starts.base)
+    for name, axis in zip(starts.grid.names, starts.grid.axes, strict=True):
+        index = model.states.index(name)
+        lowest[index], largest[index] = axis.min(), np.abs(axis).max()
+    for name, ends in (model.domain or {}).items():
+        index = model.states.index(name)
+        largest[index] = max(largest[index], *np.abs(ends))
+    coordinates = Coordinates(motion.invariant & (lowest[motion.kept] >= 0), motion.scale)
+    farthest = ESCAPE * np.minimum(np.maximum(largest[motion.kept], motion.scale), 1e300 / ESCAPE)
+    stops = _stops(motion) if motion.field.forced else np.zeros(1)
+    tolerance = np.float64(min(100 * motion.tolerance, 1e-3))
+    return Course(motion.p, coordinates, tolerance, coordinates.inward(farthest), stops)
+
+
+def _stops(motion: Motion) -> np.ndarray:
+    """The jumps and peaks of the forcing within one period, padded to a few sizes."""
+    period, reached, found = float(motion.field.period_value(motion.p)), 0.0, [np.zeros(1)]
+    while reached < period:
+        reached, marks, _ = landmarks(motion.field, motion.p, motion.scale, reached, period)
+        found.append(marks)
+    stops = np.unique(np.concatenate(found))
+    stops = stops[np.diff(stops, append=period) > 1e-13 * period]
+    stops = np.union1d(stops, 0.0)
+    size = max(16, 2 ** int(np.ceil(np.log2(stops.size + 1))))
+    return np.pad(stops, (0, size - stops.size), constant_values=period)
+
+
+def _stability(motion: Motion, limit: Limit) -> str:
+    if limit.kind != "equilibrium":
+        return "stable cycle" if limit.kind == "cycle" else limit.kind
+    if motion.field.forced:
+        return "stable node"
+    values = motion.spectrum(np.where(limit.faded, 1e-130 * motion.scale, limit.state))
+    if values[0].real > -1e-9 * np.abs(values).max():
+        return "non-hyperbolic"
+    return "stable focus" if abs(values[0].imag) > 1e-7 * abs(values[0]) else "stable node"
+
+
+def _dataset(starts: _Starts, census: Census, fates: np.ndarray, options: Options) -> xr.Dataset:
+    model, grid, motion = starts.model, starts.grid, census.motion
+    boxes = {k: statistics(motion, census.limits[k])[1:] for k in np.unique(fates[fates >= 0])}
+    order = sorted(boxes, key=lambda k: [float(f"{x:.6g}") for x in boxes[k].mean(axis=0)])
+    limits, basin = (
+        [census.limits[k] for k in order],
+        np.where(fates == ESCAPED, ESCAPED, UNDECIDED),
+    )
+    for position, number in enumerate(order):
+        basin[fates == number] = position
+    variables, notes = portrait(model, grid, starts.base, motion, limits, options)
+    warnings = []
+    if count := np.count_nonzero(fates == UNDECIDED):
+        reasons = census.doubts or ["they converge too slowly, or meet a singularity"]
+        warnings.append(f"{count} of {fates.size} starts are undecided: {reasons[0]}")
+    if count := np.count_nonzero(fates == ON_UNSTABLE):
+        notes.append(
+            f"{count} starts stay on an unstable equilibrium or cycle, as those on an axis or a "
+            "line of symmetry may; they are marked undecided"
+        )
+
+    def table(rows: list[np.ndarray]) -> tuple[tuple[str, str], np.ndarray]:
+        return ("attractor", "state"), np.reshape(rows, (-1, len(model.states))).astype(float)
+
+    found = {
+        "basin": (grid.dimensions, basin.reshape(grid.shape).astype(np.int32)),
+        "kind": ("attractor", np.array([limit.kind for limit in limits], dtype=str)),
+        "stability": ("attractor", np.array([_stability(motion, x) for x in limits], dtype=str)),
+        "states": table([motion.expand(limit.state) for limit in limits]),
+        "states_min": table([boxes[k][0] for k in order]),
+        "states_max": table([boxes[k][1] for k in order]),
+        "period": ("attractor", np.array([limit.period for limit in limits], float)),
+        "share": ("attractor", np.bincount(basin[basin >= 0], minlength=len(order)) / basin.size),
+    }
+    return xr.Dataset(
+        found | variables,
+        grid.coordinates | {"state": np.array(model.states, dtype=object)},
+        attributes("basins", model, options, warnings, notes=notes),
+    )
