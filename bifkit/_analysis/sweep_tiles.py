@@ -72,7 +72,7 @@ class Surveyor:
         return [name in used for name in self.grid.names]
 
     def survey(self, tile: Tile) -> Arrays:
-        """A small grid takes `options.starts` in each cell. In a large one, neighbours share them."""
+        """A small grid takes `options.starts` in each cell. In a large one, cells share them."""
         moving, starts = self._moving_axes(), self.options.starts
         thin = tuple(cut if moves else slice(0, 1) for cut, moves in zip(tile, moving, strict=True))
         distinct = math.prod(np.where(moving, self.grid.shape, 1).tolist())

@@ -133,7 +133,8 @@ def newton(field: Field, has_log: bool, box: Box, start: Array, p: Array) -> tup
         moved = jnp.clip(jnp.where(barred, 0.1 * u, target), box.low, box.high)
         better = finite & (length < now.least)
         blocked = jnp.any(moved != target)
-        shrinks = better | (jnp.max(abs(moved - u) / box.scale) < 0.9 * jnp.max(abs(u - now.before) / box.scale))  # fmt: skip
+        last_move = jnp.max(abs(u - now.before) / box.scale)
+        shrinks = better | (jnp.max(abs(moved - u) / box.scale) < 0.9 * last_move)
         setback = jnp.where(blocked, 2, jnp.where(shrinks | repeats, 0, 1))
         retry = (now.zero == 0) & jnp.any(box.invariant & (u == 0))
         halfway = (u + now.before) / 2

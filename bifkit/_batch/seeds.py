@@ -8,7 +8,8 @@ from bifkit._batch.roots import generic
 from bifkit._batch.space import Space
 from bifkit._batch.turns import SINKS, Chart
 
-_ESCAPE = 100
+# A relaxation cycle may reach very far beyond the domain, and still come back.
+_ESCAPE = 1e6
 _CAPTURE = 1e-3
 
 
@@ -20,9 +21,7 @@ def chart_of(space: Space) -> Chart:
     least = np.where(declared, np.where(low > 0, 1e-6 * low, 1e-30 * scale), 1e-14 * scale)
     level = np.where(log, np.log(least / scale), -np.inf)
     with np.errstate(over="ignore"):
-        far = np.where(log, _ESCAPE**2, _ESCAPE) * (
-            np.maximum(np.abs(low), np.abs(high)) / scale + 1
-        )
+        far = _ESCAPE * (np.maximum(np.abs(low), np.abs(high)) / scale + 1)
     top = np.where(log, np.minimum(np.log(far), 690.0), far)
     return Chart(log, scale, level, np.where(log, np.where(invariant, -np.inf, level), -far), top)
 

@@ -149,13 +149,14 @@ class Algebra:
     def _polynomial_sign(self, polynomial: Polynomial) -> int | None:
         """Mixed signs may vanish in a product with powers of (1 + x) and (1 + y) (Pólya)."""
         if polynomial.sign() is None and self.numeric:
-            for turn in range(2 * _POLYA_DEGREE):
+            states = {atom for monomial in polynomial.terms for atom, _ in monomial} & {0, 1}
+            for state in sorted(states) * _POLYA_DEGREE:
                 self.clock.check()
                 if polynomial.sign() is not None or len(polynomial.terms) > _POLYA_TERMS:
                     break
                 if _ends_differ(polynomial):
                     break
-                polynomial = polynomial * (single(1) + single(1, ((turn % 2, 1),)))
+                polynomial = polynomial * (single(1) + single(1, ((state, 1),)))
         return polynomial.sign()
 
     def weak_sign(self, expression: Expr) -> int | None:

@@ -20,7 +20,7 @@ from bifkit._proofs.limits import Clock, OutOfReach
 from bifkit._proofs.symbolic import Expr, Translation, conditions, derivative_terms
 
 Point = tuple[float, float]
-_MOST_KINKS, _MOST_FACTORED = 4, 120
+_MOST_KINKS, _MOST_FACTORED, _CLIMBS = 4, 120, 8
 
 
 class Criterion:
@@ -51,7 +51,7 @@ class Criterion:
             yield dict(zip(self.kinks, map(Fraction, signs), strict=True))
 
     def quadrant_sign(self, general: bool, clock: Clock) -> int | None:
-        """The divergence's sign on the whole quadrant; if `general`, for all positive parameters."""
+        """The divergence's sign on the quadrant; if `general`, for all positive parameters."""
         has_exp = any(part.has(sympy.exp) for part in self._smooth)
         for order in ORDERS if has_exp else (0,):
             with suppress(OutOfReach):
@@ -106,7 +106,7 @@ class Criterion:
         return Enclosures(dict(zip(self.states, box, strict=True)), self.values, self.kinks)
 
     def holds_in(self, box: Box, clock: Clock) -> bool:
-        """Whether interval bounds prove the criterion in `box`; within the quadrant, off its axes."""
+        """Whether interval bounds prove the criterion in `box`; in the quadrant, off its axes."""
         in_quadrant = min(low for low, _ in box) >= 0
         algebra = Algebra(self.states, self.values, 0, clock)
         needs = conditions(self._smooth, lambda e: None if e.has(*self.kinks) else algebra.whole(e))
@@ -141,14 +141,22 @@ class Criterion:
                     inside.polynomial_sign(numerator, algebra.atoms) or 0
                 )
 
+        slopes = [] if self.kinks else [sympy.diff(part, state) for state in self.states]
+
         def test(piece: Box) -> int | None:
             bounds = self._enclosures(piece)
             sign = bounds.sign(part)
+            if not sign and slopes:
+                centre = self._enclosures([(low / 2 + high / 2,) * 2 for low, high in piece])
+                sign = bounds.mean_value_sign(
+                    part, dict(zip(self.states, slopes, strict=True)), centre
+                )
             if sign or not (algebra and numerator and relation):
                 return sign
             return relation * (bounds.polynomial_sign(numerator, algebra.atoms) or 0)
 
-        return sign_on(box, test, clock)
+        axes = [k for k, state in enumerate(self.states) if self.kinks or part.has(state)]
+        return sign_on(box, test, axes or [0], clock)
 
     def samples(self, points: np.ndarray) -> Samples:
         known = {symbol: np.float64(value) for symbol, value in self.values.items()}
@@ -156,15 +164,12 @@ class Criterion:
 
     def opposite_signs(self, points: np.ndarray, clock: Clock) -> tuple[Point, Point] | None:
         """The first of `points` [m, 2] with a certainly positive divergence, and a negative one."""
-        with np.errstate(all="ignore"):
-            values = np.broadcast_to(self.samples(points)(self.divergence), len(points))
-        found = []
+        values, found = self._sampled(points), []
         for sign in (1, -1):
-            likely = np.flatnonzero(sign * values > 0)
+            likely = points[sign * values > 0]
             # Rounding noise may fill the front of the list, so the rest is sampled too.
-            for x, y in points[
-                np.append(likely[:20], likely[20 :: 1 + len(likely) // 100])
-            ].tolist():
+            likely = np.vstack([likely[:20], likely[20 :: 1 + len(likely) // 100]])
+            for x, y in itertools.chain(likely.tolist(), self._climbs(points, sign * values, sign)):
                 clock.check()
                 if self._enclosures([(x, x), (y, y)]).sign(self.divergence) == sign:
                     found.append((x, y))
@@ -172,6 +177,21 @@ class Criterion:
             else:
                 return None
         return found[0], found[1]
+
+    def _sampled(self, points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(self.samples(points)(self.divergence), len(points))
+
+    def _climbs(self, points: np.ndarray, heights: np.ndarray, sign: int) -> Iterator[list[float]]:
+        """Local maxima of sign · divergence, by ever finer meshes around the highest points."""
+        mesh = np.array(list(itertools.product(np.linspace(-1, 1, 9), repeat=2)))
+        bounds = points.min(axis=0), points.max(axis=0)
+        best = points[np.argsort(-heights, kind="stable")[:_CLIMBS]]
+        for radius in 0.9 * 0.4 ** np.arange(30) if len(best) else ():
+            near = np.clip(best[:, None] * (1 + radius * mesh), *bounds)
+            values = np.nan_to_num(sign * self._sampled(near.reshape(-1, 2)), nan=-np.inf)
+            best = near[np.arange(len(best)), values.reshape(len(best), -1).argmax(axis=1)]
+        yield from best.tolist()
 
 
 def _is_small_and_rational(expression: Expr) -> bool:

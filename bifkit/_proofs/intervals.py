@@ -125,6 +125,18 @@ class Enclosures(_Values):
         except Undefined:
             return None
 
+    def mean_value_sign(
+        self, expression: Expr, slopes: Mapping[Expr, Expr], centre: "Enclosures"
+    ) -> int | None:
+        """By f(centre) + ∇f(box) · (box - centre), which is far tighter on small boxes."""
+        try:
+            changes = (
+                self(slope) * (self(state) - centre(state)) for state, slope in slopes.items()
+            )
+            return interval_sign(sum(changes, centre(expression)))
+        except Undefined:
+            return None
+
     def polynomial_sign(self, polynomial: Polynomial, atoms: Sequence[Expr]) -> int | None:
         """Its sign in the box without the axes, where the positive `atoms` may tend to zero.
 
@@ -157,8 +169,8 @@ def interval_sign(interval: Any) -> int | None:
     return 1 if interval.a > 0 else -1 if interval.b < 0 else None
 
 
-def sign_on(box: Box, test: Test, clock: Clock) -> int | None:
-    """The one sign that `test` certifies on all parts of a subdivision of `box`, if there is one."""
+def sign_on(box: Box, test: Test, axes: Sequence[int], clock: Clock) -> int | None:
+    """The one sign that `test` certifies on all parts of `box`, which is halved along `axes`."""
     waiting, signs = [(list(box), 0)], set()
     while waiting:
         clock.check()
@@ -168,7 +180,7 @@ def sign_on(box: Box, test: Test, clock: Clock) -> int | None:
         elif depth > _DEEPEST:
             return None
         else:
-            axis = depth % len(part)
+            axis = axes[depth % len(axes)]
             low, high = part[axis]
             middle = (
                 math.sqrt(low) * math.sqrt(high) if 0 < 100 * low < high else low / 2 + high / 2
