@@ -1,5 +1,6 @@
 """What exists in each cell of a parameter grid."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bifkit._analysis.checkpoint import Arrays, Location
-from bifkit._analysis.domain import search_box
+from bifkit._analysis.domain import guessed, search_box
 from bifkit._analysis.sweep_tiles import MEANINGS, NOT_HYPERBOLIC, Surveyor
 from bifkit._analysis.tiles import Grid, check_executor, checked_grid, run_tiles
 from bifkit._batch.space import Space, search_space
@@ -52,7 +53,7 @@ def sweep(
     options = checked_options(options)
     cells = checked_grid(grid, model._parameter_name)
     check_executor(executor)
-    space = search_space(model, *search_box(model, options), cells.names)
+    space = search_space(model, *_box(model, cells, options), cells.names)
     most = _TILE_CELLS
     if cycles:
         most = _DELAY_CYCLE_TILE_CELLS if model._field.delay_count else _CYCLE_TILE_CELLS
@@ -74,6 +75,17 @@ def sweep(
     whole = surveyor.joined(tiles, parts)
     del parts
     return _dataset(space, cells, whole, options)
+
+
+def _box(model: Model, grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """The domain. Where there is none, a box that suits the grid's corners and its middle."""
+    models = [model]
+    if guessed(model).any():
+        corners = itertools.product(*((axis.min(), axis.max()) for axis in grid.axes))
+        places = {*corners, tuple(np.sort(axis)[len(axis) // 2] for axis in grid.axes)}
+        models = [model.with_parameters(**dict(zip(grid.names, at, strict=True))) for at in places]
+    boxes = np.array([search_box(each, options) for each in models])
+    return boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
 
 
 def _census(space: Space, whole: Arrays) -> dict[str, np.ndarray]:
