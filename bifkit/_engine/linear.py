@@ -69,7 +69,10 @@ def _solve_unrolled(matrix: Array, right: Array) -> Array:
             swap = magnitude(rows[i][k]) > magnitude(rows[k][k])
             for j in range(k, len(rows[k])):
                 upper, lower = rows[k][j], rows[i][j]
-                rows[k][j], rows[i][j] = lax.select(swap, lower, upper), lax.select(swap, upper, lower)
+                rows[k][j], rows[i][j] = (
+                    lax.select(swap, lower, upper),
+                    lax.select(swap, upper, lower),
+                )
         inverse = 1 / rows[k][k]
         for j in range(k + 1, len(rows[k])):
             rows[k][j] *= inverse

@@ -110,7 +110,9 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
     columns = [[getattr(part, name) for part in parts] for name in _NAMES]
     return Rows(
         *(
-            _UNSET if any(a is None for a in arrays) else np.concatenate(_equally_wide(name, arrays))
+            _UNSET
+            if any(a is None for a in arrays)
+            else np.concatenate(_equally_wide(name, arrays))
             for name, arrays in zip(_NAMES, columns, strict=True)
         )
     )

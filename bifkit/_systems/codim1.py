@@ -43,7 +43,9 @@ class FoldSystem(SteadySystem):
         """λ, and exp(-λτ) for the present and each delay."""
         return 0.0, jnp.ones(1 + self.field.delay_count)
 
-    def along(self, y: Array, free: Array, history: Array, constants: Array, data: Setting) -> tuple[Array, Array]:
+    def along(
+        self, y: Array, free: Array, history: Array, constants: Array, data: Setting
+    ) -> tuple[Array, Array]:
         """f, and its derivative in a real direction of the parameters and the history."""
         return jax.jvp(
             lambda states, p: self.rate(states, p, constants, data),
@@ -51,17 +53,33 @@ class FoldSystem(SteadySystem):
             (history, free),
         )
 
-    def conditions(self, y: Array, right: Array, left: Array, constants: Array, data: Setting) -> Array:
+    def conditions(
+        self, y: Array, right: Array, left: Array, constants: Array, data: Setting
+    ) -> Array:
         history = jnp.broadcast_to(right, self.history(y).shape)
         rate, slope = self.along(y, jnp.zeros(self.hard), history, constants, data)
         return jnp.append(rate, jnp.sum(left * slope))
 
-    def equations(self, x: Array, bordered: Array, level: Array, border: Array, constants: Array, data: Setting) -> tuple[Any, Array, Array]:
+    def equations(
+        self,
+        x: Array,
+        bordered: Array,
+        level: Array,
+        border: Array,
+        constants: Array,
+        data: Setting,
+    ) -> tuple[Any, Array, Array]:
         """The residual as a function of the active unknowns, and the scaled null vectors."""
         n, sizes = self.field.size, data.sizes(self.state(x))
         last = (np.arange(n + 1) == n).astype(bordered.dtype)
-        right, left = jax.vmap(lambda matrix: solve(matrix, jnp.asarray(last))[:n])(jnp.stack([bordered, bordered.T]))
-        return lambda y: self.conditions(y, right * sizes, left / sizes, constants, data), right, left
+        right, left = jax.vmap(lambda matrix: solve(matrix, jnp.asarray(last))[:n])(
+            jnp.stack([bordered, bordered.T])
+        )
+        return (
+            lambda y: self.conditions(y, right * sizes, left / sizes, constants, data),
+            right,
+            left,
+        )
 
     def newton(
         self, x: Array, guess: Array, border: Array, constants: Array, data: Setting
@@ -69,9 +87,13 @@ class FoldSystem(SteadySystem):
         n, y, sizes = self.field.size, x[: self.active], data.sizes(self.state(x))
         blocks = self.linearised(x, constants, data)[1]
         root, factors = self.root(y, constants, data)
-        matrix = root * np.eye(n) - jnp.sum(blocks * factors[:, None], axis=1) * (sizes / sizes[:, None])
+        matrix = root * np.eye(n) - jnp.sum(blocks * factors[:, None], axis=1) * (
+            sizes / sizes[:, None]
+        )
         level, (b, c) = jnp.max(magnitude(matrix)) + 1e-100, self.borders(x)
-        bordered = jnp.block([[matrix * (1 / level), b[:, None]], [c.conj()[None], jnp.zeros((1, 1))]])
+        bordered = jnp.block(
+            [[matrix * (1 / level), b[:, None]], [c.conj()[None], jnp.zeros((1, 1))]]
+        )
         residual, right, left = self.equations(x, bordered, level, border, constants, data)
         jacobian, value = jax.jacfwd(lambda z: (residual(z),) * 2, has_aux=True)(y)
         weights = self.weights(x, constants, data)[: self.active]
@@ -91,7 +113,9 @@ class HopfSystem(FoldSystem):
 
     def weights(self, x: Any, constants: Any, data: Setting, xp: Any = jnp) -> Any:
         own = 0.3 / (xp.abs(x[..., self.active - 1]) + 0.3 * constants[..., -1])
-        return super().weights(x, constants, data, xp) + own[..., None] * (np.arange(self.size) == self.active - 1)
+        return super().weights(x, constants, data, xp) + own[..., None] * (
+            np.arange(self.size) == self.active - 1
+        )
 
     def root(self, y: Array, constants: Array, data: Setting) -> tuple[Any, Any]:
         if not self.field.delay_count:
@@ -100,12 +124,14 @@ class HopfSystem(FoldSystem):
         angles = y[-1] * self.field.delays(p)
         return 1j * y[-1], jnp.append(1.0, lax.complex(jnp.cos(angles), -jnp.sin(angles)))
 
-    def conditions(self, y: Array, right: Array, left: Array, constants: Array, data: Setting) -> Array:
+    def conditions(
+        self, y: Array, right: Array, left: Array, constants: Array, data: Setting
+    ) -> Array:
         root, factors = self.root(y, constants, data)
         history = factors[:, None] * right
-        rates, slopes = jax.vmap(lambda part: self.along(y, jnp.zeros(self.hard), part, constants, data))(
-            jnp.stack([history.real, history.imag])
-        )
+        rates, slopes = jax.vmap(
+            lambda part: self.along(y, jnp.zeros(self.hard), part, constants, data)
+        )(jnp.stack([history.real, history.imag]))
         g = jnp.sum(left * (root * right - lax.complex(slopes[0], slopes[1])))
         return jnp.concatenate([rates[0], jnp.stack([g.real, g.imag])])
 
@@ -121,7 +147,15 @@ class BranchPointSystem(FoldSystem):
     def weights(self, x: Any, constants: Any, data: Setting, xp: Any = jnp) -> Any:
         return super().weights(x, constants, data, xp) + (np.arange(self.size) == self.active - 1)
 
-    def equations(self, x: Array, bordered: Array, level: Array, border: Array, constants: Array, data: Setting) -> tuple[Any, Array, Array]:
+    def equations(
+        self,
+        x: Array,
+        bordered: Array,
+        level: Array,
+        border: Array,
+        constants: Array,
+        data: Setting,
+    ) -> tuple[Any, Array, Array]:
         fold, right, left = super().equations(x, bordered, level, border, constants, data)
         sizes, flat = data.sizes(self.state(x)), jnp.zeros_like(self.history(x))
         scaled = border[:2] / data.free[:, -1]
@@ -148,7 +182,9 @@ class WallSystem(SteadySystem):
         value, blocks, by_parameter = self.linearised(x, constants, data)
         jacobian = jnp.concatenate([by_parameter, blocks.sum(axis=1)], axis=1)
         jacobian = jnp.vstack([jacobian, jnp.pad(constants[-self.field.size :], (2, 0))])
-        step, tangent = solve_bordered(jacobian, border, jnp.append(value, 0.0), self.weights(x, constants, data))
+        step, tangent = solve_bordered(
+            jacobian, border, jnp.append(value, 0.0), self.weights(x, constants, data)
+        )
         return step * self.moving(x, data), tangent * self.moving(x, data), blocks.ravel()
 
 

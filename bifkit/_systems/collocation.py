@@ -81,7 +81,9 @@ class OrbitSystem:
         return x[..., self.scalar_count :].reshape(shape)
 
     def unpack(self, constants: Any) -> Constants:
-        ends = np.cumsum([0, len(self.field.parameters), self.width, self.width, self.extra_constants])
+        ends = np.cumsum(
+            [0, len(self.field.parameters), self.width, self.width, self.extra_constants]
+        )
         parts = [constants[..., low:high] for low, high in zip(ends, ends[1:], strict=False)]
         return Constants(*parts, constants[..., ends[-1] :])
 
@@ -92,7 +94,9 @@ class OrbitSystem:
         known, batch = self.unpack(constants), x.shape[:-1]
         active = known.widths > 0
         share = active / xp.sqrt(active.sum(axis=-1, keepdims=True) * (self.degree + 1.0))
-        nodes = xp.broadcast_to(share[..., None, None] / known.scale[..., None, None, :], self.nodes(x).shape)
+        nodes = xp.broadcast_to(
+            share[..., None, None] / known.scale[..., None, None, :], self.nodes(x).shape
+        )
         first = xp.append(PARAMETER_WEIGHT * data.free[:, -1], PERIOD_WEIGHT)
         parts = [xp.broadcast_to(first, (*batch, self.free + 1)), self.further_weights(known, xp)]
         return xp.concatenate([*parts, nodes.reshape(*batch, -1)], axis=-1)
@@ -100,14 +104,18 @@ class OrbitSystem:
     def parameters(self, scalars: Array, known: Constants, data: Setting) -> Array:
         return data.parameters(known.p, scalars[: self.free], self.logarithmic)
 
-    def velocity(self, v: Array, lagged: Any, place: Any, scalars: Array, known: Constants, data: Setting) -> Array:
+    def velocity(
+        self, v: Array, lagged: Any, place: Any, scalars: Array, known: Constants, data: Setting
+    ) -> Array:
         """dv/ds, where s is time over the period."""
         period, log = jnp.exp(scalars[self.free]), data.states[0] if self.logarithmic else None
         lagged = jnp.zeros((0, self.field.size)) if lagged is None else lagged
         p = self.parameters(scalars, known, data)
         return period * working_rate(self.field, log, v, lagged, place * period, p)
 
-    def rate(self, y: Array, place: Array, scalars: Array, known: Constants, data: Setting) -> Array:
+    def rate(
+        self, y: Array, place: Array, scalars: Array, known: Constants, data: Setting
+    ) -> Array:
         return self.velocity(y, None, place, scalars, known, data)
 
     def period_condition(self, scalars: Array, known: Constants, data: Setting) -> list[Array]:
@@ -116,7 +124,9 @@ class OrbitSystem:
         period = known.extras[0] * self.field.period(self.parameters(scalars, known, data))
         return [(scalars[self.free] - jnp.log(period))[None]]
 
-    def boundary(self, first: Array, last: Array, scalars: Array, known: Constants, data: Setting) -> Array:
+    def boundary(
+        self, first: Array, last: Array, scalars: Array, known: Constants, data: Setting
+    ) -> Array:
         """The boundary conditions. These close a cycle."""
         return jnp.concatenate([last - first, *self.period_condition(scalars, known, data)])
 
@@ -139,7 +149,9 @@ class OrbitSystem:
         The defect is a multiple of a Legendre polynomial, whose integral gives the error.
         """
         factor = 0.5 / (2 * self.degree + 1)
-        return jnp.max(factor * jnp.abs(defect) / ((1 + factor * jnp.abs(stiffness)) * known.precision))
+        return jnp.max(
+            factor * jnp.abs(defect) / ((1 + factor * jnp.abs(stiffness)) * known.precision)
+        )
 
     def moving(self, nodes: Array, data: Setting) -> Array:
         """False for states on their invariant zero, which rounding must not move."""
@@ -167,18 +179,29 @@ class OrbitSystem:
         def condense(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             chain, pivots, errors, place, divergence = carry
             h, (y, slopes) = take(known.widths, j), jnp.split(product(both, take(nodes, j)), 2)
-            jacobian, rate = lax.optimization_barrier(jax.vmap(linearised)(y, place + h * local.points))
+            jacobian, rate = lax.optimization_barrier(
+                jax.vmap(linearised)(y, place + h * local.points)
+            )
             defect, jacobian = slopes - h * rate, h * jacobian
             diagonal = jnp.sum(jacobian[:, :, :d] * np.eye(d), axis=2)
             divergence += jnp.sum(diagonal[:m, : self.field.size] * local.gauss_weights[:, None])
             errors = put(errors, self.errors(defect[m:], diagonal[m:], known), j)
             by_state = jacobian[:m, :, None, :d] * (scale / scale[:, None])[:, None]
             by_node = (derivative - by_state * local.values[:m, None, :, None]).reshape(m * d, -1)
-            rest = -jnp.concatenate([jacobian[:m, :, d:], defect[:m, :, None]], axis=2) / scale[:, None]
-            equations = jnp.concatenate([by_node, jnp.zeros((m * d, d)), rest.reshape(m * d, -1)], axis=1)
-            anchors = [a * local.quadrature[:, None] / scale for a in self.anchors(take(guesses, j), known)]
+            rest = (
+                -jnp.concatenate([jacobian[:m, :, d:], defect[:m, :, None]], axis=2)
+                / scale[:, None]
+            )
+            equations = jnp.concatenate(
+                [by_node, jnp.zeros((m * d, d)), rest.reshape(m * d, -1)], axis=1
+            )
+            anchors = [
+                a * local.quadrature[:, None] / scale for a in self.anchors(take(guesses, j), known)
+            ]
             sums = jnp.stack([*anchors, take(borders, j) * scale]).reshape(anchored + 1, -1)
-            carried = jnp.concatenate([chain[:, :d], jnp.zeros((len(chain), m * d)), chain[:, d:]], axis=1)
+            carried = jnp.concatenate(
+                [chain[:, :d], jnp.zeros((len(chain), m * d)), chain[:, d:]], axis=1
+            )
             carried += jnp.pad(sums, ((d, 0), (0, d + count + 1)))
             reduced = eliminate(jnp.concatenate([equations, carried]), m * d, m * d + d)
             chain = reduced[m * d :]
@@ -191,7 +214,9 @@ class OrbitSystem:
         chain = jnp.concatenate([opening, jnp.pad(border[:count], (2 * d, 1))[None]])
         pivots, zero = jnp.zeros((self.capacity, m * d, 2 * d + count + 1)), jnp.float64(0)
         start = (chain, pivots, jnp.zeros(self.capacity), zero, zero)
-        chain, pivots, errors, _, divergence = lax.fori_loop(jnp.int32(0), intervals, condense, start)
+        chain, pivots, errors, _, divergence = lax.fori_loop(
+            jnp.int32(0), intervals, condense, start
+        )
 
         def boundary(z: Array) -> tuple[Array, Array]:
             value = self.boundary(z[d : 2 * d], z[:d], z[2 * d :], known, data)
@@ -201,19 +226,31 @@ class OrbitSystem:
         jacobian, value = jax.jacfwd(boundary, has_aux=True)(ends)
         units = jnp.concatenate([scale, scale, jnp.ones(count)])
         matrix = jnp.concatenate([jacobian * units, chain[:, :-1]])
-        right = jnp.stack([jnp.concatenate([-value, chain[:, -1]]), np.eye(len(matrix))[-1]], axis=1)
+        right = jnp.stack(
+            [jnp.concatenate([-value, chain[:, -1]]), np.eye(len(matrix))[-1]], axis=1
+        )
         weights = self.weights(x, constants, data)[:count]
-        solved = solve_scaled(matrix, right, jnp.append(jnp.ones(2 * d), jnp.where(weights > 0, weights, 1.0)))
+        solved = solve_scaled(
+            matrix, right, jnp.append(jnp.ones(2 * d), jnp.where(weights > 0, weights, 1.0))
+        )
         tail = jnp.concatenate([solved[d:], jnp.array([[-1.0, 0.0]])])
 
         def expand(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             following, result = carry
             j = intervals - 1 - k
-            inner = -jnp.sum(take(pivots, j)[:, :, None] * jnp.concatenate([following, tail]), axis=1)
+            inner = -jnp.sum(
+                take(pivots, j)[:, :, None] * jnp.concatenate([following, tail]), axis=1
+            )
             block = jnp.concatenate([inner, following]).reshape(m + 1, d, 2) * scale[:, None]
             return inner[:d], put(result, block * self.moving(take(nodes, j), data)[..., None], j)
 
-        result = lax.fori_loop(jnp.int32(0), intervals, expand, (solved[:d], jnp.zeros((*nodes.shape, 2))))[1]
+        result = lax.fori_loop(
+            jnp.int32(0), intervals, expand, (solved[:d], jnp.zeros((*nodes.shape, 2)))
+        )[1]
         result = jnp.concatenate([solved[2 * d :], result.reshape(-1, 2)])
         strain = jnp.maximum(jnp.max(errors), self.strain(x, known))
-        return result[:, 0], result[:, 1], jnp.concatenate([jnp.stack([strain, divergence]), errors])
+        return (
+            result[:, 0],
+            result[:, 1],
+            jnp.concatenate([jnp.stack([strain, divergence]), errors]),
+        )

@@ -64,7 +64,9 @@ class ConnectionSystem(OrbitSystem):
     def further_weights(self, known: Constants, xp: Any) -> Any:
         return xp.concatenate([0.1 / known.scale] * 2, axis=-1)
 
-    def boundary(self, first: Array, last: Array, scalars: Array, known: Constants, data: Setting) -> Array:
+    def boundary(
+        self, first: Array, last: Array, scalars: Array, known: Constants, data: Setting
+    ) -> Array:
         n, saddles = self.field.size, self.saddles(scalars)
 
         def at(saddle: Array) -> tuple[Array, Array]:
@@ -79,7 +81,9 @@ class ConnectionSystem(OrbitSystem):
         offsets = (jnp.stack([first, last]) - saddles) / known.scale
         unwanted = offsets + np.array([[-1.0], [1.0]]) * jax.vmap(product)(signs, offsets)
         conditions = product(known.extras[2 + 2 * n :].reshape(n, 2 * n), unwanted.ravel())
-        return jnp.concatenate([values.ravel(), conditions, (scalars[self.free] - known.extras[1])[None]])
+        return jnp.concatenate(
+            [values.ravel(), conditions, (scalars[self.free] - known.extras[1])[None]]
+        )
 
     def strain(self, x: Array, known: Constants) -> Any:
         nodes, last = self.nodes(x), jnp.sum(known.widths > 0, dtype=jnp.int32) - 1
@@ -106,7 +110,9 @@ class Connections(Orbits):
     def roots(self, rows: Rows) -> np.ndarray:
         """The eigenvalues [rows, 2, n] of both saddles."""
         p = np.repeat(self.parameters(rows), 2, axis=0)
-        return spectra.eigenvalues(self._jacobians(self.layout.saddles(rows.x), p)).reshape(len(rows), 2, -1)
+        return spectra.eigenvalues(self._jacobians(self.layout.saddles(rows.x), p)).reshape(
+            len(rows), 2, -1
+        )
 
     def spectrum(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         return np.full((len(rows), 1), np.nan + 0j), np.full((len(rows), 1), np.inf)
@@ -119,8 +125,13 @@ class Connections(Orbits):
         return np.where(np.abs(quantity) < 1e-11, 0.0, quantity)[:, None]
 
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
-        specials = [self.describe(rows[k]) if cause is Cause.TEST else Special() for k in range(len(rows))]
-        return [replace(each, type=each.type and "NSH", detail=each.type and "neutral saddle") for each in specials]
+        specials = [
+            self.describe(rows[k]) if cause is Cause.TEST else Special() for k in range(len(rows))
+        ]
+        return [
+            replace(each, type=each.type and "NSH", detail=each.type and "neutral saddle")
+            for each in specials
+        ]
 
     def describe(self, row: Rows) -> Special:
         used = 1 if self.kind == "HOM" else 2
@@ -136,19 +147,26 @@ class Connections(Orbits):
         nodes, widths = self.polynomials(rows)
         with np.errstate(all="ignore"):
             extremes = [mesh.maxima(nodes, widths), -mesh.maxima(-nodes, widths)]
-            saddles = [self.base.warped(self.to_base(v)) for v in self.layout.saddles(rows.x).swapaxes(0, 1)]
+            saddles = [
+                self.base.warped(self.to_base(v))
+                for v in self.layout.saddles(rows.x).swapaxes(0, 1)
+            ]
             parts = [self.base.warped(self.to_base(v)) for v in extremes]
         return np.hstack([self.frame.unit(rows.x[:, :2]), saddles[0] + saddles[1], *parts])
 
     def scales(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         """Near a Bogdanov-Takens point the whole orbit is tiny, and is its own measure."""
         scale, relative = super().scales(shape)
-        return np.minimum(scale, np.maximum(np.ptp(shape.nodes[0], axis=(0, 1)), relative)), relative
+        return np.minimum(
+            scale, np.maximum(np.ptp(shape.nodes[0], axis=(0, 1)), relative)
+        ), relative
 
     def _units(self, shape: Shape) -> np.ndarray:
         """What the distance to each saddle is relative to."""
         saddles = self.to_base(self.layout.saddles(shape.scalars[0]))
-        return np.minimum(self.scales(shape)[0], np.where(self.frame.log, 1.0, self.base.sizes(saddles)))
+        return np.minimum(
+            self.scales(shape)[0], np.where(self.frame.log, 1.0, self.base.sizes(saddles))
+        )
 
     def _spaces(self, shape: Shape) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each saddle: the scaled Jacobian, the projection onto the subspace that the orbit
@@ -162,7 +180,9 @@ class Connections(Orbits):
             projection = np.diag(np.arange(len(form)) < k) * 1.0
             if 0 < k < len(form):
                 projection[:k, k:] = solve_sylvester(form[:k, :k], -form[k:, k:], form[:k, k:])
-            found.append((jacobian, vectors @ projection @ vectors.T, np.linalg.eigvals(form[:k, :k])))
+            found.append(
+                (jacobian, vectors @ projection @ vectors.T, np.linalg.eigvals(form[:k, :k]))
+            )
         return found
 
     def extras(self, shape: Shape) -> np.ndarray:
@@ -171,7 +191,9 @@ class Connections(Orbits):
             others = np.linalg.svd(np.eye(n) - projection)[0][:, : n - len(rates)].T
             rows.append(np.pad(others, ((0, 0), (side * n, n - side * n))))
         choice = np.vstack([*rows, np.zeros((n, 2 * n))])[:n]
-        return np.concatenate([[1, shape.scalars[0, 2]], self._units(shape).ravel(), choice.ravel()])
+        return np.concatenate(
+            [[1, shape.scalars[0, 2]], self._units(shape).ravel(), choice.ravel()]
+        )
 
     def adapted(self, rows: Rows, k: int = 0, finer: float = 1.0) -> Shape | None:
         shape = super().adapted(rows, k, finer)
@@ -200,9 +222,14 @@ class Connections(Orbits):
                 count = int(min(np.ceil(total * abs(slowest) / 2.5), 40))
                 times = (np.arange(count)[:, None] + mesh.basis(self.degree).nodes) * total / count
                 flows = expm(times[..., None, None] * (jacobian @ projection))
-                tail = np.einsum("jiab,kb->kjia", flows, offset) * scale + saddles[:, side, None, None]
+                tail = (
+                    np.einsum("jiab,kb->kjia", flows, offset) * scale + saddles[:, side, None, None]
+                )
                 tail[:, 0, 0], tail[:, 1:, 0] = nodes[:, -1, -1], tail[:, :-1, -1]
-                nodes, durations = np.concatenate([nodes, tail], axis=1), np.append(durations, [total / count] * count)
+                nodes, durations = (
+                    np.concatenate([nodes, tail], axis=1),
+                    np.append(durations, [total / count] * count),
+                )
             if side == 0:
                 nodes, durations = nodes[:, ::-1, ::-1], durations[::-1]
         if len(durations) > self.capacities[-1]:
@@ -224,10 +251,15 @@ class Connections(Orbits):
             return Ending("far outside the domain")
         rates = np.abs(self.roots(rows[[0, len(rows) - 1]]).real).min(axis=(1, 2))
         v = ends[1].nodes[0] / self.scales(ends[1])[0]
-        pace = np.abs(np.diff(v[:, ::self.degree], axis=1)[:, 0] / ends[1].widths[:, None]).max() / self.period(rows)[-1]
+        pace = (
+            np.abs(np.diff(v[:, :: self.degree], axis=1)[:, 0] / ends[1].widths[:, None]).max()
+            / self.period(rows)[-1]
+        )
         if rates[1] < min(rates[0], pace * (2e-2 if final else 1e-4)):
             return Ending(AT_SADDLE_NODE)
-        moved = np.ptp(self.frame.unit(np.concatenate([each.x[:, :2] for each in pieces[-12:]])), axis=0).max()
+        moved = np.ptp(
+            self.frame.unit(np.concatenate([each.x[:, :2] for each in pieces[-12:]])), axis=0
+        ).max()
         if len(pieces) >= 12 and moved < 1e-7:
             return Ending(AT_SADDLE_NODE if rates[1] < 1e-2 * pace else AT_OTHER_SADDLE)
         return None
@@ -240,10 +272,16 @@ class Connections(Orbits):
     def table(self, rows: Rows) -> dict[str, Any]:
         table = super().table(rows)
         saddle = self.frame.states(self.layout.saddles(rows.x)[:, 0], table["parameters"])
-        return table | {"states": saddle, "eigenvalues": self.roots(rows)[:, 0], "period": np.full(len(rows), np.inf)}
+        return table | {
+            "states": saddle,
+            "eigenvalues": self.roots(rows)[:, 0],
+            "period": np.full(len(rows), np.inf),
+        }
 
 
-def legs(curve: Orbits, shape: Shape, saddles: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def legs(
+    curve: Orbits, shape: Shape, saddles: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """A long cycle cut where it passes these saddles: (its two saddles, nodes, durations) of each
     part, in the base frame."""
     near = distances(curve, shape, saddles).max(axis=2)
@@ -252,18 +290,28 @@ def legs(curve: Orbits, shape: Shape, saddles: np.ndarray) -> list[tuple[np.ndar
     resting = gap <= np.minimum(limit, np.maximum(0.05, near.min(axis=1))[nearest])
     first = int(resting.argmax())
     order = np.roll(np.arange(len(gap)), -first)
-    nodes, durations = curve.to_base(shape.nodes[0]), shape.widths * np.exp(shape.scalars[0, curve.free])
+    nodes, durations = (
+        curve.to_base(shape.nodes[0]),
+        shape.widths * np.exp(shape.scalars[0, curve.free]),
+    )
     stops = np.append(np.flatnonzero(resting[order]), len(order))
     found = []
     for low, high in zip(stops, stops[1:], strict=False):
         part = order[low + 1 : high]
         if part.size > 1 and gap[part].max() > 0.1:
-            found.append((saddles[nearest[order[[low, high % len(order)]]]], nodes[part], durations[part]))
+            found.append(
+                (saddles[nearest[order[[low, high % len(order)]]]], nodes[part], durations[part])
+            )
     return found
 
 
 def from_leg(
-    base: Frame, saddles: np.ndarray, nodes: np.ndarray, durations: np.ndarray, p: np.ndarray, held: int
+    base: Frame,
+    saddles: np.ndarray,
+    nodes: np.ndarray,
+    durations: np.ndarray,
+    p: np.ndarray,
+    held: int,
 ) -> tuple[Connections, Rows] | None:
     """The connecting orbit near a path between two saddles, with one parameter held."""
     positive = (np.vstack([saddles, nodes.reshape(-1, base.size)]) > 0).all(axis=0)

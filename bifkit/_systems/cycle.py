@@ -50,7 +50,10 @@ class Cycles(Periodic):
             elif cause is Cause.TEST or (cause is Cause.CROSSING and angle == np.pi):
                 specials.append(Special("PD", "period doubling"))
             elif cause is Cause.TURN:
-                touching = abs(rows.spectrum[k, column[k]]) < 1e-4 and self.frame.size + self.frame.field.forced + self.frame.field.delay_count > 2
+                touching = (
+                    abs(rows.spectrum[k, column[k]]) < 1e-4
+                    and self.frame.size + self.frame.field.forced + self.frame.field.delay_count > 2
+                )
                 specials.append(Special("BPC", "symmetry breaking") if touching else Special())
             elif angle > 0:
                 specials.append(Special("NS", "torus", {"angle": angle}))
@@ -72,7 +75,9 @@ class Cycles(Periodic):
         find_events(branch)
         return branch
 
-    def leave(self, shape: Shape, offsets: tuple[float, ...], along: Shape | None = None) -> tuple[Rows, Rows] | None:
+    def leave(
+        self, shape: Shape, offsets: tuple[float, ...], along: Shape | None = None
+    ) -> tuple[Rows, Rows] | None:
         """A cycle just beside a singular one, in its direction; and the singular one as a row.
 
         `along` is the direction of the known branch, towards which the new one may slant."""
@@ -98,7 +103,9 @@ def positive_states(base: Frame, v: np.ndarray) -> np.ndarray:
     return base.log | base.invariant & (v.reshape(-1, base.size) > 0).all(axis=0)
 
 
-def from_hopf(base: Frame, v: np.ndarray, p: np.ndarray, omega: float, vector: np.ndarray) -> tuple[Cycles, Rows, Rows] | None:
+def from_hopf(
+    base: Frame, v: np.ndarray, p: np.ndarray, omega: float, vector: np.ndarray
+) -> tuple[Cycles, Rows, Rows] | None:
     """The first cycle beside a Hopf point with this eigenvector, and the point as a cycle."""
     curve = Cycles(base, positive_states(base, v))
     count = curve.capacities[0] if base.field.delay_count else mesh.FEWEST_INTERVALS + 2
@@ -129,7 +136,9 @@ def from_doubling(curve: Cycles, point: Rows) -> tuple[Cycles, Rows, Rows] | Non
         shape.p,
         2 * shape.multiple,
     )
-    pair = curve.leave(doubled.heading(0.0, np.concatenate([mode, -mode])), (2e-3, 2e-4, 2e-2, 2e-5))
+    pair = curve.leave(
+        doubled.heading(0.0, np.concatenate([mode, -mode])), (2e-3, 2e-4, 2e-2, 2e-5)
+    )
     return pair and (curve, *pair)
 
 

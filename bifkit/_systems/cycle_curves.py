@@ -30,9 +30,13 @@ _RESONANT = 2e-3  # a torus curve ends this near to the angles 0 and π
 class DoublingSystem(OrbitSystem):
     copies = 2
 
-    def rate(self, y: Array, place: Array, scalars: Array, known: Constants, data: Setting) -> Array:
+    def rate(
+        self, y: Array, place: Array, scalars: Array, known: Constants, data: Setting
+    ) -> Array:
         parts = y.reshape(self.copies, -1)
-        rate, linear = jax.linearize(lambda v: self.velocity(v, None, place, scalars, known, data), parts[0])
+        rate, linear = jax.linearize(
+            lambda v: self.velocity(v, None, place, scalars, known, data), parts[0]
+        )
         return jnp.append(rate, jax.vmap(linear)(parts[1:]) + self.stretching(scalars) * rate)
 
     def stretching(self, scalars: Array) -> Any:
@@ -41,12 +45,19 @@ class DoublingSystem(OrbitSystem):
     def turned(self, modes: Array, scalars: Array) -> Array:
         return -modes
 
-    def boundary(self, first: Array, last: Array, scalars: Array, known: Constants, data: Setting) -> Array:
+    def boundary(
+        self, first: Array, last: Array, scalars: Array, known: Constants, data: Setting
+    ) -> Array:
         n = self.field.size
-        return super().boundary(jnp.append(first[:n], self.turned(first[n:], scalars)), last, scalars, known, data)
+        return super().boundary(
+            jnp.append(first[:n], self.turned(first[n:], scalars)), last, scalars, known, data
+        )
 
     def anchors(self, guess: Array, known: Constants) -> list[Array]:
-        return [*super().anchors(guess, known), jnp.where(np.arange(self.width) < self.field.size, 0.0, guess)]
+        return [
+            *super().anchors(guess, known),
+            jnp.where(np.arange(self.width) < self.field.size, 0.0, guess),
+        ]
 
 
 class CycleFoldSystem(DoublingSystem):
@@ -120,11 +131,17 @@ class Doublings(Periodic):
         """The curve's point at a cycle whose scalars are [p1, p2, log T]."""
         scale, period = Periodic.scales(self, shape)[0], np.exp(shape.scalars[0, 2])
         mode, stretch = variational.mode(self.frame, shape, period, scale, self.critical(angle))
-        nodes = np.concatenate([shape.nodes[0], mode.real, mode.imag], axis=2)[:, :, : self.layout.width]
+        nodes = np.concatenate([shape.nodes[0], mode.real, mode.imag], axis=2)[
+            :, :, : self.layout.width
+        ]
         scalars = np.append(shape.scalars[0], [angle or stretch] * self.layout.further)
         if len(shape.widths) > self.capacities[-1]:
             return None
-        extended = replace(shape, scalars=np.array([scalars, np.eye(len(scalars))[held]]), nodes=np.array([nodes, 0 * nodes]))
+        extended = replace(
+            shape,
+            scalars=np.array([scalars, np.eye(len(scalars))[held]]),
+            nodes=np.array([nodes, 0 * nodes]),
+        )
         return self.settle(extended)
 
     def watch(self, pieces: list[Rows], final: bool) -> Ending | None:

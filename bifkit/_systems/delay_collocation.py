@@ -22,7 +22,9 @@ class DelayCycleSystem(OrbitSystem):
         active, total = widths > 0, capacity * m
         numbers = (np.arange(capacity)[:, None] * m + np.arange(m + 1)) % total
         given = self.nodes(x)
-        nodes = jnp.where(active[:, None, None], given, given[0, 0])[:, :m].reshape(total, n)[numbers]
+        nodes = jnp.where(active[:, None, None], given, given[0, 0])[:, :m].reshape(total, n)[
+            numbers
+        ]
         ends = jnp.cumsum(widths)
 
         def lagging(place: Array, scalars: Array) -> tuple[Array, Array]:
@@ -46,7 +48,9 @@ class DelayCycleSystem(OrbitSystem):
             return *jacobians, *rest
 
         places = (ends - widths)[:, None] + widths[:, None] * local.points
-        blocks, by_scalar, rate, interval, lagrange = jax.vmap(jax.vmap(linearised))(local.values @ nodes, places)
+        blocks, by_scalar, rate, interval, lagrange = jax.vmap(jax.vmap(linearised))(
+            local.values @ nodes, places
+        )
         h = widths[:, None, None]
         defect, blocks = local.slopes @ nodes - h * rate, blocks * h[..., None, None]
         stiffness = jnp.sum(blocks[:, m:, :, 0] * np.eye(n), axis=3)
@@ -55,7 +59,10 @@ class DelayCycleSystem(OrbitSystem):
         blocks = blocks[:, :m] * scale / scale[:, None, None]
         own = local.slopes[:m, :, None, None] * np.eye(n)
         own -= local.values[:m, :, None, None] * blocks[:, :, None, :, 0]
-        past = -lagrange[:, :m, :, :, None, None] * jnp.moveaxis(blocks[:, :, :, 1:], 3, 2)[:, :, :, None]
+        past = (
+            -lagrange[:, :m, :, :, None, None]
+            * jnp.moveaxis(blocks[:, :, :, 1:], 3, 2)[:, :, :, None]
+        )
         entries = jnp.concatenate([own[:, :, None], past], axis=2)
         here = jnp.broadcast_to(np.arange(capacity)[:, None, None], (capacity, m, 1))
         columns = jnp.asarray(numbers)[jnp.concatenate([here, interval[:, :m]], axis=2)]
@@ -73,7 +80,10 @@ class DelayCycleSystem(OrbitSystem):
             phase = jnp.append(jnp.zeros(total * n), slope)
         else:
             anchor = jax.vmap(self.anchors, (0, None))(self.nodes(guess), known)[0] * (h > 0)
-            mismatch, phase = 0.0, gathered(anchor * local.quadrature[:, None] / scale, jnp.zeros(count))
+            mismatch, phase = (
+                0.0,
+                gathered(anchor * local.quadrature[:, None] / scale, jnp.zeros(count)),
+            )
         arclength = gathered(self.nodes(border) * scale, border[:count])
         matrix = jnp.vstack([equations, phase, arclength])
         value = jnp.concatenate([(defect[:, :m] / scale).ravel(), jnp.array([mismatch, 0.0])])

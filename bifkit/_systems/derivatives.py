@@ -23,7 +23,9 @@ class Linearised(NamedTuple):
     switches: np.ndarray
 
 
-def _in_blocks(compiled: Callable[..., Any], table: np.ndarray, size: int, *shared: Any) -> np.ndarray:
+def _in_blocks(
+    compiled: Callable[..., Any], table: np.ndarray, size: int, *shared: Any
+) -> np.ndarray:
     """Apply a kernel for `size` rows to any number of rows."""
     padded = np.resize(table, (-(-len(table) // size) * size or size, table.shape[1]))
     parts = [compiled(padded[k : k + size], *shared) for k in range(0, len(padded), size)]
@@ -53,7 +55,9 @@ def linearise(frame: Frame, history: np.ndarray, p: np.ndarray, t: Any = 0.0) ->
                 value = working_rate(field, mask, states[0], states[1:], time, p)
                 return value, value
 
-            jacobian, value = jax.jacfwd(rate, has_aux=True)(jnp.append(row[: lags * n], jnp.zeros(2)))
+            jacobian, value = jax.jacfwd(rate, has_aux=True)(
+                jnp.append(row[: lags * n], jnp.zeros(2))
+            )
             parts = [value, jacobian.ravel()]
             if field.switch_count:
                 states = row[: lags * n].reshape(lags, n)
@@ -64,7 +68,11 @@ def linearise(frame: Frame, history: np.ndarray, p: np.ndarray, t: Any = 0.0) ->
         return natively(jax.vmap(one, (0, None, None)))
 
     table = np.empty((count, lags * n + known + 1))
-    table[:, : lags * n], table[:, lags * n : -1], table[:, -1] = history.reshape(count, lags * n), p, t
+    table[:, : lags * n], table[:, lags * n : -1], table[:, -1] = (
+        history.reshape(count, lags * n),
+        p,
+        t,
+    )
     directions = np.zeros((2, known))
     directions[np.arange(len(frame.free)), list(frame.free)] = 1.0
     compiled = kernel(field, ("linearise", logarithmic), build)
@@ -106,9 +114,7 @@ def forms(
         return natively(jax.vmap(one, (0, None)))
 
     a, b, c = (*vectors, np.zeros_like(vectors[0], float))[:3]
-    parts = [
-        [(1, x.real), (1j, x.imag)] if np.iscomplexobj(x) else [(1, x)] for x in (a, b, c)
-    ]
+    parts = [[(1, x.real), (1j, x.imag)] if np.iscomplexobj(x) else [(1, x)] for x in (a, b, c)]
     terms = list(product(*parts))
     table = np.empty((len(terms), count, 4 * lags * n + p.shape[-1]))
     table[:, :, : lags * n], table[:, :, 4 * lags * n :] = np.tile(v, lags), p

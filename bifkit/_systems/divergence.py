@@ -37,7 +37,9 @@ def roots_at(frame: Frame, v: np.ndarray, p: np.ndarray) -> np.ndarray:
 def leading_rates(roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The real parts nearest to zero on the left and on the right."""
     rates = roots.real
-    return np.where(rates < 0, rates, -np.inf).max(axis=1), np.where(rates > 0, rates, np.inf).min(axis=1)
+    return np.where(rates < 0, rates, -np.inf).max(axis=1), np.where(rates > 0, rates, np.inf).min(
+        axis=1
+    )
 
 
 def slow_points(curve: Orbits, shape: Shape) -> np.ndarray:
@@ -58,7 +60,9 @@ def distances(curve: Orbits, shape: Shape, v: np.ndarray) -> np.ndarray:
 
 
 def saddles_near(curve: Orbits, shape: Shape, within: float = 2e-2) -> Saddles:
-    v = distinct(curve.base, converge(curve.base, slow_points(curve, shape), shape.p, boxed=False)).v
+    v = distinct(
+        curve.base, converge(curve.base, slow_points(curve, shape), shape.p, boxed=False)
+    ).v
     distance = distances(curve, shape, v).min(axis=(1, 2)) if len(v) else np.zeros(0)
     v, distance = v[distance < within], distance[distance < within]
     roots = roots_at(curve.base, v, shape.p) if len(v) else np.zeros((0, 1), complex)
@@ -69,7 +73,10 @@ def saddles_near(curve: Orbits, shape: Shape, within: float = 2e-2) -> Saddles:
 def describe_connection(frame: Frame, v: np.ndarray, roots: np.ndarray, p: np.ndarray) -> Special:
     stable, unstable = leading_rates(roots)
     ratio = float(np.prod(-stable / unstable))
-    found = {"saddle_ratio": ratio, "saddle_quantity": float(stable[0] + unstable[0]) if len(v) == 1 else np.nan}
+    found = {
+        "saddle_ratio": ratio,
+        "saddle_quantity": float(stable[0] + unstable[0]) if len(v) == 1 else np.nan,
+    }
     leading = (roots.real == stable[:, None]) | (roots.real == unstable[:, None])
     kind = "saddle-focus" if (leading & (roots.imag != 0)).any() else "saddle"
     detail = f"to a {kind}" if len(v) == 1 else f"through {len(v)} saddles"
@@ -106,9 +113,13 @@ def diverges(curve: Orbits, pieces: list[Rows], final: bool, wanted_period: floa
             return None
         special = describe_connection(curve.base, saddles.v, saddles.roots, shape.p)
         last_change = np.ptp(window[window[:, 1] >= window[-1, 1] - 0.5 * _WINDOW, 0])
-        special.error = np.array([(last_change or np.ptp(window[:, 0])) * (1 if drift < _CONVERGED else 8)])
+        special.error = np.array(
+            [(last_change or np.ptp(window[:, 0])) * (1 if drift < _CONVERGED else 8)]
+        )
         special.error += 1e-4 * curve.tolerance * np.diff(curve.frame.span[:, 0])
-        return Ending("a homoclinic orbit" if special.type == "HOM" else "a heteroclinic cycle", special)
+        return Ending(
+            "a homoclinic orbit" if special.type == "HOM" else "a heteroclinic cycle", special
+        )
     if min(unit[-1], 1 - unit[-1]) < 5 * drift and drift < _NOISY:
         return Ending(AT_RANGE)
     return _on_fold(curve, pieces, shape, window)
@@ -134,6 +145,8 @@ def _on_fold(curve: Orbits, pieces: list[Rows], shape: Shape, window: np.ndarray
             last.x[0, 0], last.piece = at.x[0, 0], last.piece + 1
             pieces.append(last)
             state = curve.base.states(equilibria.state(at), equilibria.parameters(at))
-            special = Special("SNIC", "saddle-node on the cycle", dict(fold.coefficients), fold.error, state)
+            special = Special(
+                "SNIC", "saddle-node on the cycle", dict(fold.coefficients), fold.error, state
+            )
             return Ending("a saddle-node on the cycle", special)
     return None

@@ -28,14 +28,18 @@ class EquilibriumSystem(SteadySystem):
 
 
 def criticality(coefficient: float) -> str:
-    return "supercritical" if coefficient < 0 else "subcritical" if coefficient > 0 else "degenerate"
+    return (
+        "supercritical" if coefficient < 0 else "subcritical" if coefficient > 0 else "degenerate"
+    )
 
 
 class Equilibria(Steady):
     kind = "equilibrium"
     system_type = EquilibriumSystem
 
-    def _scaled_jacobians(self, x: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _scaled_jacobians(
+        self, x: np.ndarray, constants: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """[f_p, f_u] in scaled unknowns and equations, and the scales of the unknowns."""
         p, scales = self.frame.parameters(constants, x[:, :1]), 1 / self.weights(x, constants)
         local = linearise(self.frame, steady(self.frame, x[:, 1:]), p)
@@ -47,7 +51,9 @@ class Equilibria(Steady):
         x = np.hstack([self.frame.free_of(p), v])
         jacobian, scales = self._scaled_jacobians(x, p)
         jacobian /= np.abs(jacobian).max(axis=2, keepdims=True, initial=1e-300)
-        border = np.broadcast_to(np.eye(x.shape[1])[0] + 1e-9 * spectra.generic(x.shape[1]), x.shape)
+        border = np.broadcast_to(
+            np.eye(x.shape[1])[0] + 1e-9 * spectra.generic(x.shape[1]), x.shape
+        )
         last = np.broadcast_to(np.eye(x.shape[1])[-1], x.shape)
         null = spectra.solve(np.concatenate([jacobian, border[:, None]], axis=1), last)
         null /= np.linalg.norm(null, axis=1, keepdims=True)
@@ -60,20 +66,31 @@ class Equilibria(Steady):
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
         every = np.arange(len(rows))
         roots, on_axis = rows.spectrum[every, column], rows.signs[every, column] == 0
-        zero = np.abs(roots.imag) <= 1e-7 * np.nanmax(np.abs(rows.spectrum), axis=1) * (cause is not Cause.CROSSING)
+        zero = np.abs(roots.imag) <= 1e-7 * np.nanmax(np.abs(rows.spectrum), axis=1) * (
+            cause is not Cause.CROSSING
+        )
         specials, germ = [Special() for _ in every], self.germ(rows)
         several = (rows.signs == 0).sum(axis=1) > np.where(zero, 1, 2)
         if (hopf := np.flatnonzero(on_axis & ~zero & (cause is Cause.CROSSING))).size:
             omega, part = np.abs(roots.imag[hopf]), germ.at(hopf)
             lyapunov = normal_forms.first_lyapunov(part, part.mode(1j * omega))
-            for k, frequency, value in zip(hopf.tolist(), omega.tolist(), lyapunov.tolist(), strict=True):
-                found = {"frequency": frequency, "lyapunov_coefficient": np.nan if several[k] else value}
-                specials[k] = Special("HB", "several pairs" if several[k] else criticality(value), found)
+            for k, frequency, value in zip(
+                hopf.tolist(), omega.tolist(), lyapunov.tolist(), strict=True
+            ):
+                found = {
+                    "frequency": frequency,
+                    "lyapunov_coefficient": np.nan if several[k] else value,
+                }
+                specials[k] = Special(
+                    "HB", "several pairs" if several[k] else criticality(value), found
+                )
         if (real := np.flatnonzero(on_axis & zero | (cause is Cause.FOLD))).size:
             part = germ.at(real)
             with np.errstate(all="ignore"):
                 square, cube, noise = normal_forms.zero_coefficients(part, part.mode(0.0))
-            for k, a, c, level in zip(real.tolist(), square.tolist(), cube.tolist(), noise.tolist(), strict=True):
+            for k, a, c, level in zip(
+                real.tolist(), square.tolist(), cube.tolist(), noise.tolist(), strict=True
+            ):
                 if cause is Cause.FOLD:
                     specials[k] = Special("LP", "fold", {"a": a})
                 elif several[k]:
@@ -92,13 +109,17 @@ class Equilibria(Steady):
         jacobian, scales = self._scaled_jacobians(point.x, point.constants)
         count = max(1, int((point.signs == 0).sum()))
         rows = np.abs(jacobian[0]).max(axis=1, keepdims=True)
-        null = np.linalg.svd(jacobian[0] / np.maximum(rows, 1e-5 * rows.max() + 1e-300))[2][-1 - count :]
+        null = np.linalg.svd(jacobian[0] / np.maximum(rows, 1e-5 * rows.max() + 1e-300))[2][
+            -1 - count :
+        ]
         along = point.tangent[0] / scales[0]
         along /= np.linalg.norm(along)
         normals = np.linalg.svd(null - np.outer(null @ along, along))[2][:count]
         if count > 1:
             normals = np.vstack([normals, spectra.generic(4 * count, count) @ normals])
-        normals = np.vstack([normals, -normals]) / np.tile(np.linalg.norm(normals, axis=1), 2)[:, None]
+        normals = (
+            np.vstack([normals, -normals]) / np.tile(np.linalg.norm(normals, axis=1), 2)[:, None]
+        )
         normals[np.abs(normals) < 1e-9] = 0.0
         normals, slants = np.repeat(normals, len(_SLANTS), axis=0), np.tile(_SLANTS, len(normals))
         offsets = (normals + slants[:, None] * along) / np.hypot(1, slants)[:, None]

@@ -36,8 +36,12 @@ def _transfers(scaled: np.ndarray) -> np.ndarray:
     result, batch = np.empty((count, n, n)), max(1, 200_000 // (_STAGES * n) ** 2)
     for low in range(0, count, batch):
         part = scaled[low : low + batch].transpose(0, 2, 1, 3)
-        matrix = np.eye(_STAGES * n) - (_radau()[1][:, None, :, None] * part[:, None]).reshape(len(part), _STAGES * n, -1)
-        result[low : low + batch] = np.linalg.solve(matrix, np.tile(np.eye(n), (_STAGES, 1))[None])[:, -n:]
+        matrix = np.eye(_STAGES * n) - (_radau()[1][:, None, :, None] * part[:, None]).reshape(
+            len(part), _STAGES * n, -1
+        )
+        result[low : low + batch] = np.linalg.solve(matrix, np.tile(np.eye(n), (_STAGES, 1))[None])[
+            :, -n:
+        ]
     return result
 
 
@@ -48,7 +52,12 @@ def _within(owner: np.ndarray) -> np.ndarray:
 
 
 def log_multipliers(
-    frame: Frame, nodes: np.ndarray, widths: np.ndarray, period: np.ndarray, p: np.ndarray, scale: np.ndarray
+    frame: Frame,
+    nodes: np.ndarray,
+    widths: np.ndarray,
+    period: np.ndarray,
+    p: np.ndarray,
+    scale: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nontrivial ones [rows, n - 1] (all n if forced), and the log of the trivial one.
 
@@ -61,7 +70,10 @@ def log_multipliers(
     begins = mesh.edges(widths)[row, interval] * period[row]
 
     def jacobians(which: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        v, owner = (local.at(shares) @ polynomials[which]).reshape(-1, 1, n), np.repeat(row[which], shares.shape[1])
+        v, owner = (
+            (local.at(shares) @ polynomials[which]).reshape(-1, 1, n),
+            np.repeat(row[which], shares.shape[1]),
+        )
         times = begins[which, None] + shares * durations[which, None]
         found = linearise(frame, v, p[owner], times.ravel())
         blocks = np.nan_to_num(balanced(found.blocks[:, 0], scale[owner]))
@@ -93,7 +105,9 @@ def log_multipliers(
         slopes = (local.at(shares, True) @ polynomials[step[firsts]])[:, 0] / scale[owner]
         flow = np.where(stiff[firsts, None], slopes, jacobians(step[firsts], shares)[0])
         bases = np.linalg.qr(flow[:, :, None] + 1e-300, "complete")[0]
-        following = np.where(np.diff(owner, append=-1) == 0, np.arange(len(owner)) + 1, np.searchsorted(owner, owner))
+        following = np.where(
+            np.diff(owner, append=-1) == 0, np.arange(len(owner)) + 1, np.searchsorted(owner, owner)
+        )
         blocks = bases[following].transpose(0, 2, 1) @ blocks @ bases
         trivial = np.bincount(owner, np.log(np.abs(blocks[:, 0, 0]) + 1e-300))
         blocks = blocks[:, 1:, 1:]
@@ -112,11 +126,17 @@ def _periodic_eigenvalues(blocks: np.ndarray, owner: np.ndarray, count: int) -> 
     size, place = blocks.shape[-1], _within(owner)
     if size == 1:
         negative = np.bincount(owner, blocks[:, 0, 0] < 0) % 2
-        return (np.bincount(owner, np.log(np.abs(blocks[:, 0, 0]) + 1e-300)) + 1j * np.pi * negative)[:, None]
+        return (
+            np.bincount(owner, np.log(np.abs(blocks[:, 0, 0]) + 1e-300)) + 1j * np.pi * negative
+        )[:, None]
     turns = [np.flatnonzero(place == k) for k in range(place.max() + 1)]
     basis = np.tile(np.linalg.qr(generic(size, size))[0], (count, 1, 1))
     for sweep in range(_SWEEPS):
-        first, logs, shape = basis.copy(), np.zeros((count, size)), np.tile(np.eye(size), (count, 1, 1))
+        first, logs, shape = (
+            basis.copy(),
+            np.zeros((count, size)),
+            np.tile(np.eye(size), (count, 1, 1)),
+        )
         for turn in turns:
             who = owner[turn]
             basis[who], triangle = np.linalg.qr(blocks[turn] @ basis[who])
@@ -124,16 +144,22 @@ def _periodic_eigenvalues(blocks: np.ndarray, owner: np.ndarray, count: int) -> 
                 # The product of the triangles is diag(exp(logs)) shape.
                 diagonal = np.abs(np.diagonal(triangle, axis1=1, axis2=2)) + 1e-200
                 ratios = np.exp(np.minimum(logs[who, None, :] - logs[who, :, None], 60))
-                shape[who] = np.clip((triangle * ratios / diagonal[:, :, None]) @ shape[who], -1e60, 1e60)
+                shape[who] = np.clip(
+                    (triangle * ratios / diagonal[:, :, None]) @ shape[who], -1e60, 1e60
+                )
                 logs[who] += np.log(diagonal)
     rotation, values = first.transpose(0, 2, 1) @ basis, np.empty((count, size), complex)
-    splits = np.array([np.abs(rotation[:, k:, :k]).max(axis=(1, 2)) < 1e-12 for k in range(1, size)]).T
+    splits = np.array(
+        [np.abs(rotation[:, k:, :k]).max(axis=(1, 2)) < 1e-12 for k in range(1, size)]
+    ).T
     for pattern in np.unique(splits, axis=0):
         who = np.flatnonzero((splits == pattern).all(axis=1))
         for part in np.split(np.arange(size), np.flatnonzero(pattern) + 1):
             block, own = np.ix_(who, part, part), logs[np.ix_(who, part)]
             top = own.max(axis=1, keepdims=True)
-            found = np.linalg.eigvals(np.exp(own - top)[:, :, None] * shape[block] @ rotation[block])
+            found = np.linalg.eigvals(
+                np.exp(own - top)[:, :, None] * shape[block] @ rotation[block]
+            )
             values[np.ix_(who, part)] = logarithms(found) + top
     return values
 

@@ -221,7 +221,9 @@ def make_frame(
         field, values = reduce_field(field, laws, eliminated), np.append(values, totals)
         kept = np.setdiff1d(kept, eliminated)
     box = np.array(box, float)
-    box[0] = np.where(log, np.maximum(box[0], np.minimum(1e-30 * box[1], 1e-30) * (box[0] == 0)), box[0])
+    box[0] = np.where(
+        log, np.maximum(box[0], np.minimum(1e-30 * box[1], 1e-30) * (box[0] == 0)), box[0]
+    )
     frame = Frame(model, options, field, values, kept, box, log[kept])
     return frame.over({list(model.parameters).index(name): ends for name, ends in over.items()})
 

@@ -46,7 +46,9 @@ class Folds(Steady):
     def start(self, v: np.ndarray, p: np.ndarray, held: int, omega: float = 0.0) -> Rows:
         """The curve's point near the equilibrium v, with the free parameter `held` unchanged."""
         germ = germ_at(self.frame, v[None], p[None])
-        right, left = spectra.null_vectors(germ.linear.matrix(1j * omega if omega else 0.0), germ.sizes)
+        right, left = spectra.null_vectors(
+            germ.linear.matrix(1j * omega if omega else 0.0), germ.sizes
+        )
         borders = np.array([left[0].conj() * germ.sizes[0], right[0] / germ.sizes[0]])
         borders /= np.linalg.norm(borders, axis=1, keepdims=True)
         borders = np.stack([borders.real, borders.imag][: self.system.parts], axis=1)
@@ -72,11 +74,17 @@ class Folds(Steady):
         history = germ.linear.history(right, 0.0)
         square = germ.second(history, history)
         value = dot(left, square)
-        return np.where(np.abs(value) < 1e-12 * dot(np.abs(left), np.abs(square)), 0.0, value)[:, None]
+        return np.where(np.abs(value) < 1e-12 * dot(np.abs(left), np.abs(square)), 0.0, value)[
+            :, None
+        ]
 
     def cusp(self, germ: Germ, column: int) -> Special:
         with np.errstate(all="ignore"):
-            return Special("CP", "cusp", {"c": float(normal_forms.zero_coefficients(germ, germ.mode(0.0))[1][0])})
+            return Special(
+                "CP",
+                "cusp",
+                {"c": float(normal_forms.zero_coefficients(germ, germ.mode(0.0))[1][0])},
+            )
 
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
         specials, germs = [], self.germ(rows)
@@ -92,7 +100,9 @@ class Folds(Steady):
 
     def with_root(self, germ: Germ, row: Rows, root: complex, cause: Cause) -> Special:
         """The point at which a further root is on the axis."""
-        waving = (row.signs == 0).sum() >= 2 and abs(root.imag) > 1e-6 * np.nanmax(np.abs(row.spectrum))
+        waving = (row.signs == 0).sum() >= 2 and abs(root.imag) > 1e-6 * np.nanmax(
+            np.abs(row.spectrum)
+        )
         return _zero_hopf(germ, abs(root.imag)) if waving else _double_zero(germ)
 
 
@@ -105,7 +115,11 @@ class BranchPoints(Folds):
 
     def rest(self, germ: Germ, omega: float) -> tuple[list[float], list[float]]:
         nearby = germ_at(self.frame, germ.v + 0.1 * germ.sizes, germ.p)
-        rates = np.abs(spectra.balanced(np.vstack([germ.linear.blocks[0], nearby.linear.blocks[0]]), germ.sizes))
+        rates = np.abs(
+            spectra.balanced(
+                np.vstack([germ.linear.blocks[0], nearby.linear.blocks[0]]), germ.sizes
+            )
+        )
         return [0.0], [float(np.nanmax(rates)) or 1.0]
 
     def tests(self, rows: Rows) -> np.ndarray:
@@ -115,12 +129,16 @@ class BranchPoints(Folds):
         # Scaled as a normal form, the cubic coefficient has a pole where another root vanishes.
         resonant = (rows.signs == 0).any(axis=1) & (np.abs(rows.spectrum[:, :1].imag) == 0)[:, 0]
         cube = np.where((np.abs(square) <= 1e-3 * noise) & ~resonant, cube, np.nan)
-        return np.column_stack([np.where(pitchfork & (np.abs(square) <= 1e-3 * noise), 0.0, square), cube])
+        return np.column_stack(
+            [np.where(pitchfork & (np.abs(square) <= 1e-3 * noise), 0.0, square), cube]
+        )
 
     def cusp(self, germ: Germ, column: int) -> Special:
         if column:
             return Special("CP", "degenerate pitchfork")
-        return Special("CP", "degenerate transcritical point", super().cusp(germ, column).coefficients)
+        return Special(
+            "CP", "degenerate transcritical point", super().cusp(germ, column).coefficients
+        )
 
     def finish(self, branch: Branch) -> None:
         if np.abs(branch.rows.x[:, self.system.active - 1]).max() > 1e-7:
@@ -149,12 +167,16 @@ class Hopfs(Folds):
     def signature(self, rows: Rows) -> np.ndarray:
         """With delays, one equilibrium has many frequencies."""
         lags = self.linear(rows).lags
-        return np.column_stack([super().signature(rows), np.arcsinh(self.omega(rows) * lags.sum(axis=1)) / 3])
+        return np.column_stack(
+            [super().signature(rows), np.arcsinh(self.omega(rows) * lags.sum(axis=1)) / 3]
+        )
 
     def tests(self, rows: Rows) -> np.ndarray:
         germ, omega = self.germ(rows), self.omega(rows)
         lyapunov = normal_forms.first_lyapunov(germ, germ.mode(1j * omega, self.vectors(rows)))
-        pole = (np.abs(rows.spectrum) < 1e-7 * omega[:, None]).any(axis=1) | (omega < 1e-6 * rows.constants[:, -1])
+        pole = (np.abs(rows.spectrum) < 1e-7 * omega[:, None]).any(axis=1) | (
+            omega < 1e-6 * rows.constants[:, -1]
+        )
         return np.where(pole, np.nan, lyapunov)[:, None]
 
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
@@ -178,7 +200,9 @@ class Hopfs(Folds):
     def finish(self, branch: Branch) -> None:
         """Beyond ω = 0 the curve would only retrace itself."""
         self.measure(branch.rows)
-        trim(branch, lambda rows: (self.omega(rows) / rows.constants[:, -1])[:, None], AT_DOUBLE_ZERO)
+        trim(
+            branch, lambda rows: (self.omega(rows) / rows.constants[:, -1])[:, None], AT_DOUBLE_ZERO
+        )
         rows = branch.rows
         for end, row in zip(branch.ends, (0, len(rows) - 1), strict=True):
             if end == AT_DOUBLE_ZERO and rows.tag[row] >= 0:
@@ -189,7 +213,10 @@ class Hopfs(Folds):
         super().finish(branch)
 
     def table(self, rows: Rows) -> dict[str, Any]:
-        return super().table(rows) | {"frequency": self.omega(rows), "lyapunov_coefficient": rows.tests[:, 0]}
+        return super().table(rows) | {
+            "frequency": self.omega(rows),
+            "lyapunov_coefficient": rows.tests[:, 0],
+        }
 
 
 class Walls(Steady):

@@ -63,7 +63,9 @@ def find(widths: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return index, (places - ends[index]) / widths[index]
 
 
-def evaluate(nodes: np.ndarray, widths: np.ndarray, places: np.ndarray, slope: bool = False) -> np.ndarray:
+def evaluate(
+    nodes: np.ndarray, widths: np.ndarray, places: np.ndarray, slope: bool = False
+) -> np.ndarray:
     """Polynomials [..., intervals, nodes, d] on one mesh, at the places: [..., *places, d]."""
     index, share = find(widths, places.ravel())
     lagrange = basis(nodes.shape[-2] - 1).at(share, slope) / (widths[index, None] if slope else 1)
@@ -74,7 +76,9 @@ def evaluate(nodes: np.ndarray, widths: np.ndarray, places: np.ndarray, slope: b
 def mean(nodes: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """The time averages [rows, d] of polynomials [rows, intervals, nodes, d]."""
     weights = widths[:, :, None] * basis(nodes.shape[2] - 1).quadrature
-    return (weights.reshape(len(nodes), 1, -1) @ nodes.reshape(len(nodes), -1, nodes.shape[3]))[:, 0]
+    return (weights.reshape(len(nodes), 1, -1) @ nodes.reshape(len(nodes), -1, nodes.shape[3]))[
+        :, 0
+    ]
 
 
 def maxima(nodes: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -89,7 +93,11 @@ def maxima(nodes: np.ndarray, widths: np.ndarray) -> np.ndarray:
     chosen = by_state[np.arange(count)[:, None], np.arange(size), interval]
     series = np.moveaxis(chosen @ local.to_monomials.T, 2, 0)
     polynomial = np.polynomial.polynomial
-    slope, curvature, z = polynomial.polyder(series), polynomial.polyder(series, 2), 2 * places[sample] - 1
+    slope, curvature, z = (
+        polynomial.polyder(series),
+        polynomial.polyder(series, 2),
+        2 * places[sample] - 1,
+    )
     for _ in range(4):
         bend = polynomial.polyval(z, curvature, tensor=False)
         step = polynomial.polyval(z, slope, tensor=False) / np.where(bend < 0, bend, -np.inf)
@@ -103,7 +111,9 @@ def needs(errors: np.ndarray, degree: int, periodic: bool) -> np.ndarray:
     Features move along the mesh, so an interval also provides for its neighbours.
     """
     parts = np.clip(np.nan_to_num(errors, nan=1e30) ** (1 / (degree + 1)), 0.4, 8.0)
-    padded = np.concatenate([parts[-1:] if periodic else parts[:1], parts, parts[:1] if periodic else parts[-1:]])
+    padded = np.concatenate(
+        [parts[-1:] if periodic else parts[:1], parts, parts[:1] if periodic else parts[-1:]]
+    )
     return np.maximum(parts, 0.75 * np.maximum(padded[:-2], padded[2:]))
 
 
@@ -146,6 +156,14 @@ class Shape:
         return shape
 
 
-def shape_of(scalars: Any, nodes: np.ndarray, widths: np.ndarray, p: np.ndarray, multiple: int = 1) -> Shape:
+def shape_of(
+    scalars: Any, nodes: np.ndarray, widths: np.ndarray, p: np.ndarray, multiple: int = 1
+) -> Shape:
     """An orbit with no direction yet."""
-    return Shape(np.array([scalars, np.zeros(len(scalars))]), np.array([nodes, 0 * nodes]), widths, p, multiple)
+    return Shape(
+        np.array([scalars, np.zeros(len(scalars))]),
+        np.array([nodes, 0 * nodes]),
+        widths,
+        p,
+        multiple,
+    )

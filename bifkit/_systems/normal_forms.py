@@ -102,7 +102,9 @@ def first_lyapunov(germ: Germ, mode: Mode) -> np.ndarray:
     with np.errstate(all="ignore"):
         terms = _hopf_terms(germ, mode)
         total = terms.sum(axis=0).real
-        return np.where(np.abs(total) < 1e-12 * np.abs(terms).sum(axis=0), 0.0, total) / mode.root.imag
+        return (
+            np.where(np.abs(total) < 1e-12 * np.abs(terms).sum(axis=0), 0.0, total) / mode.root.imag
+        )
 
 
 def second_lyapunov(germ: Germ, mode: Mode) -> float:
@@ -125,11 +127,15 @@ def second_lyapunov(germ: Germ, mode: Mode) -> float:
             offsets = np.einsum("sk,kln->sln", waves, shifted).real
             u = outward(germ.v + offsets, frame.log)
             rate = frame.field.evaluate(u[:, 0], u[:, 1:], 0.0, germ.p[0])
-            rest = rate / np.where(frame.log, u[:, 0], 1.0) - np.einsum("lab,slb->sa", blocks, offsets)
+            rest = rate / np.where(frame.log, u[:, 0], 1.0) - np.einsum(
+                "lab,slb->sa", blocks, offsets
+            )
             forcing = waves.conj().T @ rest / len(waves)
             matrices = many.linear.matrix(rates)
             first = harmonics[1].copy()
-            bordered = np.block([[matrices[1], germ.linear.matrix(root, 1)[0] @ first[:, None]], [left, 0]])
+            bordered = np.block(
+                [[matrices[1], germ.linear.matrix(root, 1)[0] @ first[:, None]], [left, 0]]
+            )
             step = np.linalg.solve(bordered, np.append(forcing[1] - matrices[1] @ first, 0))
             harmonics = solve(matrices, forcing)
             harmonics[1], root = first + step[:-1], root + step[-1]

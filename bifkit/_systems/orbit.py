@@ -48,14 +48,18 @@ class Orbits(Problem):
         if size not in self._tracers:
             system = self._system((size - self.layout.scalar_count) // self._interval_size)
             control = Control(STEP_FACTOR * self.frame.options.max_step, 0.15, 2e-6, 12)
-            self._tracers[size] = Tracer(system, self.frame.field, self.frame.setting, self.bounds(), control)
+            self._tracers[size] = Tracer(
+                system, self.frame.field, self.frame.setting, self.bounds(), control
+            )
         return self._tracers[size]
 
     @property
     def _interval_size(self) -> int:
         return (self.degree + 1) * self.layout.width
 
-    def probe(self, guess: np.ndarray, direction: np.ndarray, constants: np.ndarray, iterations: int = 10) -> Rows:
+    def probe(
+        self, guess: np.ndarray, direction: np.ndarray, constants: np.ndarray, iterations: int = 10
+    ) -> Rows:
         """Rows of a branch are as wide as its largest mesh; these may need less."""
         widths = self.layout.unpack(constants).widths
         spare = widths.shape[1] - self._capacity(int((widths > 0).sum(axis=1).max(initial=0)))
@@ -63,7 +67,10 @@ class Orbits(Problem):
         narrow = constants[:, : constants.shape[1] - spare]
         found = super().probe(guess[:, :size], direction[:, :size], narrow, iterations)
         found.x, found.tangent = (widened(a, guess.shape[1]) for a in (found.x, found.tangent))
-        found.constants, found.payload = np.array(constants), widened(found.payload, ERRORS + widths.shape[1])
+        found.constants, found.payload = (
+            np.array(constants),
+            widened(found.payload, ERRORS + widths.shape[1]),
+        )
         return found
 
     def _capacity(self, count: int) -> int:
@@ -100,7 +107,9 @@ class Orbits(Problem):
         low, high, log = values.min(axis=0), values.max(axis=0), self.frame.log
         floor = np.where(log, 0.3, 0.1 * self.base.sizes((low + high) / 2))
         # A population that is vanishing altogether does so in a few steps.
-        rarity = np.where(log & ~self.base.log, np.log(1e-3 * np.abs(self.base.walls[1]) + 1e-300) - high, 0.0)
+        rarity = np.where(
+            log & ~self.base.log, np.log(1e-3 * np.abs(self.base.walls[1]) + 1e-300) - high, 0.0
+        )
         scale = np.maximum(high - low, np.maximum(floor, rarity))
         relative = np.maximum(high - low, 0.1 * scale * max(((high - low) / scale).max(), 1e-3))
         return scale, np.where(log, np.minimum(relative, 4.0), relative)
@@ -129,7 +138,9 @@ class Orbits(Problem):
         parts = finer * mesh.needs(errors / _TARGET, self.degree, self.periodic)
         count = max(mesh.FEWEST_INTERVALS, int(np.ceil(parts.sum())))
         for capacity in self.capacities:
-            if capacity < count <= 1.2 * capacity or (count < capacity and self.frame.field.delay_count):
+            if capacity < count <= 1.2 * capacity or (
+                count < capacity and self.frame.field.delay_count
+            ):
                 count = capacity
             if count <= capacity:
                 return shape.on(mesh.equidistributed(shape.widths, parts, count))
@@ -158,7 +169,9 @@ class Orbits(Problem):
             centre = mesh.mean(v, widths)
             spread = np.sqrt(mesh.mean(np.square(v - centre[:, None, None]), widths))
             parts = [self.base.warped(centre), spread / self.base.sizes(np.abs(centre) + spread)]
-        return np.hstack([self.frame.unit(rows.x[:, : self.free]), rows.x[:, self.free, None] / 4, *parts])
+        return np.hstack(
+            [self.frame.unit(rows.x[:, : self.free]), rows.x[:, self.free, None] / 4, *parts]
+        )
 
     def _crosses_kink(self, shape: Shape) -> bool:
         period, places = np.exp(shape.scalars[0, self.free]), shape.places.ravel()
@@ -178,7 +191,9 @@ class Orbits(Problem):
         states, log = frame.states(nodes, p[:, None, None]), np.zeros(len(frame.model.states), bool)
         smooth, log[frame.kept] = states.copy(), frame.log
         smooth[..., frame.kept] = nodes
-        high, low = np.split(mesh.maxima(np.concatenate([smooth, -smooth], axis=3), widths), 2, axis=1)
+        high, low = np.split(
+            mesh.maxima(np.concatenate([smooth, -smooth], axis=3), widths), 2, axis=1
+        )
         shown = np.repeat((widths > 0)[:, :, None], self.degree + 1, axis=2)
         shown[:, 1:, 0] = False
         times = mesh.node_places(widths, self.degree) * period[:, None, None]

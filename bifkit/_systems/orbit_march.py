@@ -33,11 +33,15 @@ class Ending:
 Watch = Callable[[list[Rows], bool], Ending | None]
 
 
-def cut_at_zero(curve: Orbits, pieces: list[Rows], at: int, value: Callable[[Rows], np.ndarray], singular: bool) -> None:
+def cut_at_zero(
+    curve: Orbits, pieces: list[Rows], at: int, value: Callable[[Rows], np.ndarray], singular: bool
+) -> None:
     """End the last piece where `value` vanishes, after its row `at`; or at that row."""
     rows = pieces[-1]
     ends = value(rows[at : at + 2])
-    located = locate(curve, rows, np.array([at]), lambda found, _: value(found), (ends[:1], ends[1:]), singular)
+    located = locate(
+        curve, rows, np.array([at]), lambda found, _: value(found), (ends[:1], ends[1:]), singular
+    )
     pieces[-1] = concatenate([rows[: at + 1], located.rows[located.genuine]])
 
 
@@ -48,7 +52,9 @@ def _closes(curve: Orbits, pieces: list[Rows], home: np.ndarray) -> bool:
     if rows.arc[0] < 0.15:
         skipped = int(np.searchsorted(rows.arc, 0.15))
     # Few pieces come near the first parameters and period, and those are cheap to compare.
-    head = np.hstack([curve.frame.unit(rows.x[skipped:, : curve.free]), rows.x[skipped:, curve.free, None] / 4])
+    head = np.hstack(
+        [curve.frame.unit(rows.x[skipped:, : curve.free]), rows.x[skipped:, curve.free, None] / 4]
+    )
     reach = np.abs(np.diff(head, axis=0)).max(initial=0.0) + 1e-3
     if np.abs(head - home[0, : head.shape[1]]).max(axis=1).min() > reach:
         return False
@@ -61,7 +67,9 @@ def _closes(curve: Orbits, pieces: list[Rows], home: np.ndarray) -> bool:
     return True
 
 
-def march(curve: Orbits, start: Rows, watch: Watch, step: float | None = None) -> tuple[Rows, Ending]:
+def march(
+    curve: Orbits, start: Rows, watch: Watch, step: float | None = None
+) -> tuple[Rows, Ending]:
     """The rows from `start` in its direction, and why they end."""
     options, home = curve.frame.options, curve.signature(start)
     start = start[[0]]
@@ -96,7 +104,12 @@ def march(curve: Orbits, start: Rows, watch: Watch, step: float | None = None) -
                 return concatenate(pieces), Ending(CLOSED)
         if reason or shape is None:
             return concatenate(pieces or [start]), Ending(reason)
-        if stop == Stop.STEPS and last.payload[0, STRAIN] < 0.03 and curve.periodic and len(shape.widths) >= np.count_nonzero(curve.layout.unpack(last.constants).widths):
+        if (
+            stop == Stop.STEPS
+            and last.payload[0, STRAIN] < 0.03
+            and curve.periodic
+            and len(shape.widths) >= np.count_nonzero(curve.layout.unpack(last.constants).widths)
+        ):
             shape = curve.shape(last)
         job = curve.pack(shape)
 
@@ -112,7 +125,9 @@ def _reason(curve: Orbits, last: Rows, stop: Stop, taken: int, stuck: bool) -> s
     return "" if not stuck else AT_RANGE if at_edge < 1e-6 else STALLED
 
 
-def whole(curve: Orbits, start: Rows, watch: Watch, origin: tuple[Rows, Ending] | None = None) -> Branch:
+def whole(
+    curve: Orbits, start: Rows, watch: Watch, origin: tuple[Rows, Ending] | None = None
+) -> Branch:
     """The branch through `start`, without events. With an `origin` behind it, go only forward."""
     rows, last = march(curve, start, watch)
     first = last

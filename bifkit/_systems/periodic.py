@@ -27,7 +27,9 @@ class Periodic(Orbits):
     def amplitude(self, rows: Rows) -> np.ndarray:
         nodes, widths = self.polynomials(rows)
         scale = self.layout.unpack(rows.constants).scale[:, None, None, : self.frame.size]
-        return (np.abs(nodes - nodes[:, :1, :1]) / scale * (widths > 0)[:, :, None, None]).max(axis=(1, 2, 3))
+        return (np.abs(nodes - nodes[:, :1, :1]) / scale * (widths > 0)[:, :, None, None]).max(
+            axis=(1, 2, 3)
+        )
 
     def spectrum(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         frame, field = self.frame, self.frame.field
@@ -53,8 +55,12 @@ class Periodic(Orbits):
             parts[k] = exponents.real + 1j * np.round(np.angle(np.exp(1j * exponents.imag)), 6)
         if frame.field.delay_count:
             for k in np.flatnonzero(~resting):
-                found = variational.delay_multipliers(frame, self.shape(rows, k), period[k], scale[k])
-                parts[k], trivial[k] = (found, 0 * found[0].real) if frame.field.forced else _without_trivial(found)
+                found = variational.delay_multipliers(
+                    frame, self.shape(rows, k), period[k], scale[k]
+                )
+                parts[k], trivial[k] = (
+                    (found, 0 * found[0].real) if frame.field.forced else _without_trivial(found)
+                )
         elif (moving := np.flatnonzero(~resting)).size:
             arguments = (each[moving] for each in (nodes, widths, period, p, scale))
             found, trivial[moving] = floquet.log_multipliers(frame, *arguments)
@@ -75,7 +81,11 @@ class Periodic(Orbits):
         nodes, widths = self.polynomials(rows)
         scale = self.layout.unpack(rows.constants[0]).scale[: self.frame.size]
         samples = mesh.evaluate(nodes, widths[0], _SAMPLES) / scale
-        other = np.roll(samples, len(_SAMPLES) // 2, axis=1) if halved else samples.mean(axis=1, keepdims=True)
+        other = (
+            np.roll(samples, len(_SAMPLES) // 2, axis=1)
+            if halved
+            else samples.mean(axis=1, keepdims=True)
+        )
         return (samples - other).reshape(len(rows), -1) / np.sqrt(len(_SAMPLES))
 
     def collapses(self, pieces: list[Rows]) -> Ending | None:
@@ -90,16 +100,22 @@ class Periodic(Orbits):
             if flips.any():
                 at = int(flips.argmax())
 
-                def overlap(found: Rows, halved: bool = halved, first: np.ndarray = deviations[at]) -> np.ndarray:
+                def overlap(
+                    found: Rows, halved: bool = halved, first: np.ndarray = deviations[at]
+                ) -> np.ndarray:
                     return self._deviations(found, halved) @ first
 
                 cut_at_zero(self, pieces, at, overlap, True)
                 return Ending(reason, Special())
         nodes = self.polynomials(rows[len(rows) - 1 :])[0][0]
         (low, high), top = self.base.walls, self.to_base(nodes.max(axis=(0, 1)))
-        if (np.maximum(top - high, low - self.to_base(nodes.min(axis=(0, 1)))) > 30 * (high - low)).any():
+        if (
+            np.maximum(top - high, low - self.to_base(nodes.min(axis=(0, 1)))) > 30 * (high - low)
+        ).any():
             return Ending(UNBOUNDED)
-        if (self.frame.log & ~self.base.log & (top < 1e-13 * high)).any() and rows.x[-1, self.layout.scalar_count :].min() < rows.x[0, self.layout.scalar_count :].min():
+        if (self.frame.log & ~self.base.log & (top < 1e-13 * high)).any() and rows.x[
+            -1, self.layout.scalar_count :
+        ].min() < rows.x[0, self.layout.scalar_count :].min():
             return Ending(AT_FACE, Special())
         return None
 
@@ -110,6 +126,10 @@ def _without_trivial(values: np.ndarray) -> tuple[np.ndarray, float]:
         return values, np.nan
     order = np.argsort(np.abs(values))
     rest, trivial = values[order[1:]], values[order[0]]
-    if rest.size and (abs(rest[0]) < 0.05 or trivial.imag != 0) and abs((rest[0] + trivial).imag) < 1e-12:
+    if (
+        rest.size
+        and (abs(rest[0]) < 0.05 or trivial.imag != 0)
+        and abs((rest[0] + trivial).imag) < 1e-12
+    ):
         rest[0], trivial = (rest[0] + trivial).real, min(abs(trivial * rest[0]), abs(trivial))
     return rest, abs(trivial)

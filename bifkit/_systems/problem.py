@@ -59,7 +59,9 @@ class Problem(Curve):
     def parameters(self, rows: Rows) -> np.ndarray:
         return self.frame.parameters(rows.constants, rows.x[:, : self.free])
 
-    def limits(self, low: Sequence[float] = (), high: Sequence[float] = (), slack: Sequence[float] = ()) -> np.ndarray:
+    def limits(
+        self, low: Sequence[float] = (), high: Sequence[float] = (), slack: Sequence[float] = ()
+    ) -> np.ndarray:
         """The ranges, followed by the given limits of the next unknowns."""
         span = self.frame.span
         rounding = np.maximum(1e-11 * (span[1] - span[0]), 1e-15 * np.abs(span).max(axis=0))

@@ -20,7 +20,9 @@ class Roots(NamedTuple):
 
 def start_count(frame: Frame, share: float = 1.0) -> int:
     starts = frame.options.starts
-    return int(np.ceil(share * min(starts, max(starts / 64, starts / 1024 * _WORK / frame.size**3))))
+    return int(
+        np.ceil(share * min(starts, max(starts / 64, starts / 1024 * _WORK / frame.size**3)))
+    )
 
 
 def scattered(frame: Frame, count: int, seed: int = 0) -> np.ndarray:
@@ -31,7 +33,9 @@ def scattered(frame: Frame, count: int, seed: int = 0) -> np.ndarray:
     unit = np.where(diagonal, random.random((count, 1)), random.random(shape))
     anchor = np.clip(0.0, low, high)
     decades = np.where(diagonal, random.random((count, 1)), random.random(shape)) ** 2
-    shrink = np.where(random.random((count, 1)) < 0.5, 10 ** (-np.where(frame.log, 3, 7) * decades), 1)
+    shrink = np.where(
+        random.random((count, 1)) < 0.5, 10 ** (-np.where(frame.log, 3, 7) * decades), 1
+    )
     v = anchor + (low + unit * (high - low) - anchor) * shrink
     faces = frame.invariant & ~frame.log & (anchor == 0)
     v[faces & (random.random(shape) < 0.5) & (random.random((count, 1)) < 0.4)] = 0.0
@@ -60,13 +64,17 @@ def _steps(
         wide = np.concatenate([local.by_parameter * np.diff(frame.span, axis=0), jacobian], axis=2)
         largest = np.abs(wide).max(axis=2, initial=1e-300)
         wide /= largest[:, :, None]
-        step = -np.einsum("rab,ra->rb", wide, spectra.solve(wide @ wide.transpose(0, 2, 1), rate / largest))
+        step = -np.einsum(
+            "rab,ra->rb", wide, spectra.solve(wide @ wide.transpose(0, 2, 1), rate / largest)
+        )
     step[:, len(frame.free) :][still] = 0.0
     step[(rate == 0).all(axis=1)] = 0.0
     return step
 
 
-def converge(frame: Frame, v: np.ndarray, p: np.ndarray, loose: bool = False, boxed: bool = True) -> Roots:
+def converge(
+    frame: Frame, v: np.ndarray, p: np.ndarray, loose: bool = False, boxed: bool = True
+) -> Roots:
     """The starts that reach an equilibrium. If `loose`, the free parameters move too."""
     v, p = np.array(v), np.array(np.broadcast_to(p, (len(v), len(frame.values))))
     (low, high), count = frame.walls, len(frame.free)
@@ -86,10 +94,17 @@ def converge(frame: Frame, v: np.ndarray, p: np.ndarray, loose: bool = False, bo
             # A population that would change sign shrinks instead, and in the end vanishes.
             crossing = populations & (moved * here < 0) & ((low >= 0) | per_capita[live, None])
             moved = np.where(crossing, 0.05 * here, moved)
-            moved[populations & ~per_capita[live, None] & (np.abs(moved) < 1e-13 * sizes) & (np.abs(moved) < 0.5 * np.abs(here))] = 0.0
+            moved[
+                populations
+                & ~per_capita[live, None]
+                & (np.abs(moved) < 1e-13 * sizes)
+                & (np.abs(moved) < 0.5 * np.abs(here))
+            ] = 0.0
             v[live] = moved
             if loose:
-                free = frame.free_of(p[live]) + damping * step[:, :count] * np.diff(frame.span, axis=0)
+                free = frame.free_of(p[live]) + damping * step[:, :count] * np.diff(
+                    frame.span, axis=0
+                )
                 p[live] = frame.parameters(p[live], np.clip(free, *frame.span))
             blocked = (np.abs(moved - here) / sizes).max(axis=1) < 1e-3 * np.minimum(length, 1)
             stuck[live] += blocked | (length > 0.98 * best[live]) & ~frame.log.any()
@@ -102,7 +117,11 @@ def converge(frame: Frame, v: np.ndarray, p: np.ndarray, loose: bool = False, bo
         keep = (last < 1e-7) & np.isfinite(v).all(axis=1)
         v, p, last = v[keep], p[keep], last[keep]
         for wall in (low, high, 0.0):
-            v = np.where(np.abs(v - wall) < 1e-13 * frame.sizes(v), np.where(populations & per_capita[keep, None], v, wall), v)
+            v = np.where(
+                np.abs(v - wall) < 1e-13 * frame.sizes(v),
+                np.where(populations & per_capita[keep, None], v, wall),
+                v,
+            )
         keep = _is_root(frame, v, p) & ((frame.margins(v, p) > -1e-10).all(axis=1) | (not boxed))
     return Roots(v[keep], p[keep], last[keep] > 1e-11)
 
@@ -110,7 +129,9 @@ def converge(frame: Frame, v: np.ndarray, p: np.ndarray, loose: bool = False, bo
 def _is_root(frame: Frame, v: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Newton's steps are also small beside a pole or a jump, where the rate is not."""
     nudge = 1e-4 * frame.sizes(v) * np.abs(spectra.generic(frame.size))
-    here, *beside = (np.abs(linearise(frame, steady(frame, v + side), p).rate) for side in (0, nudge, -nudge))
+    here, *beside = (
+        np.abs(linearise(frame, steady(frame, v + side), p).rate) for side in (0, nudge, -nudge)
+    )
     local = linearise(frame, steady(frame, v), p)
     slope = np.einsum("rab,rb->ra", np.abs(local.blocks).sum(axis=1), nudge)
     around = np.fmax(*beside)
@@ -137,3 +158,25 @@ def find_roots(frame: Frame, p: np.ndarray, share: float = 1.0) -> Roots:
     count = start_count(frame, share)
     starts = np.vstack([scattered(frame, count, seed) for seed in range(len(p))])
     return distinct(frame, converge(frame, starts, np.repeat(p, count, axis=0)))
+
+
+def all_roots(frame: Frame, p: np.ndarray) -> tuple[Roots, list[str]]:
+    """Search again, also from between the roots found, until a round finds no more."""
+    roots, count = find_roots(frame, p), start_count(frame)
+    for seed in range(1, 7):
+        starts, random = scattered(frame, count, seed), np.random.default_rng(seed)
+        if known := len(roots.v):
+            first, second = roots.v[random.integers(known, size=(2, count // 2))]
+            nudge = 10 ** random.uniform(-5, -1, (len(first), 1)) * random.normal(size=first.shape)
+            mixed = first + random.random((len(first), 1)) ** 2 * (second - first)
+            starts[: len(first)] = np.clip(mixed + nudge * frame.sizes(mixed), *frame.walls)
+        pairs = zip(roots, converge(frame, starts, p), strict=True)
+        roots = distinct(frame, Roots(*(np.concatenate(pair) for pair in pairs)))
+        if len(roots.v) <= known:
+            return roots, []
+        if len(roots.v) > known + count // 8 + 2:
+            break
+    return roots, [
+        f"each search finds more equilibria ({len(roots.v)} so far): they may not be isolated, "
+        "or there are too many for the option starts"
+    ]

@@ -56,7 +56,9 @@ def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
         if right.shape[1] == 2:
             (a, b), (c, d) = scaled.transpose(1, 2, 0)
             determinant = a * d - b * c
-            solution = np.stack([d * right[:, 0] - b * right[:, 1], a * right[:, 1] - c * right[:, 0]], 1)
+            solution = np.stack(
+                [d * right[:, 0] - b * right[:, 1], a * right[:, 1] - c * right[:, 0]], 1
+            )
             solution /= np.where(determinant == 0, 1e-17, determinant)[:, None]
         else:
             try:
@@ -140,7 +142,9 @@ def root_bound(blocks: np.ndarray) -> np.ndarray:
     """
     diagonal = np.diagonal(blocks[:, 0], axis1=1, axis2=2)
     damping = np.maximum(-diagonal, 0.0)
-    rest = np.maximum(np.abs(blocks).sum(axis=1) - damping[:, :, None] * np.eye(blocks.shape[-1]), 0)
+    rest = np.maximum(
+        np.abs(blocks).sum(axis=1) - damping[:, :, None] * np.eye(blocks.shape[-1]), 0
+    )
     bound = _spectral_radius(rest)
     for factor in (0.25, 0.25, 0.25, 0.5, 0.7):
         with np.errstate(all="ignore"):
@@ -172,7 +176,9 @@ def _generator(linear: Linear, degree: int, delayed: np.ndarray) -> np.ndarray:
     matrix[:, :n, :n] = np.einsum("rk,rkab->rab", basis[:, :, 0], linear.blocks)
     past = np.einsum("rkj,rkab->rajb", basis[:, 1:, 1:], linear.blocks[:, 1:][..., delayed])
     matrix[:, :n, n:] = past.reshape(count, n, -1)
-    shift = np.hstack([np.kron(derivative[1:, :1], pick), np.kron(derivative[1:, 1:], np.eye(len(pick)))])
+    shift = np.hstack(
+        [np.kron(derivative[1:, :1], pick), np.kron(derivative[1:, 1:], np.eye(len(pick)))]
+    )
     matrix[:, n:] = shift / longest[:, None, None]
     return matrix
 
@@ -195,7 +201,9 @@ def _delay_roots(linear: Linear) -> tuple[np.ndarray, np.ndarray]:
         if degree == 0:
             found.append((which, eigenvalues(part.blocks.sum(axis=1))))
         elif n + degree * delayed.sum() <= LARGEST_PROBLEM:
-            pieces = np.array_split(np.arange(len(which)), math.ceil(len(which) * (n * degree) ** 2 / 4e6))
+            pieces = np.array_split(
+                np.arange(len(which)), math.ceil(len(which) * (n * degree) ** 2 / 4e6)
+            )
             values = np.concatenate(
                 [eigenvalues(_generator(part.at(k), degree, delayed)) for k in pieces if k.size]
             )

@@ -68,7 +68,9 @@ class SteadySystem:
         history, n = self.history(x), self.field.size
 
         def rate(y: Array) -> tuple[Array, Array]:
-            value = self.rate(y[self.hard :].reshape(history.shape), y[: self.hard], constants, data)
+            value = self.rate(
+                y[self.hard :].reshape(history.shape), y[: self.hard], constants, data
+            )
             return value, value
 
         jacobian, value = jax.jacfwd(rate, has_aux=True)(jnp.append(x[: self.hard], history))
@@ -91,7 +93,9 @@ class Steady(Problem):
     @cached_property
     def _tracer(self) -> Tracer:
         control = Control(self.frame.options.max_step, self.turn, 1e-10, 12)
-        return Tracer(self.system, self.frame.field, self.frame.setting, self.bounds(), control, self.batch)
+        return Tracer(
+            self.system, self.frame.field, self.frame.setting, self.bounds(), control, self.batch
+        )
 
     def tracer(self, size: int = 0) -> Tracer:
         return self._tracer
@@ -104,7 +108,7 @@ class Steady(Problem):
         return self.system.weights(x, constants, self.frame.setting, np)
 
     def state(self, rows: Rows) -> np.ndarray:
-        return self.system.state(rows.x)
+        return rows.x[:, self.free : self.free + self.frame.size]
 
     def linear(self, rows: Rows) -> spectra.Linear:
         field, lags = self.frame.field, np.zeros((len(rows), 1 + self.frame.field.delay_count))
@@ -151,12 +155,18 @@ class Steady(Problem):
         if held:
             roots = spectra.in_order(np.column_stack([roots[:, :-1], *held, roots[:, -1]]))
             roots = roots[:, : max(1, int(np.isfinite(roots).sum(axis=1).max()))]
-        return {"states": self.frame.states(self.state(rows), p), "parameters": p, "eigenvalues": roots}
+        return {
+            "states": self.frame.states(self.state(rows), p),
+            "parameters": p,
+            "eigenvalues": roots,
+        }
 
     def follow(self, start: Rows) -> Branch:
         return self.follow_all(start)
 
-    def follow_all(self, starts: Rows, allowance: int | None = None, step: float | None = None) -> Branch:
+    def follow_all(
+        self, starts: Rows, allowance: int | None = None, step: float | None = None
+    ) -> Branch:
         """The branches through many solutions, as the pieces of one."""
         options, count = self.frame.options, len(starts)
         allowance = allowance or options.max_steps
@@ -170,7 +180,9 @@ class Steady(Problem):
             stop = np.where(closed, Stop.CLOSED, Stop.RANGE)
             if go.size:
                 chosen = heading[go]
-                rows, stop[go], _ = self._tracer.march(chosen.x, chosen.tangent, chosen.constants, step, allowance)
+                rows, stop[go], _ = self._tracer.march(
+                    chosen.x, chosen.tangent, chosen.constants, step, allowance
+                )
                 rows.piece = go[rows.piece]
                 first = np.append(True, ~rows.joined)
                 rows.arc -= rows.arc[first][np.cumsum(first) - 1]
@@ -215,7 +227,9 @@ class Steady(Problem):
 def kink_sides(frame: Frame, v: np.ndarray, p: np.ndarray, distance: float) -> np.ndarray:
     """The signs of the switching functions [2, rows, switches] just either side of the states."""
     nudge = distance * frame.sizes(v) * spectra.generic(frame.size)
-    return np.array([linearise(frame, steady(frame, v + side), p).switches > 0 for side in (nudge, -nudge)])
+    return np.array(
+        [linearise(frame, steady(frame, v + side), p).switches > 0 for side in (nudge, -nudge)]
+    )
 
 
 def end_rows(rows: Rows) -> np.ndarray:
@@ -229,7 +243,9 @@ def _joined(starts: Rows, halves: list[tuple[Rows, np.ndarray]]) -> Rows:
     starts.piece, starts.arc = np.arange(len(starts)), np.zeros(len(starts))
     parts = [rows for rows, _ in halves[::-1]] + [starts]
     everything = concatenate(parts)
-    keep = np.flatnonzero(~np.concatenate([first for _, first in halves[::-1]] + [starts.piece < 0]))
+    keep = np.flatnonzero(
+        ~np.concatenate([first for _, first in halves[::-1]] + [starts.piece < 0])
+    )
     side = np.sign(everything.arc[keep]).astype(int)
     return everything[keep[np.argsort(3 * everything.piece[keep] + side, kind="stable")]]
 
@@ -249,7 +265,9 @@ def trim(branch: Branch, margins: Any, reason: str) -> None:
     at = np.flatnonzero((keep[1:] != keep[:-1]) & rows.joined)
     inner, outer = at + ~keep[at], at + keep[at]
     with np.errstate(all="ignore"):
-        reach = np.where(values[outer] < _INSIDE, values[inner] / (values[inner] - values[outer]), 9)
+        reach = np.where(
+            values[outer] < _INSIDE, values[inner] / (values[inner] - values[outer]), 9
+        )
     wall = reach.argmin(axis=1)
     for row, end in zip(inner, keep[at], strict=True):
         branch.ends[2 * rows.piece[row] + end] = reason
@@ -264,12 +282,26 @@ def trim(branch: Branch, margins: Any, reason: str) -> None:
         located = locate(curve, rows, at, margin, (values[at, wall], values[at + 1, wall]), True)
         if located.genuine.any():
             found = curve.measure(located.rows[located.genuine])
-            branch.add(at[located.genuine], found, [Special(error=e) for e in located.error[located.genuine]])
+            branch.add(
+                at[located.genuine],
+                found,
+                [Special(error=e) for e in located.error[located.genuine]],
+            )
     rows = branch.rows
-    branch.rows = rows[(rows.arc > low[rows.piece]) & (rows.arc < high[rows.piece]) | (margins(rows) >= _INSIDE).all(axis=1) & ((rows.arc == low[rows.piece]) | (rows.arc == high[rows.piece]))]
+    branch.rows = rows[
+        (rows.arc > low[rows.piece]) & (rows.arc < high[rows.piece])
+        | (margins(rows) >= _INSIDE).all(axis=1)
+        & ((rows.arc == low[rows.piece]) | (rows.arc == high[rows.piece]))
+    ]
     state = curve.state(branch.rows)
     for bound in curve.frame.walls:
         on_wall = np.abs(state - bound) < -_INSIDE * (curve.frame.walls[1] - curve.frame.walls[0])
-        on_wall &= (branch.rows.tag != UNTAGGED)[:, None] & (np.abs(state - bound) < 1e-9 * curve.frame.sizes(state))
+        on_wall &= (branch.rows.tag != UNTAGGED)[:, None] & (
+            np.abs(state - bound) < 1e-9 * curve.frame.sizes(state)
+        )
         np.copyto(state, bound, where=on_wall)
-    branch.unexplained = [part for part in (each[(margins(each) >= _INSIDE).all(axis=1)] for each in branch.unexplained) if len(part)]
+    branch.unexplained = [
+        part
+        for part in (each[(margins(each) >= _INSIDE).all(axis=1)] for each in branch.unexplained)
+        if len(part)
+    ]

@@ -24,7 +24,9 @@ class _Operator(NamedTuple):
     size: int
 
 
-def history(frame: Frame, shape: Shape, period: float, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def history(
+    frame: Frame, shape: Shape, period: float, places: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The present and delayed places [points, 1 + delays], not wrapped, and the states there."""
     lags = np.append(0.0, np.maximum(frame.field.delay_values(shape.p), 0.0)) / period
     past = places.reshape(-1, 1) - lags
@@ -51,13 +53,17 @@ def _operator(frame: Frame, shape: Shape, period: float, scale: np.ndarray) -> _
     return _Operator(rows.ravel(), columns.ravel(), entries.ravel(), by_period.ravel(), total * n)
 
 
-def _matrix(entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
+def _matrix(
+    entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> Any:
     from scipy.sparse import csc_array
 
     return csc_array((entries, (rows, columns)), shape=shape)
 
 
-def mode(frame: Frame, shape: Shape, period: float, scale: np.ndarray, multiplier: complex) -> tuple[np.ndarray, float]:
+def mode(
+    frame: Frame, shape: Shape, period: float, scale: np.ndarray, multiplier: complex
+) -> tuple[np.ndarray, float]:
     """The nodes of v with v(s + 1) = multiplier v(s), by inverse iteration, and its change of log T.
 
     For the multiplier 1 of an autonomous cycle, v is the one that is not the flow."""
@@ -79,7 +85,9 @@ def mode(frame: Frame, shape: Shape, period: float, scale: np.ndarray, multiplie
     vector = factors.solve(vector / np.abs(vector).max())
     vector /= np.sqrt(np.mean(np.abs(vector[:size]) ** 2) * n)
     values = np.vstack([vector[:size].reshape(-1, n), multiplier * vector[:n]])
-    return values[np.arange(count)[:, None] * m + np.arange(m + 1)] * scale, vector[-1].real * bordered
+    return values[np.arange(count)[:, None] * m + np.arange(m + 1)] * scale, vector[
+        -1
+    ].real * bordered
 
 
 def delay_multipliers(frame: Frame, shape: Shape, period: float, scale: np.ndarray) -> np.ndarray:
@@ -89,7 +97,10 @@ def delay_multipliers(frame: Frame, shape: Shape, period: float, scale: np.ndarr
     rows, columns, entries, _, size = _operator(frame, shape, period, scale)
     known, first = columns < frame.size, int(columns.min())
     length = frame.size - first
-    onward = splu(_matrix(entries[~known], rows[~known], columns[~known] - frame.size, (size, size)), "NATURAL")
+    onward = splu(
+        _matrix(entries[~known], rows[~known], columns[~known] - frame.size, (size, size)),
+        "NATURAL",
+    )
     from_history = _matrix(-entries[known], rows[known], columns[known] - first, (size, length))
     most = min(length, 400)
     space, hessenberg = np.zeros((most + 1, length)), np.zeros((most + 1, most))

@@ -1,0 +1,73 @@
+"""What is doubtful about followed branches, in words for the user."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bifkit._engine.curve import Branch, Special
+from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._systems.problem import AT_KINK, DOUBTFUL_ENDS, OUT_OF_STEPS
+from bifkit._systems.steady import end_rows
+
+_SHOWN = 3
+_ADVICE = {
+    OUT_OF_STEPS: "; raise the option max_steps",
+    AT_KINK: "; the equations are not smooth there",
+}
+
+
+def noun(branch: Branch) -> str:
+    kind = branch.curve.kind
+    return {"equilibrium": "branch of equilibria", "cycle": "branch of cycles"}.get(kind, f"curve of {kind} points")
+
+
+def places(branch: Branch, rows: Rows) -> str:
+    frame, p = branch.curve.frame, branch.curve.parameters(rows[: _SHOWN + 1])
+    texts = [frame.place(each) for each in p]
+    if not frame.free:
+        texts = [f"({', '.join(f'{u:.6g}' for u in each[:6])})" for each in frame.states(rows.x[: len(p)], p)]
+    return "; ".join(dict.fromkeys(texts[:_SHOWN])) + ("; ..." if len(rows) > _SHOWN else "")
+
+
+def _of_kinks(branch: Branch) -> list[str]:
+    """A point that was located on a kink is no bifurcation, and loses its type."""
+    rows = branch.rows
+    touching, undefined = branch.curve.kinks(rows)
+    for tag in rows.tag[undefined & (rows.tag != UNTAGGED)]:
+        if branch.specials[tag].type != "UZ":
+            branch.specials[tag] = Special()
+    if not touching.any():
+        return []
+    first = rows[touching & ~np.append(False, touching[:-1])]
+    what = f"a {noun(branch)} meets" if branch.curve.free else "an equilibrium lies on"
+    return [
+        f"{what} a kink of the equations (abs, min, max, heav, ...) at {places(branch, first)}; "
+        "stability is not defined by a Jacobian on a kink, and may change there with no bifurcation"
+    ]
+
+
+def doubts(branches: Sequence[Branch]) -> list[str]:
+    messages = []
+    for branch in branches:
+        rows, kinked = branch.rows, _of_kinks(branch)
+        messages += kinked
+        for reason in set(DOUBTFUL_ENDS) & set(branch.ends):
+            ends = end_rows(rows) if branch.many else np.array([0, len(rows) - 1])
+            owners = 2 * (rows.piece[ends] * branch.many) + np.arange(len(ends)) % 2
+            where = places(branch, rows[ends[np.array(branch.ends)[owners] == reason]])
+            messages.append(
+                f"a {noun(branch)} may be incomplete: it ends with {reason} at {where}"
+                + _ADVICE.get(reason, "")
+            )
+        for part in branch.unexplained if not kinked else ():
+            messages.append(
+                f"stability changes on a {noun(branch)} near {places(branch, part)}, "
+                "and no bifurcation could be located there"
+            )
+        if branch.curve.kind in ("equilibrium", "cycle") and not kinked:
+            if (unknown := np.isnan(rows.spectrum[:, 0])).any():
+                messages.append(
+                    f"stability is unknown at {places(branch, rows[unknown])}: the derivatives "
+                    "are not finite there, or a delay is too long for its roots to be resolved"
+                )
+    return messages

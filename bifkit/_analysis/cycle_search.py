@@ -1,0 +1,165 @@
+"""All branches of cycles in a range of one parameter."""
+
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from bifkit._analysis.detached import detached_cycles
+from bifkit._analysis.findings import Findings
+from bifkit._engine.curve import Branch, Special
+from bifkit._engine.rows import Rows
+from bifkit._systems import cycle, spectra
+from bifkit._systems.cycle import LARGEST_DELAY, LARGEST_ODE, Cycles
+from bifkit._systems.frame import Frame
+from bifkit._systems.local_curves import germ_at
+from bifkit._systems.loops import Loop, cycle_near, track_of
+from bifkit._systems.orbit_march import Ending
+from bifkit._systems.periodic import AT_DOUBLING, AT_FACE, AT_HOPF
+
+MOST_BRANCHES = 60
+_TAIL = 1e-3  # of the range, around a homoclinic orbit
+
+
+def too_large(frame: Frame) -> str:
+    """Why this model's cycles cannot be followed, if so."""
+    most = LARGEST_DELAY if frame.field.delay_count else LARGEST_ODE
+    kind = "delay equations" if frame.field.delay_count else "models"
+    return f"cycles are followed only for {kind} of up to {most} states" * (frame.size > most)
+
+
+def may_cycle(frame: Frame) -> bool:
+    return frame.size + frame.field.delay_count + frame.field.forced > 1
+
+
+class CycleSearch:
+    """Follows each branch once. A branch's depth is the number of doublings that lead to it."""
+
+    def __init__(self, findings: Findings, doublings: int, wanted_period: float = 0.0) -> None:
+        self.findings, self.frame = findings, findings.frame
+        self.doublings, self.wanted_period = doublings, wanted_period
+        self.unexplored: deque[tuple[Branch, int]] = deque()
+        self.ignored = Findings(self.frame)
+        self.deepest: list[np.ndarray] = []  # signatures of the doublings that were not followed
+
+    def follow(self, curve: Cycles, start: Rows, depth: int = 0, origin: tuple[Rows, Ending] | None = None) -> None:
+        findings, place = self.findings, self.frame.unit(start.x[0, :1])[0]
+        if not -1e-9 <= place <= 1 + 1e-9 or (origin is not None and self._ends_at(curve, origin[0])):
+            return
+        if findings.known(curve, start)[0] or self.ignored.known(curve, start)[0]:
+            return
+        if len(findings.of_kind("cycle")) >= MOST_BRANCHES:
+            findings.warnings.append(f"the search ended after {MOST_BRANCHES} branches of cycles, and there are more")
+            return
+        curve.wanted_period = self.wanted_period
+        branch = curve.follow(start, origin)
+        if origin is None and self._is_too_deep(branch):
+            self.ignored.add(branch)
+        else:
+            findings.add(branch)
+            self.unexplored.append((branch, depth))
+
+    def _ends(self, branch: Branch, *reasons: str) -> Rows:
+        return branch.rows[[row for row, end in zip((0, len(branch.rows) - 1), branch.ends, strict=True) if end in reasons]]
+
+    def _ends_at(self, curve: Cycles, origin: Rows) -> bool:
+        target = curve.signature(origin)
+        for branch in self.findings.of_kind("cycle"):
+            ends = self._ends(branch, AT_HOPF, AT_DOUBLING)
+            if len(ends) and np.abs(branch.curve.signature(ends) - target).max(axis=1).min() < 1e-4:
+                return True
+        return False
+
+    def _is_too_deep(self, branch: Branch) -> bool:
+        """Whether a run in time has found a later member of a cascade than was asked for."""
+        ends = self._ends(branch, AT_DOUBLING)
+        if not len(ends):
+            return False
+        marks = branch.curve.signature(ends)
+        for other in self.deepest:
+            levels = (marks[:, 1] - other[1]) * 4 / np.log(2)
+            near = np.abs(np.delete(marks - other, 1, axis=1)).max(axis=1) < 2e-2
+            if (near & (levels > 0.9) & (np.abs(levels - np.round(levels)) < 0.1)).any():
+                return True
+        return False
+
+    def from_hopf(self, v: np.ndarray, p: np.ndarray, omega: float) -> None:
+        germ = germ_at(self.frame, v[None], p[None])
+        vector = spectra.null_vectors(germ.linear.matrix(1j * omega), germ.sizes)[0][0]
+        if found := cycle.from_hopf(self.frame, v, p, omega, vector):
+            self.follow(*found[:2], 0, (found[2], Ending(AT_HOPF, Special())))
+        else:
+            self.findings.warnings.append(f"no cycle was found beside the Hopf point at {self.frame.place(p)}")
+
+    def from_doubling(self, curve: Cycles, point: Rows, depth: int) -> None:
+        if found := cycle.from_doubling(curve, point):
+            self.follow(*found[:2], depth + 1, (found[2], Ending(AT_DOUBLING, Special())))
+        else:
+            place = self.frame.place(curve.parameters(point)[0])
+            self.findings.warnings.append(f"no doubled cycle was found beside the period doubling at {place}")
+
+    def from_branch_point(self, curve: Cycles, point: Rows, depth: int) -> None:
+        found = cycle.from_branch_point(curve, point)
+        for other, start in found:
+            self.follow(other, start, depth)
+        if not found:
+            place = self.frame.place(curve.parameters(point)[0])
+            self.findings.warnings.append(f"no other cycle was found beside the branch point of cycles at {place}")
+
+    def _from_ends(self, branch: Branch, depth: int) -> None:
+        """The branch that this one grew from: of half its period, or on a face."""
+        curve = branch.curve
+        for reason in (AT_DOUBLING, AT_FACE):
+            ends = self._ends(branch, reason)
+            for k in range(len(ends)):
+                shape = curve.shape(ends, k)
+                track = track_of(curve, shape)
+                loop = Loop(0.0, track.times[-1] / (2 if reason == AT_DOUBLING else 1), 0.0)
+                p = shape.p
+                if reason == AT_FACE:
+                    alive = track.at(track.times).max(axis=0) > 1e-12 * np.abs(self.frame.walls[1])
+                    track = track._replace(at=lambda t, at=track.at, alive=alive: at(t) * alive)  # type: ignore[misc]
+                    # The cycle on the face is singular exactly here.
+                    free = self.frame.free_of(p) + 1e-4 * np.diff(self.frame.span[:, 0])
+                    p = self.frame.parameters(p, free.clip(*self.frame.span)[None])[0]
+                found = cycle_near(self.frame, track, loop, p)
+                if found and _inside(self.frame, found):
+                    self.follow(*found, max(depth - 1, 0))
+
+    def explore(self) -> None:
+        """Follow what branches off the new branches."""
+        frame = self.frame
+        while self.unexplored:
+            branch, depth = self.unexplored.popleft()
+            rows, curve = branch.rows, branch.curve
+            unit = frame.unit(rows.x[:, :1])[:, 0]
+            limits = [row for row, _ in branch.points("HOM", "HET")]
+            for row, special in branch.points("PD", "BPC"):
+                if any(np.abs(unit[min(row, end) : max(row, end) + 1] - unit[end]).max() < _TAIL for end in limits):
+                    self.findings.notes.append("cycles that branch off next to a connecting orbit are not followed")
+                elif special.type == "BPC":
+                    self.from_branch_point(curve, rows[row], depth)
+                elif depth < self.doublings:
+                    self.from_doubling(curve, rows[row], depth)
+                else:
+                    self.deepest.append(curve.signature(rows[row])[0])
+                    self.findings.notes.append(f"period doublings are followed to depth {self.doublings} (the option doublings)")
+            self._from_ends(branch, depth)
+
+    def from_seeds(self, seeds: Iterable[tuple[Cycles, Rows]]) -> None:
+        for curve, start in seeds:
+            self.follow(curve, start)
+            self.explore()
+
+    def everything(self, slices: int) -> None:
+        for branch in self.findings.of_kind("equilibrium"):
+            for row, special in branch.points("HB"):
+                point, curve = branch.rows[row], branch.curve
+                self.from_hopf(curve.state(point)[0], curve.parameters(point)[0], special.coefficients["frequency"])
+        self.explore()
+        self.from_seeds(detached_cycles(self.findings, slices))
+
+
+def _inside(frame: Frame, found: tuple[Cycles, Rows]) -> bool:
+    curve, rows = found
+    return not (curve.to_base(curve.shape(rows).nodes[0]).max(axis=(0, 1)) < frame.walls[0]).any()

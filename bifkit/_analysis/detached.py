@@ -1,0 +1,131 @@
+"""Cycles that no known bifurcation leads to, from runs in time at fixed parameters."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bifkit._analysis.equilibrium_search import at_shares, shares
+from bifkit._analysis.findings import Findings
+from bifkit._engine.events import crossings
+from bifkit._engine.rows import Rows
+from bifkit._integrate.flow import flow
+from bifkit._systems import spectra
+from bifkit._systems.cycle import Cycles
+from bifkit._systems.frame import Frame, inward, outward
+from bifkit._systems.loops import Loop, Track, cycle_near, loops
+from bifkit._systems.roots import find_roots, scattered
+
+_STEPS = 1000
+_MOST_EQUILIBRIA = 12
+
+
+def run(frame: Frame, v: np.ndarray, p: np.ndarray, sign: float = 1.0, steps: int = _STEPS) -> Track | None:
+    """A rough trajectory from the state v, forward or backward. None if it escapes."""
+    field, low, high = frame.field, *outward(frame.walls, frame.log)
+    duration = 60 * field.period_value(p) if field.forced else sign * 1e30
+    u = outward(v, frame.log)
+    scale = np.where(frame.log, u, frame.sizes(v))
+    escape = 1e8 if frame.log.any() else 100 * ((high - low) / scale).max()
+    path = flow(
+        field, p, u, duration, log=frame.invariant | frame.log, scale=scale, tolerance=1e-6,
+        max_steps=steps * (1 + 4 * field.forced), escape=escape,
+    )  # fmt: skip
+    if path.stop not in ("done", "steps") or len(path.pieces) < 4:
+        return None
+    return Track(path.times[:: int(sign)], path.at)
+
+
+def _places(findings: Findings, count: int) -> np.ndarray:
+    """Slices of the range, and one in each stretch between special points that has none."""
+    frame, unit = findings.frame, shares(count)
+    cuts = [0.0, 1.0]
+    for branch in findings.branches:
+        cuts += [frame.unit(branch.rows.x[row, :1])[0] for row, _ in branch.points()]
+    ends = np.unique(cuts)
+    empty = (np.diff(np.searchsorted(unit, ends)) == 0) & (np.diff(ends) > 1e-4)
+    widest = np.argsort(-np.diff(ends)[empty])[: 2 * count]
+    return np.concatenate([unit, (0.47 * ends[1:] + 0.53 * ends[:-1])[empty][widest], [0.0, 1.0]])
+
+
+def _starts(findings: Findings, p: np.ndarray, seed: int) -> Iterator[tuple[np.ndarray, float]]:
+    """States with the direction of time: beside equilibria, at the start, and across the box."""
+    frame = findings.frame
+    planar = frame.size == 2 and not (frame.field.delay_count or frame.field.forced)
+    signs, seen = (1.0, -1.0) if planar else (1.0,), 0
+    for branch in findings.of_kind("equilibrium"):
+        located = crossings(branch, 0, frame.free_of(p)[0])[1]
+        rows = located.rows[located.genuine]
+        if not len(rows) or (seen := seen + len(rows)) > _MOST_EQUILIBRIA:
+            continue
+        germs, roots = branch.curve.germ(rows), branch.curve.spectrum(rows)[0]
+        for k in range(len(rows)):
+            for sign in signs:
+                root, germ = roots[k, 0 if sign > 0 else -1], germs.at([k])
+                if not sign * root.real > 0:
+                    continue
+                vector = spectra.null_vectors(germ.linear.matrix(root), germ.sizes)[0][0] / germ.sizes[0]
+                vector = (vector / vector[np.abs(vector).argmax()]).real
+                # The run must be able to leave a subspace that symmetry would keep it in.
+                offset = 1e-2 * (vector + 1e-2 * np.abs(spectra.generic(frame.size))) * germ.sizes[0]
+                for v in (germ.v[0] + offset, germ.v[0] - offset)[: 1 if root.imag else 2]:
+                    yield np.where(frame.invariant & ~frame.log & (v * frame.walls[1] < 0) & (frame.walls[0] == 0), 0.0, v), sign
+    for v in scattered(frame, 9 if frame.field.forced else 5, seed)[:-1]:
+        yield from ((v, sign) for sign in signs)
+
+
+def _constant_guesses(frame: Frame, p: np.ndarray) -> Iterator[tuple[Cycles, Rows]]:
+    """Responses to forcing near the equilibria of the frozen system, which need not be stable."""
+    period = frame.field.period_value(p)
+    for u in outward(find_roots(frame, p, 1 / 16).v, frame.log)[:_MOST_EQUILIBRIA]:
+        track = Track(np.linspace(0, period, 20), lambda t, u=u: np.broadcast_to(u, (*t.shape, u.size)))  # type: ignore[misc]
+        if found := cycle_near(frame, track, Loop(0.0, period, 0.0), p):
+            yield found
+
+
+def _in_box(curve: Cycles, rows: Rows) -> bool:
+    v = curve.to_base(curve.shape(rows).nodes[0]).reshape(-1, curve.frame.size)
+    return bool((curve.base.margins(v, curve.parameters(rows)) > -1e-9).all(axis=1).any())
+
+
+def detached_cycles(findings: Findings, count: int) -> Iterator[tuple[Cycles, Rows]]:
+    """Attracting cycles (in the plane, repelling ones too) at about `count` parameter values.
+
+    Unstable cycles within chaos are endless, and are not taken.
+    """
+    frame, restless = findings.frame, []
+    for seed, p in enumerate(at_shares(frame, _places(findings, count))):
+        tried: list[np.ndarray] = []
+        for v, sign in _starts(findings, p, seed):
+            track = run(frame, v, p, sign)
+            candidates = [] if track is None else loops(frame, track, p, sign < 0)
+            if track is not None and frame.size + frame.field.delay_count + frame.field.forced > 2 and _moving(frame, track):
+                if not any(loop.miss < 1e-3 for loop in candidates):
+                    track = run(frame, v, p, sign, 8 * _STEPS)
+                    candidates = [] if track is None else loops(frame, track, p)
+                    if track is not None and not candidates and _moving(frame, track):
+                        restless.append(p)
+            for loop in candidates if track else ():
+                states = frame.warped(inward(track.at(np.linspace(loop.begin, loop.end, 64, False)), frame.log))
+                mark = np.hstack([np.log(loop.end - loop.begin), states.mean(axis=0), states.std(axis=0)])
+                if any(np.abs(mark - other).max() < 3e-3 for other in tried):
+                    break
+                tried.append(mark)
+                found = cycle_near(frame, track, loop, p)
+                if found and _in_box(*found) and (sign < 0 or not (found[0].measure(found[1]).signs > 0).any()):
+                    yield found
+                    break
+        if frame.field.forced:
+            yield from (found for found in _constant_guesses(frame, p) if _in_box(*found))
+    if restless:
+        findings.notes.append(
+            f"at {frame.place(restless[0])} a trajectory settled on neither an equilibrium nor a "
+            "cycle; tori and chaos are not drawn (see attractor)"
+        )
+
+
+def _moving(frame: Frame, track: Track) -> bool:
+    """Whether a track still goes back and forth at its end, as widely as before."""
+    v = frame.warped(inward(track.at(track.times[len(track.times) // 2 :]), frame.log))
+    early, late = np.array_split(v, 2)
+    extent = np.ptp(late, axis=0).max()
+    return bool(extent > max(1e-2, 0.7 * np.ptp(early, axis=0).max()) and np.abs(np.diff(late, axis=0)).sum(axis=0).max() > 1.5 * extent)

@@ -1,0 +1,93 @@
+"""All branches of equilibria in a range of one parameter."""
+
+import numpy as np
+
+from bifkit._analysis.findings import Findings
+from bifkit._engine.cover import passes
+from bifkit._engine.curve import Branch
+from bifkit._engine.rows import Rows, concatenate
+from bifkit._systems import spectra
+from bifkit._systems.equilibrium import Equilibria
+from bifkit._systems.frame import Frame
+from bifkit._systems.problem import AT_KINK, STALLED
+from bifkit._systems.roots import Roots, converge, distinct, find_roots, scattered, start_count
+
+MOST_BRANCHES = 100
+
+
+def shares(count: int) -> np.ndarray:
+    """Places spread over (0, 1), none of them round, since round values tend to be special."""
+    return (np.arange(count) + 0.5 + 0.1 * np.sin(1.0 + 2.4 * np.arange(count))) / count
+
+
+def at_shares(frame: Frame, unit: np.ndarray) -> np.ndarray:
+    """All parameters at these shares of the one range."""
+    low, high = frame.span
+    return frame.parameters(frame.values, np.where(unit[:, None] == 1, high, low + unit[:, None] * (high - low)))
+
+
+def _seeds(curve: Equilibria, effort: float) -> tuple[Rows, Roots]:
+    """Solutions from slices of the range, then from starts whose parameter is free to move, which
+    reach isolas between the slices. Also the roots through which no single branch passes."""
+    frame = curve.frame
+    unit = np.concatenate([[0.0, 1.0], shares(frame.options.slices)])
+    count = start_count(frame, effort)
+    anywhere = at_shares(frame, np.random.default_rng(1).random(count))
+    sliced = find_roots(frame, at_shares(frame, unit), effort / 4)
+    loose = distinct(frame, converge(frame, scattered(frame, count, len(unit)), anywhere, loose=True), 400)
+    roots = Roots(*(np.concatenate(pair) for pair in zip(sliced, loose, strict=True)))
+    rows = curve.starts(roots.v, roots.p)
+    place = frame.unit(frame.free_of(roots.p))[:, 0]
+    interior = (place > 1e-6) & (place < 1 - 1e-6)
+    with np.errstate(invalid="ignore"):
+        slope = np.abs(rows.tangent[:, 0]) / np.diff(frame.span[:, 0])
+        # At the very end of a range, such as a rate of zero, equilibria often fill a line.
+        usable = rows.solved & curve.inside(rows) & (interior | (slope > 1e-4) & ~roots.degenerate)
+    order = np.flatnonzero(usable)[np.argsort((slope < 1e-2)[usable], kind="stable")]
+    return rows[order], Roots(*(each[interior & ~rows.solved] for each in roots))
+
+
+def onward_seeds(curve: Equilibria, branch: Branch) -> list[Rows]:
+    """Solutions on the branches that cross this one, and beyond the places where it stalls."""
+    frame, rows = curve.frame, branch.rows
+    seeds = [curve.crossing_starts(rows[row]) for row, _ in branch.points("BP")]
+    for end, row in zip(branch.ends, (0, len(rows) - 1), strict=True):
+        if end in (STALLED, AT_KINK):
+            x = rows.x[row] + 2e-3 * spectra.generic(16, rows.x.shape[1]) / curve.weights(rows.x[row], rows.constants[row])
+            near = converge(frame, x[:, 1:], frame.parameters(frame.values, x[:, :1].clip(*frame.span)), loose=True)
+            seeds.append(curve.starts(near.v, near.p))
+    return [each[each.solved & curve.inside(each)] for each in seeds if len(each)]
+
+
+def find_equilibria(findings: Findings, effort: float = 1.0, given: Rows | None = None) -> None:
+    """Follow the branch through every seed that lies on none so far."""
+    frame, curve = findings.frame, Equilibria(findings.frame)
+    seeds, singular = _seeds(curve, effort)
+    if given is not None:
+        seeds = concatenate([seeds, given])
+    while len(seeds):
+        if len(findings.of_kind(curve.kind)) >= MOST_BRANCHES:
+            findings.warnings.append(
+                f"the search ended after {MOST_BRANCHES} branches of equilibria, and there are "
+                "more; give a smaller domain"
+            )
+            return
+        branch, seeds = curve.follow(seeds[[0]]), seeds[1:]
+        if len(seeds):
+            seeds = seeds[passes(curve, branch.rows, curve.signature(seeds)) < 0]
+        if len(branch.rows) < 2 and STALLED not in branch.ends:
+            continue
+        findings.add(branch)
+        flat = ((branch.rows.signs == 0) & (branch.rows.spectrum.imag == 0)).any(axis=1)
+        if flat.mean() > 0.9 and len(singular.v) > 5:
+            break
+        seeds = concatenate([seeds, *(new[~findings.known(curve, new)] for new in onward_seeds(curve, branch))])
+    marks = curve.signature_of(np.hstack([frame.free_of(singular.p), singular.v]))
+    for branch in findings.of_kind(curve.kind):
+        apart = np.abs(marks[:, None] - curve.signature(branch.rows)).max(axis=2).min(axis=1) > 0.02
+        marks, singular = marks[apart], Roots(*(each[apart] for each in singular))
+    if len(singular.v):
+        findings.warnings.append(
+            f"equilibria at {frame.place(singular.p[0])} could not be followed: they are not "
+            "isolated, as with a nonlinear conserved quantity, or their derivatives are not finite"
+        )

@@ -1,0 +1,67 @@
+"""The words for a solution's stability, and which of its copies gets a special point's label."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bifkit._engine.curve import Branch, Special
+from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._systems.steady import Steady
+
+STABILITIES = np.array(
+    [
+        *("stable node", "stable focus", "unstable node", "unstable focus", "saddle"),
+        *("stable cycle", "unstable cycle", "non-hyperbolic", "undefined"),
+    ],
+    object,
+)
+SADDLE, STABLE_CYCLE, NON_HYPERBOLIC, UNDEFINED = 4, 5, 7, 8
+# Points at which branches meet, and how far apart two copies of one may be, scaled.
+_SHARED = dict.fromkeys(("BP", "BPC", "CP", "BT", "ZH", "HH", "GH"), 2e-4)
+
+
+def stability(curve: Any, rows: Rows, table: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The number of unstable exponents, and the position in `STABILITIES`."""
+    unstable = (rows.signs > 0).sum(axis=1)
+    if curve.kind in ("HOM", "HET"):
+        return np.full(len(rows), -1), np.full(len(rows), UNDEFINED)
+    spectrum = table["multipliers" if "multipliers" in table else "eigenvalues"]
+    if curve.kind == "equilibrium":
+        repelling = (unstable == curve.frame.size) & (not curve.frame.field.delay_count)
+        leading = np.where(repelling, spectrum[:, -1], spectrum[:, 0])
+        words = np.where(repelling | (unstable == 0), 2 * repelling + (leading.imag != 0), SADDLE)
+    else:
+        words = STABLE_CYCLE + (unstable > 0) if curve.kind == "cycle" else np.full(len(rows), NON_HYPERBOLIC)
+    words[(rows.signs == 0).any(axis=1)] = NON_HYPERBOLIC
+    undefined = np.isnan(spectrum[:, 0]) | curve.kinks(rows)[1]
+    return np.where(undefined, -1, unstable), np.where(undefined, UNDEFINED, words)
+
+
+def labelled(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[np.ndarray, list[Special]]:
+    """The positions of the special points among all `shown` rows, each point once, in order."""
+    chosen: dict[int, Special] = {}
+    copies = defaultdict(list)
+    offset = 0
+    for branch, rows in zip(branches, shown, strict=True):
+        tagged = np.flatnonzero(rows.tag != UNTAGGED)
+        for row, tag in zip(tagged.tolist(), rows.tag[tagged].tolist(), strict=True):
+            special = branch.specials[tag]
+            if special.type in _SHARED and not branch.many:
+                # A Hopf curve's own signature also holds its frequency.
+                steady = isinstance(branch.curve, Steady)
+                place = branch.curve.signature_of(rows.x[[row]]) if steady else branch.curve.signature(rows[row])
+                copies[special.type].append((offset + row, special, place[0], branch.curve.kind))
+            elif special.type:
+                chosen[offset + row] = special
+        offset += len(rows)
+    for code, found in copies.items():
+        places: list[np.ndarray] = []
+        # A curve of branch points knows best what lies on it.
+        for row, special, place, _ in sorted(found, key=lambda each: (each[3] != "BP", np.max(each[1].error))):
+            if all(np.abs(place - other).max() > _SHARED[code] for other in places):
+                places.append(place)
+                chosen[row] = special
+    order = sorted(chosen)
+    return np.array(order, int), [chosen[row] for row in order]

@@ -1,0 +1,124 @@
+"""First guesses of orbits, from trajectories."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bifkit._engine.rows import Rows
+from bifkit._systems import mesh
+from bifkit._systems.cycle import Cycles, positive_states
+from bifkit._systems.frame import Frame, inward, outward
+from bifkit._systems.orbit import Orbits
+
+_MOST_RETURNS = 200
+_CLOSED, _NEARLY_CLOSED = 1e-3, 0.1  # of the loop's extent
+
+
+class Track(NamedTuple):
+    """A trajectory of a frame's states in the user's units, forward in time."""
+
+    times: np.ndarray
+    at: Callable[[np.ndarray], np.ndarray]
+
+
+class Loop(NamedTuple):
+    begin: float
+    end: float
+    miss: float
+
+
+def sampled(times: np.ndarray, states: np.ndarray) -> Track:
+    """A cubic spline through samples, in the logarithm of the positive states."""
+    from scipy.interpolate import CubicSpline
+
+    log = (states > 0).all(axis=0)
+    spline = CubicSpline(times, inward(states, log))
+    return Track(times, lambda t: outward(spline(t), log))
+
+
+def loops(frame: Frame, track: Track, p: np.ndarray, backward: bool = False) -> list[Loop]:
+    """The likeliest closed loops at the end of a track (at its beginning, if `backward`)."""
+    times = track.times[::-1] if backward else track.times
+    u = track.at(times)
+    log = positive_states(frame, u)
+    v = inward(u, log)
+    late = v[len(v) // 2 :]
+    least = np.where(log, 1e-5, 1e-5 * frame.sizes(inward(u[-1], frame.log)))
+    unit = np.ptp(late, axis=0) + 100 * least
+    if frame.field.forced:
+        period = frame.field.period_value(p)
+        last = np.floor(times[-1] / period + 1e-9) * period
+        returns = last - period * np.arange(1, 9)
+        returns = returns[returns >= times[0] - 1e-9 * period]
+    elif len(v) < 8 or (np.ptp(late, axis=0) < 10 * least).all():
+        return []
+    else:
+        # The section is where the last stretch moves fastest, away from saddles and corners.
+        steps = np.diff(v, axis=0) / unit
+        tail = len(steps) - max(2, len(steps) // 5)
+        at = tail + int(np.abs(steps[tail:]).max(axis=1).argmax()) + 1
+        last, heights = times[at], (v[:at] - v[at]) / unit @ steps[at - 1]
+        before = np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0))[::-1][:_MOST_RETURNS]
+        fine = times[before, None] + np.diff(times)[before, None] * np.linspace(0, 1, 17)
+        heights = (inward(track.at(fine), log) - v[at]) / unit @ steps[at - 1]
+        returns = np.array([np.interp(0.0, h, t) for h, t in zip(heights, fine, strict=True)])
+    if not returns.size:
+        return []
+    gaps = np.abs(inward(track.at(returns), log) - inward(track.at(np.array([last])), log)) / unit
+    found = []
+    for time, gap in zip(returns, gaps.max(axis=1), strict=True):
+        begin, end = sorted((time, last))
+        extent = np.ptp(v[(times >= begin) & (times <= end)].reshape(-1, v.shape[1]) / unit, axis=0).max() if gap < _NEARLY_CLOSED and ((times >= begin) & (times <= end)).any() else 0.0
+        if frame.field.forced or gap < _NEARLY_CLOSED * extent:
+            found.append(Loop(begin, end, gap / max(extent, 0.1 * frame.field.forced + 1e-300)))
+            if found[-1].miss < _CLOSED:
+                return found[:1] * (len(found) > 1 and found[0].miss < 0.02) + found[-1:]
+    return found[:2]
+
+
+def fitted(curve: Orbits, track: Track, begin: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and widths of a part of a track, on a mesh that resolves it."""
+    local = mesh.basis(curve.degree)
+    between = (local.nodes[1:] + local.nodes[:-1]) / 2
+    inner = (track.times[(track.times > begin) & (track.times < end)] - begin) / (end - begin)
+    cuts = np.interp(np.linspace(0, 1, 21), np.linspace(0, 1, len(inner) + 2), [0, *inner, 1])
+    widths, most = np.diff(cuts), min(90, curve.capacities[-1] // 2)
+    for turn in range(5):
+        nodes = inward(track.at(begin + (end - begin) * mesh.node_places(widths, curve.degree)), curve.frame.log)
+        places = mesh.edges(widths)[:-1, None] + widths[:, None] * between
+        exact = inward(track.at(begin + (end - begin) * places), curve.frame.log)
+        unit = np.ptp(nodes, axis=(0, 1)) + 1e-6 * np.abs(nodes).max(axis=(0, 1)) + 1e-300
+        errors = (np.abs(local.at(between) @ nodes - exact) / unit).max(axis=(1, 2))
+        if turn == 4 or errors.max() < 3e-5:
+            break
+        parts = mesh.needs(errors / 1e-5, curve.degree, curve.periodic)
+        widths = mesh.equidistributed(widths, parts, int(np.clip(np.ceil(parts.sum()), 12, most)))
+    return nodes, widths
+
+
+def cycle_near(base: Frame, track: Track, loop: Loop, p: np.ndarray) -> tuple[Cycles, Rows] | None:
+    """The cycle at the parameters p that Newton's method reaches from a loop."""
+    curve = Cycles(base, positive_states(base, track.at(np.linspace(loop.begin, loop.end, 50))))
+    nodes, widths = fitted(curve, track, loop.begin, loop.end)
+    nodes -= (nodes[-1, -1] - nodes[0, 0]) * mesh.node_places(widths, curve.degree)[..., None]
+    period, forced = loop.end - loop.begin, base.field.forced
+    multiple = round(period / base.field.period_value(p)) if forced else 1
+    shape = mesh.shape_of([*base.free_of(p), np.log(period)], nodes, widths, p, multiple)
+    # Along a canard or at a fold the parameter hardly moves, so the period is held instead.
+    for held in (0,) if forced else (0, 1):
+        rows = curve.settle(shape.heading(np.eye(2)[held]))
+        if rows is None or not (forced or curve.amplitude(rows)[0] > 1e-4):
+            continue
+        if abs(np.diff(base.unit(np.array([rows.x[0, :1], shape.scalars[0, :1]])), axis=0)).max() < 1e-6:
+            return curve, rows
+    return None
+
+
+def track_of(curve: Orbits, shape: mesh.Shape) -> Track:
+    period, n = np.exp(shape.scalars[0, curve.free]), curve.frame.size
+
+    def at(times: np.ndarray) -> np.ndarray:
+        return outward(mesh.evaluate(shape.nodes[0, ..., :n], shape.widths, times / period), curve.frame.log)
+
+    return Track(period * mesh.edges(shape.widths), at)
