@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bifkit._analysis.motion import Motion, Start, checked_model, checked_start, motion_from
+from bifkit._analysis.arguments import checked_model
+from bifkit._analysis.motion import Motion, Start, checked_start, motion_from
 from bifkit._analysis.pullback import pull_back
 from bifkit._analysis.settling import Limit, settle
 from bifkit._integrate.path import Path

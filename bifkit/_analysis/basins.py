@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bifkit._analysis.arguments import checked_model
 from bifkit._analysis.attractor import statistics
 from bifkit._analysis.basins_census import (
     ESCAPE,
@@ -19,7 +20,7 @@ from bifkit._analysis.basins_census import (
 )
 from bifkit._analysis.basins_portrait import portrait
 from bifkit._analysis.checkpoint import Arrays, Location
-from bifkit._analysis.motion import Motion, checked_model, motion_of, natural_sizes, reduced
+from bifkit._analysis.motion import Motion, motion_of, natural_sizes, reduced
 from bifkit._analysis.settling import Limit
 from bifkit._analysis.tiles import Grid, Tile, check_executor, checked_grid, run_tiles
 from bifkit._errors import BifkitError

@@ -85,12 +85,6 @@ def growing(values: np.ndarray) -> np.ndarray:
     return values.real > 1e-9 * np.abs(values) + 1e-14 * min(np.abs(values).max(initial=0), 1e12)
 
 
-def checked_model(model: object) -> Model:
-    if not isinstance(model, Model):
-        raise BifkitError(f"the first argument must be a bifkit.Model, not {type(model).__name__}")
-    return model
-
-
 def checked_start(model: Model, start: Start | None, t0: float) -> np.ndarray | History:
     """A state, or for a delay equation perhaps a history, in the model's order."""
     if start is None:
