@@ -11,6 +11,8 @@ from bifkit._batch.turns import GONE, RETURNED, RUNNING, Request, Turn, turn
 _FIRST_BUDGET, _MOST_STEPS, _MOST_TURNS = 96, 60_000, 120
 _ROUGH, _CLOSE, _TRUST = 1e-4, 0.25, 0.2
 _AT_REST, _SMALL = 1e-11, 0.05
+# An escape may be too slow to reach the chart's limits: this share of them, for long, is enough.
+_REMOTE, _MOST_REMOTE_STEPS = 1e-4, _MOST_STEPS // 4
 
 
 class CycleSearch:
@@ -37,7 +39,7 @@ class CycleSearch:
         self.undecided = np.zeros(len(p), bool)
         self._lane = np.dtype(
             [
-                *((name, int) for name in ("cell", "budget", "steps", "turns")),
+                *((name, int) for name in ("cell", "budget", "steps", "turns", "remote")),
                 *((name, bool) for name in ("circling", "stiff")),
                 *((name, float) for name in ("tolerance", "closeness", "trust", "gap")),
                 *((name, float, (self.size,)) for name in ("start", "retreat")),
@@ -116,12 +118,19 @@ class CycleSearch:
         later["budget"] = np.where(returned, 8 * done.steps + _FIRST_BUDGET, 2 * lanes["budget"])
         later["budget"] = np.minimum(later["budget"], _MOST_STEPS // 3)
         later["metric"][returned] = _whitening(done.moments[returned])
-        ended &= ~retreats
+        later["remote"] = np.where(self._is_remote(done), lanes["remote"] + done.steps, 0)
+        ended = (ended & ~retreats) | (later["remote"] > _MOST_REMOTE_STEPS)
         if not circling or not returned.any():
             return later[~ended]
         turns = Turn(*(part[returned] for part in done))
         circled = self._steer(lanes[returned]["start"], later[returned], turns, extent[returned])
         return np.concatenate([later[~ended & ~returned], circled])
+
+    def _is_remote(self, done: Turn) -> np.ndarray:
+        """Whether some state stayed far outside the domain for the whole turn."""
+        log, top = self.chart.log, self.chart.top
+        edge = np.where(log, top + np.log(_REMOTE), top * _REMOTE)
+        return ((done.low > edge) | (~log & (done.high < -edge))).any(axis=1)
 
     def _steer(
         self, starts: np.ndarray, lanes: np.ndarray, done: Turn, extent: np.ndarray
