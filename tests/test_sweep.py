@@ -147,6 +147,14 @@ def test_doubtful_cells_are_flagged(values, grid, status, words):
     assert words in result.attrs["warnings"]
 
 
+def test_rounding_errors_at_a_fold_make_no_extra_roots():
+    model = bk.Model({"x": "1 - x^2 - q^2"}, {"q": 0}, domain={"x": (-2, 2)})
+    with pytest.warns(bk.BifkitWarning):
+        result = bk.sweep(model, {"q": [1 - 1e-7, 1 - 1e-11, 1, 1 + 1e-11]})
+    assert result.states.count(["equilibrium", "state"]).values.tolist() == [2, 2, 1, 0]
+    assert result.status.values.tolist() == [0, 3, 3, 0]
+
+
 def test_undefined_cells_do_not_spoil_their_neighbours_and_a_pole_is_no_root():
     model = bk.Model({"x": "1/(x - 1) - sqrt(a)"}, {"a": 1}, domain={"x": (-5, 5)})
     with pytest.warns(bk.BifkitWarning, match="1 of 3 cells the equations are not finite"):

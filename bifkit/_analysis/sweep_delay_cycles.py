@@ -3,7 +3,7 @@
 import numpy as np
 
 from bifkit._analysis.motion import Motion
-from bifkit._analysis.settling import settle
+from bifkit._analysis.settling import Limit, settle
 from bifkit._batch.catalogue import Catalogue
 from bifkit._batch.roots import generic
 from bifkit._batch.seeds import chart_of, local_sizes
@@ -57,7 +57,9 @@ class DelayCycleSearch:
                 self.space.field, self.p[cell], box.invariant, chart.scale, self.tolerance
             )
             limit = settle(motion, start, effort=_EFFORT)
-            if limit.kind == "cycle" and limit.attracting:
+            if _may_be_a_spiral(limit):
+                limit = settle(motion, limit.state, effort=_EFFORT)
+            if limit.kind == "cycle" and limit.attracting and not _may_be_a_spiral(limit):
                 low, high = np.where(limit.faded, 0.0, limit.path.extremes())
                 place, row = np.array([cell]), np.append(low, high)[None]
                 if ((low <= box.high) & (high >= box.low)).all() and not self.found.knows(
@@ -66,3 +68,10 @@ class DelayCycleSearch:
                     self.found.add(place, row)
             elif limit.kind not in ("equilibrium", "escape"):
                 self.undecided[cell] = True
+
+
+def _may_be_a_spiral(limit: Limit) -> bool:
+    """A cycle's first exponent is zero. A small, damped oscillation has two equal ones instead."""
+    if limit.kind != "cycle" or len(limit.exponents) < 2:
+        return False
+    return bool(abs(limit.exponents[1]) < 2 * np.ravel(limit.errors)[0])

@@ -206,7 +206,11 @@ def inspect(field: Field, _: None, box: Box, u: Array, p: Array) -> Verdict:
     direction = weakest / (jnp.max(abs(weakest) / sizes) + 1e-300)
     aside = u + 1e-6 * direction * jnp.where(jnp.sum(direction * inward / sizes) < 0, -1, 1)
     _, moved = _linearised(field, box, aside, p, zero, wide)
-    simple = converged & _is_near(inverse, matrix * factors, moved * factors)
+    # Copies of a root that rounding errors move too far would be counted as distinct.
+    rounded = p * (1 + 1e-14 * generic(len(p)))
+    noise = jnp.where(absent, 0.0, steady_rate(field, rounded)(jnp.where(absent, zero, u)) - rates)
+    blurred = jnp.max(abs(product(inverse, noise * factors[:, 0])) * wide / sizes) > 1e-6
+    simple = converged & ~blurred & _is_near(inverse, matrix * factors, moved * factors)
 
     off = jnp.where(u == 0, 1e-200 * box.scale, 1e-11 * abs(u)) * inward * generic(size)
     if not field.switch_count:
