@@ -58,7 +58,7 @@ def transients(
     if not field.forced:
         motion = motion_from(model, states[0], tolerance)
         passes = slow_passes(motion, replace(track, states=track.states[:, motion.kept]))
-        for episode in passes:
+        for episode in [each for each in passes if not each.duplicates(episodes)]:
             size = np.full(field.size, np.inf)
             size[motion.kept] = episode.size
             episodes.append(episode._replace(place=motion.expand(episode.place), size=size))

@@ -9,7 +9,6 @@ from bifkit._analysis.motion import Motion, growing
 from bifkit._analysis.transients_track import NEAR, Episode, Track
 
 _ITERATIONS, _MOST_SEEDS, _WORK = 40, 2048, 2e7
-_SLOWER = 4.0  # than at three times the radius of a ghost's neighbourhood
 
 
 def _own_sizes(motion: Motion, track: Track, u: np.ndarray) -> np.ndarray:
@@ -71,6 +70,7 @@ def _equilibria(motion: Motion, track: Track, u: np.ndarray) -> np.ndarray:
         if not len(u):
             break
     places = np.concatenate(found)
+    places[~motion.invariant & (np.abs(places) < 1e-15 * track.reach)] = 0.0
     return places[_distinct(places, _own_sizes(motion, track, places))]
 
 
@@ -92,7 +92,7 @@ def _bottlenecks(motion: Motion, track: Track, u: np.ndarray) -> np.ndarray:
     """
     found = [u[:0]]
     for _ in range(_ITERATIONS):
-        sizes = np.where(motion.invariant, track.reach, _own_sizes(motion, track, u))
+        sizes = np.broadcast_to(track.reach, u.shape)
         rates, jacobians = _scaled(motion, u, sizes)
         value, v, w = _slow_directions(jacobians)
         ahead = _scaled(motion, _moved(motion, u, 1e-6 * v * sizes), sizes)[1]
@@ -108,7 +108,7 @@ def _bottlenecks(motion: Motion, track: Track, u: np.ndarray) -> np.ndarray:
         if not len(u):
             break
     places = np.concatenate(found)
-    places[motion.invariant & (np.abs(places) < 1e-7 * track.reach)] = 0.0
+    places[np.abs(places) < 1e-9 * track.reach] = 0.0
     return places[_distinct(places, _own_sizes(motion, track, places))]
 
 
@@ -119,7 +119,7 @@ def _sizes(track: Track, place: np.ndarray, zero: np.ndarray | float) -> np.ndar
 
 
 def _stays(track: Track, place: np.ndarray, radii: np.ndarray) -> Iterator[tuple[float, float]]:
-    """The times of entering and leaving the box of these `radii`."""
+    """The times of entering and leaving the box of these `radii`, up to one after the end."""
 
     def outside(time: float) -> float:
         return float((np.abs(track.at(time) - place) / radii).max() - 1)
@@ -134,9 +134,10 @@ def _stays(track: Track, place: np.ndarray, radii: np.ndarray) -> Iterator[tuple
 
     inside = (np.abs(track.states - place) < radii).all(axis=1)
     for first, last in np.flatnonzero(np.diff(inside, prepend=False, append=False)).reshape(-1, 2):
-        if (start := crossing(first)) >= track.end:
-            return
+        start = crossing(first)
         yield start, crossing(last)
+        if start >= track.end:
+            return
 
 
 def _saddle_episodes(motion: Motion, track: Track, place: np.ndarray) -> Iterator[Episode]:
@@ -152,9 +153,32 @@ def _saddle_episodes(motion: Motion, track: Track, place: np.ndarray) -> Iterato
         radius = min(radius, distances.min() / 2)
     # What spirals around a saddle for less than a turn has only brushed by.
     shortest = 2 * np.pi / abs(values[0].imag) if abs(values[0].imag) > values[0].real else 0.0
-    for start, end in _stays(track, place, radius * sizes):
-        if end - start > shortest:
-            yield Episode("saddle", start, end, place, radius / NEAR * sizes)
+    passes = [
+        Episode("saddle", start, end, place, radius / NEAR * sizes)
+        for start, end in _stays(track, place, radius * sizes)
+        if end - start > shortest
+    ]
+    yield from passes
+    if len(passes) > 1 and not shortest:
+        yield from _broken_loop(track, passes)
+
+
+def _broken_loop(track: Track, passes: list[Episode]) -> Iterator[Episode]:
+    """The ghost of a cycle that has run into the saddle, in a homoclinic bifurcation.
+
+    The trajectory loops back to the saddle, and then leaves on its other side for good.
+    """
+    last = passes[-1]
+    ends = (track.at([(each.start, each.end) for each in passes]) - last.place) / last.size
+    gaps = np.diff([each.start for each in passes])
+    sides = (ends[:-1] * ends[-2]).sum(axis=2) > 0
+    comes, goes = (ends[-1] * ends[-2]).sum(axis=1) > 0
+    gone = track.escapes or track.times[-1] - last.end > 10 * gaps[-1]
+    if comes and not goes and gone and last.start < track.end:
+        alike = sides.all(axis=1) & (gaps < 2 * gaps[-1])
+        first = len(alike) - int(np.append(alike[::-1], False).argmin())
+        start = max(passes[first].start - gaps[first], track.times[0])
+        yield last._replace(kind="cycle ghost", start=start, period=gaps[-1])
 
 
 def _ghost_episodes(motion: Motion, track: Track, place: np.ndarray) -> Iterator[Episode]:
@@ -168,9 +192,9 @@ def _ghost_episodes(motion: Motion, track: Track, place: np.ndarray) -> Iterator
     a = (rise / 2 - mu) / s**2
     # The neighbourhood shrinks where the law fails sooner, as it does for an angle.
     s = s[np.logical_and.accumulate(a / a[0] > 0.25)]
-    if not (s.size and mu * a[0] > 0 and a[0] / mu * s[-1] ** 2 >= _SLOWER - 1):
+    radius = s.max(initial=0) / 3
+    if not (mu * a[0] > 0 and abs(a[0]) * radius**2 >= abs(mu)):
         return
-    radius = s[-1] / 3
     for start, end in _stays(track, place, radius * sizes):
         inside = track.states[slice(*np.searchsorted(track.times, [start, end]))]
         speeds = np.abs(motion.rates(inside) / sizes).max(axis=1)
@@ -179,7 +203,7 @@ def _ghost_episodes(motion: Motion, track: Track, place: np.ndarray) -> Iterator
 
 
 def slow_passes(motion: Motion, track: Track) -> list[Episode]:
-    """The saddle and fold ghost episodes of a model without forcing."""
+    """The episodes at the saddles and folds of a model without forcing."""
     with np.errstate(all="ignore"):
         seeds = _slow_points(motion, track)
         if not len(seeds):
@@ -189,4 +213,4 @@ def slow_passes(motion: Motion, track: Track) -> list[Episode]:
             found += list(_saddle_episodes(motion, track, place))
         for place in _bottlenecks(motion, track, seeds):
             found += list(_ghost_episodes(motion, track, place))
-    return found
+    return [episode for episode in found if episode.start < track.end]

@@ -26,6 +26,13 @@ class Episode(NamedTuple):
     size: np.ndarray  # of each state; episodes whose places differ by NEAR times this are repeats
     period: float = np.nan
 
+    def duplicates(self, others: list["Episode"]) -> bool:
+        """Whether this is an oscillation that shares its time with one of `others`."""
+        return self.period > 0 and any(
+            other.period > 0 and self.start < other.end and other.start < self.end
+            for other in others
+        )
+
 
 @dataclass(frozen=True)
 class Track:

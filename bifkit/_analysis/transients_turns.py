@@ -31,12 +31,19 @@ def _clocks(track: Track) -> np.ndarray:
     return order[swings[order] > 1]
 
 
+def _has_stopped(track: Track, cuts: np.ndarray) -> bool:
+    """Whether the last turn never ends. Turns that approach a heteroclinic cycle only lengthen."""
+    before, last = np.abs(np.diff(track.at(cuts[-3:]), axis=0) / track.reach).max(axis=1)
+    late = track.times[-1] - cuts[-1] > 2 * (cuts[-1] - cuts[-2])
+    return bool((late or track.escapes) and last > max(before, 1e-6))
+
+
 class _Turns:
     """Turn k runs from cuts[k] to cuts[k + 1], and `points` are the states at the cuts."""
 
     def __init__(self, track: Track, cuts: np.ndarray, forced: bool) -> None:
-        if track.escapes or track.times[-1] - cuts[-1] > 2 * (cuts[-1] - cuts[-2]):
-            cuts = np.append(cuts, track.times[-1])  # the oscillation has stopped
+        if _has_stopped(track, cuts):
+            cuts = np.append(cuts, track.times[-1])
         self.cuts, self.points = cuts, track.at(cuts)
         index = np.minimum(np.searchsorted(track.times, cuts), track.times.size - 1)
         low = np.minimum(np.minimum.reduceat(track.states, index), self.points)[:-1]
@@ -87,7 +94,7 @@ class _Turns:
     def episodes(self, until: float) -> Iterator[Episode]:
         seen = np.zeros(len(self.cuts), bool)
         for turn in np.argsort(self.changes).tolist():
-            if not self.changes[turn] < 2 * NEAR / _FEWEST_TURNS:
+            if not self.changes[turn] < NEAR / _FEWEST_TURNS:
                 return
             if seen[turn] or not self.resolved[turn]:
                 continue
@@ -97,7 +104,8 @@ class _Turns:
             if slower_nearby or last - first < _FEWEST_TURNS or self.cuts[first] >= until:
                 continue
             leaving = self.changes[last : self.last_within(turn, _FAR, 1) + 1]
-            if leaving.max(initial=0) > _FASTER * np.median(self.changes[first:last]):
+            usual = np.median(self.changes[first:last])
+            if usual < NEAR / _FEWEST_TURNS and leaving.max(initial=0) > _FASTER * usual:
                 yield Episode(
                     "cycle ghost" if self.is_ghost(turn, last) else "unstable cycle",
                     self.cuts[first],
@@ -128,9 +136,5 @@ def lingering(track: Track, forcing_period: float) -> list[Episode]:
             if cuts.size > count * _FEWEST_TURNS:
                 with np.errstate(all="ignore"):
                     new = list(_Turns(track, cuts[::count], forced).episodes(track.end))
-                found += [
-                    one
-                    for one in new
-                    if not any(one.start < old.end and old.start < one.end for old in found)
-                ]
+                found += [episode for episode in new if not episode.duplicates(found)]
     return found

@@ -136,7 +136,8 @@ def _attempt(field: Field, stiff: bool, problem: Problem, carry: _Carry) -> _Car
         guess = jnp.where(jnp.isfinite(guess).all(), guess, flat)
     speed = jnp.max(jnp.abs(step.first_rate) / coordinates.sizes(v, problem.floor))
     estimate = jnp.minimum(1e-3 / speed, 1e-3 * jnp.abs(stop - t))
-    smallest = 2 * EPSILON * jnp.abs(t) + 1e-290
+    # A shorter step, once rejected, could be rounded back to its old size for ever.
+    smallest = 8 * EPSILON * jnp.abs(t) + 1e-290
     estimate = jnp.where(speed < np.inf, estimate, np.nan)
     size = jnp.where(progress.h == 0, jnp.maximum(estimate, 1e3 * smallest), size)
     v = jnp.where(accepted, step.end, v)
