@@ -84,7 +84,9 @@ def checked_values(values: Any, what: str) -> np.ndarray:
     many = np.iterable(values) and not isinstance(values, str)
     if many and len(values := list(values)) > _MOST_VALUES:
         raise BifkitError(f"{what} has {len(values):,} values, and the limit is {_MOST_VALUES:,}")
-    return np.array([finite(each, f"each value of {what}") for each in (values if many else [values])])
+    return np.array(
+        [finite(each, f"each value of {what}") for each in (values if many else [values])]
+    )
 
 
 def checked_marks(model: Model, ranges: Ranges, marks: object) -> Marks:

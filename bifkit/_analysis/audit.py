@@ -18,14 +18,19 @@ _ADVICE = {
 
 def noun(branch: Branch) -> str:
     kind = branch.curve.kind
-    return {"equilibrium": "branch of equilibria", "cycle": "branch of cycles"}.get(kind, f"curve of {kind} points")
+    return {"equilibrium": "branch of equilibria", "cycle": "branch of cycles"}.get(
+        kind, f"curve of {kind} points"
+    )
 
 
 def places(branch: Branch, rows: Rows) -> str:
     frame, p = branch.curve.frame, branch.curve.parameters(rows[: _SHOWN + 1])
     texts = [frame.place(each) for each in p]
     if not frame.free:
-        texts = [f"({', '.join(f'{u:.6g}' for u in each[:6])})" for each in frame.states(rows.x[: len(p)], p)]
+        texts = [
+            f"({', '.join(f'{u:.6g}' for u in each[:6])})"
+            for each in frame.states(rows.x[: len(p)], p)
+        ]
     return "; ".join(dict.fromkeys(texts[:_SHOWN])) + ("; ..." if len(rows) > _SHOWN else "")
 
 

@@ -32,6 +32,23 @@ def may_cycle(frame: Frame) -> bool:
     return frame.size + frame.field.delay_count + frame.field.forced > 1
 
 
+def _tails(branch: Branch) -> np.ndarray:
+    """The rows at which a branch has begun to wind towards a connecting orbit, or is nearly there."""
+    rows, curve = branch.rows, branch.curve
+    unit, period = curve.frame.unit(rows.x[:, :1])[:, 0], curve.period(rows)
+    folds, tail = [row for row, _ in branch.points("LPC")], np.zeros(len(rows), bool)
+    for end, _ in branch.points("HOM", "HET"):
+        outward = np.arange(len(rows))[:: -1 if end else 1]
+        outward = outward[: period[outward].argmin() + 1]
+        tail[outward[np.maximum.accumulate(np.abs(unit[outward] - unit[end])) < _TAIL]] = True
+        turns = np.flatnonzero(np.isin(outward, folds) & (period[outward] > 1.1 * period.min()))
+        if len(turns) > 1:
+            first = outward[turns[-1]]
+            tail[outward[: turns[-1]]] = True
+            tail |= np.abs(rows.arc - rows.arc[first]) < 0.3
+    return tail
+
+
 class CycleSearch:
     """Follows each branch once. A branch's depth is the number of doublings that lead to it."""
 
@@ -42,14 +59,20 @@ class CycleSearch:
         self.ignored = Findings(self.frame)
         self.deepest: list[np.ndarray] = []  # signatures of the doublings that were not followed
 
-    def follow(self, curve: Cycles, start: Rows, depth: int = 0, origin: tuple[Rows, Ending] | None = None) -> None:
+    def follow(
+        self, curve: Cycles, start: Rows, depth: int = 0, origin: tuple[Rows, Ending] | None = None
+    ) -> None:
         findings, place = self.findings, self.frame.unit(start.x[0, :1])[0]
-        if not -1e-9 <= place <= 1 + 1e-9 or (origin is not None and self._ends_at(curve, origin[0])):
+        if not -1e-9 <= place <= 1 + 1e-9 or (
+            origin is not None and self._ends_at(curve, origin[0])
+        ):
             return
         if findings.known(curve, start)[0] or self.ignored.known(curve, start)[0]:
             return
         if len(findings.of_kind("cycle")) >= MOST_BRANCHES:
-            findings.warnings.append(f"the search ended after {MOST_BRANCHES} branches of cycles, and there are more")
+            findings.warnings.append(
+                f"the search ended after {MOST_BRANCHES} branches of cycles, and there are more"
+            )
             return
         curve.wanted_period = self.wanted_period
         branch = curve.follow(start, origin)
@@ -60,7 +83,13 @@ class CycleSearch:
             self.unexplored.append((branch, depth))
 
     def _ends(self, branch: Branch, *reasons: str) -> Rows:
-        return branch.rows[[row for row, end in zip((0, len(branch.rows) - 1), branch.ends, strict=True) if end in reasons]]
+        return branch.rows[
+            [
+                row
+                for row, end in zip((0, len(branch.rows) - 1), branch.ends, strict=True)
+                if end in reasons
+            ]
+        ]
 
     def _ends_at(self, curve: Cycles, origin: Rows) -> bool:
         target = curve.signature(origin)
@@ -89,14 +118,18 @@ class CycleSearch:
         if found := cycle.from_hopf(self.frame, v, p, omega, vector):
             self.follow(*found[:2], 0, (found[2], Ending(AT_HOPF, Special())))
         else:
-            self.findings.warnings.append(f"no cycle was found beside the Hopf point at {self.frame.place(p)}")
+            self.findings.warnings.append(
+                f"no cycle was found beside the Hopf point at {self.frame.place(p)}"
+            )
 
     def from_doubling(self, curve: Cycles, point: Rows, depth: int) -> None:
         if found := cycle.from_doubling(curve, point):
             self.follow(*found[:2], depth + 1, (found[2], Ending(AT_DOUBLING, Special())))
         else:
             place = self.frame.place(curve.parameters(point)[0])
-            self.findings.warnings.append(f"no doubled cycle was found beside the period doubling at {place}")
+            self.findings.warnings.append(
+                f"no doubled cycle was found beside the period doubling at {place}"
+            )
 
     def from_branch_point(self, curve: Cycles, point: Rows, depth: int) -> None:
         found = cycle.from_branch_point(curve, point)
@@ -104,7 +137,9 @@ class CycleSearch:
             self.follow(other, start, depth)
         if not found:
             place = self.frame.place(curve.parameters(point)[0])
-            self.findings.warnings.append(f"no other cycle was found beside the branch point of cycles at {place}")
+            self.findings.warnings.append(
+                f"no other cycle was found beside the branch point of cycles at {place}"
+            )
 
     def _from_ends(self, branch: Branch, depth: int) -> None:
         """The branch that this one grew from: of half its period, or on a face."""
@@ -128,22 +163,25 @@ class CycleSearch:
 
     def explore(self) -> None:
         """Follow what branches off the new branches."""
-        frame = self.frame
         while self.unexplored:
             branch, depth = self.unexplored.popleft()
             rows, curve = branch.rows, branch.curve
-            unit = frame.unit(rows.x[:, :1])[:, 0]
-            limits = [row for row, _ in branch.points("HOM", "HET")]
+            tail = _tails(branch)
             for row, special in branch.points("PD", "BPC"):
-                if any(np.abs(unit[min(row, end) : max(row, end) + 1] - unit[end]).max() < _TAIL for end in limits):
-                    self.findings.notes.append("cycles that branch off next to a connecting orbit are not followed")
+                if tail[row]:
+                    self.findings.notes.append(
+                        "next to a connecting orbit, folds and doublings of cycles accumulate: "
+                        "only the first are located, and what branches off there is not followed"
+                    )
                 elif special.type == "BPC":
                     self.from_branch_point(curve, rows[row], depth)
                 elif depth < self.doublings:
                     self.from_doubling(curve, rows[row], depth)
                 else:
                     self.deepest.append(curve.signature(rows[row])[0])
-                    self.findings.notes.append(f"period doublings are followed to depth {self.doublings} (the option doublings)")
+                    self.findings.notes.append(
+                        f"period doublings are followed to depth {self.doublings} (the option doublings)"
+                    )
             self._from_ends(branch, depth)
 
     def from_seeds(self, seeds: Iterable[tuple[Cycles, Rows]]) -> None:
@@ -155,7 +193,11 @@ class CycleSearch:
         for branch in self.findings.of_kind("equilibrium"):
             for row, special in branch.points("HB"):
                 point, curve = branch.rows[row], branch.curve
-                self.from_hopf(curve.state(point)[0], curve.parameters(point)[0], special.coefficients["frequency"])
+                self.from_hopf(
+                    curve.state(point)[0],
+                    curve.parameters(point)[0],
+                    special.coefficients["frequency"],
+                )
         self.explore()
         self.from_seeds(detached_cycles(self.findings, slices))
 

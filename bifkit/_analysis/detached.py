@@ -19,7 +19,9 @@ _STEPS = 1000
 _MOST_EQUILIBRIA = 12
 
 
-def run(frame: Frame, v: np.ndarray, p: np.ndarray, sign: float = 1.0, steps: int = _STEPS) -> Track | None:
+def run(
+    frame: Frame, v: np.ndarray, p: np.ndarray, sign: float = 1.0, steps: int = _STEPS
+) -> Track | None:
     """A rough trajectory from the state v, forward or backward. None if it escapes."""
     field, low, high = frame.field, *outward(frame.walls, frame.log)
     duration = 60 * field.period_value(p) if field.forced else sign * 1e30
@@ -63,12 +65,26 @@ def _starts(findings: Findings, p: np.ndarray, seed: int) -> Iterator[tuple[np.n
                 root, germ = roots[k, 0 if sign > 0 else -1], germs.at([k])
                 if not sign * root.real > 0:
                     continue
-                vector = spectra.null_vectors(germ.linear.matrix(root), germ.sizes)[0][0] / germ.sizes[0]
+                vector = (
+                    spectra.null_vectors(germ.linear.matrix(root), germ.sizes)[0][0] / germ.sizes[0]
+                )
                 vector = (vector / vector[np.abs(vector).argmax()]).real
                 # The run must be able to leave a subspace that symmetry would keep it in.
-                offset = 1e-2 * (vector + 1e-2 * np.abs(spectra.generic(frame.size))) * germ.sizes[0]
+                offset = (
+                    1e-2 * (vector + 1e-2 * np.abs(spectra.generic(frame.size))) * germ.sizes[0]
+                )
                 for v in (germ.v[0] + offset, germ.v[0] - offset)[: 1 if root.imag else 2]:
-                    yield np.where(frame.invariant & ~frame.log & (v * frame.walls[1] < 0) & (frame.walls[0] == 0), 0.0, v), sign
+                    yield (
+                        np.where(
+                            frame.invariant
+                            & ~frame.log
+                            & (v * frame.walls[1] < 0)
+                            & (frame.walls[0] == 0),
+                            0.0,
+                            v,
+                        ),
+                        sign,
+                    )
     for v in scattered(frame, 9 if frame.field.forced else 5, seed)[:-1]:
         yield from ((v, sign) for sign in signs)
 
@@ -77,7 +93,9 @@ def _constant_guesses(frame: Frame, p: np.ndarray) -> Iterator[tuple[Cycles, Row
     """Responses to forcing near the equilibria of the frozen system, which need not be stable."""
     period = frame.field.period_value(p)
     for u in outward(find_roots(frame, p, 1 / 16).v, frame.log)[:_MOST_EQUILIBRIA]:
-        track = Track(np.linspace(0, period, 20), lambda t, u=u: np.broadcast_to(u, (*t.shape, u.size)))  # type: ignore[misc]
+        track = Track(
+            np.linspace(0, period, 20), lambda t, u=u: np.broadcast_to(u, (*t.shape, u.size))
+        )  # type: ignore[misc]
         if found := cycle_near(frame, track, Loop(0.0, period, 0.0), p):
             yield found
 
@@ -98,20 +116,32 @@ def detached_cycles(findings: Findings, count: int) -> Iterator[tuple[Cycles, Ro
         for v, sign in _starts(findings, p, seed):
             track = run(frame, v, p, sign)
             candidates = [] if track is None else loops(frame, track, p, sign < 0)
-            if track is not None and frame.size + frame.field.delay_count + frame.field.forced > 2 and _moving(frame, track):
+            if (
+                track is not None
+                and frame.size + frame.field.delay_count + frame.field.forced > 2
+                and _moving(frame, track)
+            ):
                 if not any(loop.miss < 1e-3 for loop in candidates):
                     track = run(frame, v, p, sign, 8 * _STEPS)
                     candidates = [] if track is None else loops(frame, track, p)
                     if track is not None and not candidates and _moving(frame, track):
                         restless.append(p)
             for loop in candidates if track else ():
-                states = frame.warped(inward(track.at(np.linspace(loop.begin, loop.end, 64, False)), frame.log))
-                mark = np.hstack([np.log(loop.end - loop.begin), states.mean(axis=0), states.std(axis=0)])
+                states = frame.warped(
+                    inward(track.at(np.linspace(loop.begin, loop.end, 64, False)), frame.log)
+                )
+                mark = np.hstack(
+                    [np.log(loop.end - loop.begin), states.mean(axis=0), states.std(axis=0)]
+                )
                 if any(np.abs(mark - other).max() < 3e-3 for other in tried):
                     break
                 tried.append(mark)
                 found = cycle_near(frame, track, loop, p)
-                if found and _in_box(*found) and (sign < 0 or not (found[0].measure(found[1]).signs > 0).any()):
+                if (
+                    found
+                    and _in_box(*found)
+                    and (sign < 0 or not (found[0].measure(found[1]).signs > 0).any())
+                ):
                     yield found
                     break
         if frame.field.forced:
@@ -128,4 +158,7 @@ def _moving(frame: Frame, track: Track) -> bool:
     v = frame.warped(inward(track.at(track.times[len(track.times) // 2 :]), frame.log))
     early, late = np.array_split(v, 2)
     extent = np.ptp(late, axis=0).max()
-    return bool(extent > max(1e-2, 0.7 * np.ptp(early, axis=0).max()) and np.abs(np.diff(late, axis=0)).sum(axis=0).max() > 1.5 * extent)
+    return bool(
+        extent > max(1e-2, 0.7 * np.ptp(early, axis=0).max())
+        and np.abs(np.diff(late, axis=0)).sum(axis=0).max() > 1.5 * extent
+    )

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bifkit._analysis.arguments import Ranges, check_time, checked_marks, checked_model, checked_ranges
+from bifkit._analysis.arguments import (
+    Ranges,
+    check_time,
+    checked_marks,
+    checked_model,
+    checked_ranges,
+)
 from bifkit._analysis.audit import doubts
 from bifkit._analysis.cycle_search import CycleSearch, may_cycle, too_large
 from bifkit._analysis.domain import first_box, guessed, large_enough
@@ -21,7 +27,9 @@ from bifkit._results.builder import dataset
 from bifkit._systems.frame import make_frame
 
 
-def result_of(analysis: str, findings: Findings, extra: Mapping[str, Any] | None = None, **records: Any) -> xr.Dataset:
+def result_of(
+    analysis: str, findings: Findings, extra: Mapping[str, Any] | None = None, **records: Any
+) -> xr.Dataset:
     branches = [branch for branch in findings.branches if branch.curve.kind != "wall"]
     warnings, notes = findings.warnings + doubts(branches), list(dict.fromkeys(findings.notes))
     return dataset(analysis, findings.frame, branches, warnings, extra, notes=notes, **records)
@@ -31,7 +39,10 @@ def result_of(analysis: str, findings: Findings, extra: Mapping[str, Any] | None
 def watched(analysis: str, findings: Findings) -> Iterator[None]:
     """Show progress. On Ctrl-C, pass the finished branches on."""
     try:
-        with progress("branches", findings.frame.options) as findings.advance, np.errstate(all="ignore"):
+        with (
+            progress("branches", findings.frame.options) as findings.advance,
+            np.errstate(all="ignore"),
+        ):
             yield
     except KeyboardInterrupt:
         findings.warnings.append("the run was interrupted: this holds only the finished branches")
@@ -54,7 +65,9 @@ def _chosen_box(model: Model, options: Options, ranges: Ranges) -> np.ndarray:
             find_equilibria(findings, 0.5)
             if len(findings.branches) >= MOST_BRANCHES / 4 or findings.warnings:
                 return box, 0
-            count += sum(bool(each.points()) or "domain" not in str(each.ends) for each in findings.branches)
+            count += sum(
+                bool(each.points()) or "domain" not in str(each.ends) for each in findings.branches
+            )
             count += sum(len(each.points()) for each in findings.branches)
         return box, count
 
@@ -115,4 +128,6 @@ def _survey_line(findings: Findings, cycles: bool, wanted_period: float) -> None
         born = any(branch.points("HB") for branch in findings.branches)
         (findings.warnings if born else findings.notes).append(f"cycles are left out: {reason}")
     elif may_cycle(frame):
-        CycleSearch(findings, frame.options.doublings, 1.01 * wanted_period).everything(frame.options.slices)
+        CycleSearch(findings, frame.options.doublings, 1.01 * wanted_period).everything(
+            frame.options.slices
+        )

@@ -60,7 +60,10 @@ def first_box(model: Model, over: Mapping[str, tuple[float, float]]) -> np.ndarr
 
 
 def large_enough(
-    model: Model, box: np.ndarray, search: Callable[[np.ndarray], Found], count: Callable[[Found], int]
+    model: Model,
+    box: np.ndarray,
+    search: Callable[[np.ndarray], Found],
+    count: Callable[[Found], int],
 ) -> Found:
     """What `search` finds in the smallest of several growing boxes in which it finds the most."""
     best, open_ = search(box), guessed(model)

@@ -23,7 +23,9 @@ def shares(count: int) -> np.ndarray:
 def at_shares(frame: Frame, unit: np.ndarray) -> np.ndarray:
     """All parameters at these shares of the one range."""
     low, high = frame.span
-    return frame.parameters(frame.values, np.where(unit[:, None] == 1, high, low + unit[:, None] * (high - low)))
+    return frame.parameters(
+        frame.values, np.where(unit[:, None] == 1, high, low + unit[:, None] * (high - low))
+    )
 
 
 def _seeds(curve: Equilibria, effort: float) -> tuple[Rows, Roots]:
@@ -34,7 +36,9 @@ def _seeds(curve: Equilibria, effort: float) -> tuple[Rows, Roots]:
     count = start_count(frame, effort)
     anywhere = at_shares(frame, np.random.default_rng(1).random(count))
     sliced = find_roots(frame, at_shares(frame, unit), effort / 4)
-    loose = distinct(frame, converge(frame, scattered(frame, count, len(unit)), anywhere, loose=True), 400)
+    loose = distinct(
+        frame, converge(frame, scattered(frame, count, len(unit)), anywhere, loose=True), 400
+    )
     roots = Roots(*(np.concatenate(pair) for pair in zip(sliced, loose, strict=True)))
     rows = curve.starts(roots.v, roots.p)
     place = frame.unit(frame.free_of(roots.p))[:, 0]
@@ -53,8 +57,15 @@ def onward_seeds(curve: Equilibria, branch: Branch) -> list[Rows]:
     seeds = [curve.crossing_starts(rows[row]) for row, _ in branch.points("BP")]
     for end, row in zip(branch.ends, (0, len(rows) - 1), strict=True):
         if end in (STALLED, AT_KINK):
-            x = rows.x[row] + 2e-3 * spectra.generic(16, rows.x.shape[1]) / curve.weights(rows.x[row], rows.constants[row])
-            near = converge(frame, x[:, 1:], frame.parameters(frame.values, x[:, :1].clip(*frame.span)), loose=True)
+            x = rows.x[row] + 2e-3 * spectra.generic(16, rows.x.shape[1]) / curve.weights(
+                rows.x[row], rows.constants[row]
+            )
+            near = converge(
+                frame,
+                x[:, 1:],
+                frame.parameters(frame.values, x[:, :1].clip(*frame.span)),
+                loose=True,
+            )
             seeds.append(curve.starts(near.v, near.p))
     return [each[each.solved & curve.inside(each)] for each in seeds if len(each)]
 
@@ -81,7 +92,9 @@ def find_equilibria(findings: Findings, effort: float = 1.0, given: Rows | None 
         flat = ((branch.rows.signs == 0) & (branch.rows.spectrum.imag == 0)).any(axis=1)
         if flat.mean() > 0.9 and len(singular.v) > 5:
             break
-        seeds = concatenate([seeds, *(new[~findings.known(curve, new)] for new in onward_seeds(curve, branch))])
+        seeds = concatenate(
+            [seeds, *(new[~findings.known(curve, new)] for new in onward_seeds(curve, branch))]
+        )
     marks = curve.signature_of(np.hstack([frame.free_of(singular.p), singular.v]))
     for branch in findings.of_kind(curve.kind):
         apart = np.abs(marks[:, None] - curve.signature(branch.rows)).max(axis=2).min(axis=1) > 0.02

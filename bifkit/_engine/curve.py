@@ -61,6 +61,10 @@ class Curve(ABC):
     def signature(self, rows: Rows) -> np.ndarray:
         """Coordinates of about unit range that tell solutions apart, whatever their mesh."""
 
+    def gauge(self, rates: np.ndarray) -> np.ndarray:
+        """A function of growth rates with their sign, as nearly linear along the curve as can be."""
+        return rates
+
     def parity(self, rows: Rows) -> np.ndarray:
         """Whether the number of real, positive exponents is odd."""
         return np.logical_xor.reduce(rows.signs > 0, axis=1)

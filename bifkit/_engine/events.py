@@ -25,8 +25,8 @@ def find_events(branch: Branch) -> None:
     _audit(branch)
 
 
-def _dips(values: np.ndarray, signs: np.ndarray, rows: Rows) -> np.ndarray:
-    """Rows at which a value is least in size, and falls so fast that it may have crossed twice."""
+def _dips(values: np.ndarray, signs: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Where a value is least in size, and falls so fast that it may have crossed twice."""
     size = np.abs(values)
     lowest = np.zeros(values.shape, bool)
     lowest[1:-1] = (size[1:-1] <= size[:-2]) & (size[1:-1] <= size[2:])
@@ -39,7 +39,8 @@ def _dips(values: np.ndarray, signs: np.ndarray, rows: Rows) -> np.ndarray:
             (size[row + 1, column] - here) * before / after,
         )
     steady = (sign != 0) & (signs[row - 1, column] == sign) & (signs[row + 1, column] == sign)
-    return row[steady & (fall > 0.7 * here) & (rows.piece[row - 1] == rows.piece[row + 1])]
+    suspect = steady & (fall > 0.7 * here) & (rows.piece[row - 1] == rows.piece[row + 1])
+    return row[suspect], column[suspect]
 
 
 def _slopes(curve: Curve, rows: Rows) -> np.ndarray:
@@ -58,9 +59,13 @@ def _refined(curve: Curve, rows: Rows) -> Rows:
     """Halve the steps in which an exponent or a test may have crossed zero and come back."""
     for _ in range(_REFINEMENTS):
         near = int((rows.signs >= 0).any(axis=0).sum()) + 1
-        suspects = [_dips(rows.spectrum.real[:, :near], rows.signs[:, :near], rows)]
+        low, column = _dips(rows.spectrum.real[:, :near], rows.signs[:, :near], rows)
+        # At the tip of a pitchfork a real exponent only touches zero, and Newton's method fails.
+        slopes = rows.tangent[:, : curve.free]
+        tip = (slopes[low - 1] * slopes[low + 1] <= 0).all(axis=1) & slopes[low - 1].any(axis=1)
+        suspects = [low[~(tip & (rows.spectrum[low, column].imag == 0))]]
         if rows.tests.size:
-            suspects.append(_dips(rows.tests, _signs(rows.tests), rows))
+            suspects.append(_dips(rows.tests, _signs(rows.tests), rows)[0])
         low = np.concatenate(suspects)
         at = np.unique(np.concatenate([low - 1, low]))
         at = at[rows.arc[at + 1] - rows.arc[at] > 0.25 * curve.stencil]
@@ -150,11 +155,11 @@ def _find_crossings(branch: Branch) -> bool:
     nearer = np.where(np.abs(ends[0].real) < np.abs(ends[1].real), *ends)
 
     def rate(found: Rows, k: np.ndarray) -> np.ndarray:
-        spectrum = curve.spectrum(found)[0].real
+        spectrum = curve.gauge(curve.spectrum(found)[0].real)
         return spectrum[np.arange(len(found)), np.minimum(column[k], spectrum.shape[1] - 1)]
 
     singular = (nearer.imag == 0) | (curve.free > 1)
-    located = locate(curve, rows, at, rate, (ends[0].real, ends[1].real), singular)
+    located = locate(curve, rows, at, rate, tuple(curve.gauge(np.real(ends))), singular)
     _record(branch, at, located, Cause.CROSSING, column)
     return bool(located.genuine.any())
 

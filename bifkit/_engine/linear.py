@@ -60,6 +60,22 @@ def eliminate(matrix: Array, count: int, candidates: int | None = None) -> Array
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), clear_column, matrix)[:, count:]
 
 
+def orthonormalised(matrix: Array, count: int, width: int) -> Array:
+    """Row operations that make the first `count` rows orthonormal in the first `width` columns,
+    and the other rows normal to them (modified Gram-Schmidt)."""
+    rows = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def project(index: Array, work: Array) -> Array:
+        row = take(work, index)
+        overlaps = jnp.sum(work[:, :width] * row[:width], axis=1)
+        inverse = 1 / take(overlaps, index)
+        factors = jnp.where(rows == index, 1 - jnp.sqrt(inverse), overlaps * inverse)
+        factors, row = lax.optimization_barrier((jnp.where(rows < index, 0.0, factors), row))
+        return work - factors[:, None] * row
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), project, matrix)
+
+
 def _solve_unrolled(matrix: Array, right: Array) -> Array:
     """Gaussian elimination with row pivoting, written out entry by entry."""
     size = len(matrix)

@@ -101,7 +101,7 @@ def locate(
         error += np.minimum(best.residual, 1.0)[:, None] * spread
     genuine = best.solved & (left <= 1e-4 * size)
     pending = np.flatnonzero(singular & ~((left > 2 * size) & best.solved))
-    for width in (1.0, 0.1, 8.0):
+    for width in (1.0, 0.1, 0.01, 8.0):
         if not pending.size:
             break
         reach = np.minimum(curve.stencil / length[pending], 0.1) * width

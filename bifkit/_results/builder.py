@@ -53,7 +53,10 @@ def _columns(branch: Branch, rows: Rows, first: int) -> Columns:
 
 def _stacked(parts: Sequence[Columns], name: str, *shape: int, filling: Any = np.nan) -> np.ndarray:
     """One column of all branches, filled where a branch has none, or a narrower one."""
-    arrays = [part[name] if name in part else np.full((len(part["kind"]), *shape), filling) for part in parts]
+    arrays = [
+        part[name] if name in part else np.full((len(part["kind"]), *shape), filling)
+        for part in parts
+    ]
     if shape and arrays:
         width = max(each.shape[1] for each in arrays)
         arrays = [widened(each, width, filling) for each in arrays]
@@ -74,7 +77,10 @@ def _orbits(parts: Sequence[Columns]) -> dict[str, Any]:
         "orbit_start": ("point", np.cumsum(sizes) - sizes),
         "orbit_size": ("point", sizes),
         "orbit_time": ("node", np.concatenate([part["orbit_time"] for part in having])),
-        "orbit_states": (("node", "state"), np.concatenate([part["orbit_states"] for part in having])),
+        "orbit_states": (
+            ("node", "state"),
+            np.concatenate([part["orbit_states"] for part in having]),
+        ),
     }
 
 
@@ -136,7 +142,10 @@ def dataset(
     for name in ("states", "states_min", "states_max"):
         variables[name] = (("point", "state"), _stacked(parts, name, n))
     known = len(model.parameters)
-    variables["parameters"] = (("point", "parameter"), _stacked(parts, "parameters", known)[:, :known])
+    variables["parameters"] = (
+        ("point", "parameter"),
+        _stacked(parts, "parameters", known)[:, :known],
+    )
     for name in ("branch", "unstable", "stability"):
         variables[name] = ("point", _stacked(parts, name, filling=0).astype(np.int32))
     variables["stability"] = ("point", STABILITIES[variables["stability"][1]])
@@ -146,12 +155,18 @@ def dataset(
         variables[name] = ("point", _stacked(parts, name))
     roots = _stacked(parts, "eigenvalues", 1).astype(complex, copy=False)
     variables["eigenvalues_real"] = (("point", "mode"), roots.real.copy())
-    variables["eigenvalues_imag"] = (("point", "mode"), np.where(np.isnan(roots.real), np.nan, roots.imag))
+    variables["eigenvalues_imag"] = (
+        ("point", "mode"),
+        np.where(np.isnan(roots.real), np.nan, roots.imag),
+    )
     if any("orbit_size" in part for part in parts):
         variables |= _orbits(parts)
         spectra = [name for name, (dims, _) in variables.items() if "mode" in dims]
         width = max(variables[name][1].shape[1] for name in spectra)
-        variables |= {name: (("point", "mode"), widened(variables[name][1], width, np.nan)) for name in spectra}
+        variables |= {
+            name: (("point", "mode"), widened(variables[name][1], width, np.nan))
+            for name in spectra
+        }
     names = _special_points(frame, variables, *labelled(branches, shown))
     names |= {"state": list(model.states), "parameter": list(model.parameters)}
     variables |= {name: (name, np.array(values, object)) for name, values in names.items()}
@@ -160,5 +175,8 @@ def dataset(
     records = {"over": over, "domain": domain, "notes": []} | records
     attrs = attributes(analysis, model, frame.options, warnings, **records)
     # The fast path spares xarray from inspecting every text.
-    data = {name: xr.Variable(*pair, fastpath=True) for name, pair in (variables | dict(extra or {})).items()}
+    data = {
+        name: xr.Variable(*pair, fastpath=True)
+        for name, pair in (variables | dict(extra or {})).items()
+    }
     return xr.Dataset(data, attrs=attrs)

@@ -22,7 +22,9 @@ SADDLE, STABLE_CYCLE, NON_HYPERBOLIC, UNDEFINED = 4, 5, 7, 8
 _SHARED = dict.fromkeys(("BP", "BPC", "CP", "BT", "ZH", "HH", "GH"), 2e-4)
 
 
-def stability(curve: Any, rows: Rows, table: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def stability(
+    curve: Any, rows: Rows, table: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
     """The number of unstable exponents, and the position in `STABILITIES`."""
     unstable = (rows.signs > 0).sum(axis=1)
     if curve.kind in ("HOM", "HET"):
@@ -33,7 +35,11 @@ def stability(curve: Any, rows: Rows, table: Mapping[str, np.ndarray]) -> tuple[
         leading = np.where(repelling, spectrum[:, -1], spectrum[:, 0])
         words = np.where(repelling | (unstable == 0), 2 * repelling + (leading.imag != 0), SADDLE)
     else:
-        words = STABLE_CYCLE + (unstable > 0) if curve.kind == "cycle" else np.full(len(rows), NON_HYPERBOLIC)
+        words = (
+            STABLE_CYCLE + (unstable > 0)
+            if curve.kind == "cycle"
+            else np.full(len(rows), NON_HYPERBOLIC)
+        )
     words[(rows.signs == 0).any(axis=1)] = NON_HYPERBOLIC
     undefined = np.isnan(spectrum[:, 0]) | curve.kinks(rows)[1]
     return np.where(undefined, -1, unstable), np.where(undefined, UNDEFINED, words)
@@ -51,7 +57,11 @@ def labelled(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[np.ndar
             if special.type in _SHARED and not branch.many:
                 # A Hopf curve's own signature also holds its frequency.
                 steady = isinstance(branch.curve, Steady)
-                place = branch.curve.signature_of(rows.x[[row]]) if steady else branch.curve.signature(rows[row])
+                place = (
+                    branch.curve.signature_of(rows.x[[row]])
+                    if steady
+                    else branch.curve.signature(rows[row])
+                )
                 copies[special.type].append((offset + row, special, place[0], branch.curve.kind))
             elif special.type:
                 chosen[offset + row] = special
@@ -59,7 +69,9 @@ def labelled(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[np.ndar
     for code, found in copies.items():
         places: list[np.ndarray] = []
         # A curve of branch points knows best what lies on it.
-        for row, special, place, _ in sorted(found, key=lambda each: (each[3] != "BP", np.max(each[1].error))):
+        for row, special, place, _ in sorted(
+            found, key=lambda each: (each[3] != "BP", np.max(each[1].error))
+        ):
             if all(np.abs(place - other).max() > _SHARED[code] for other in places):
                 places.append(place)
                 chosen[row] = special

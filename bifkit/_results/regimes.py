@@ -20,9 +20,7 @@ def describe(census: Mapping[str, int]) -> str:
     return ", ".join(parts) or "no equilibria"
 
 
-def legend(
-    counts: Mapping[str, np.ndarray], prefix: str = ""
-) -> tuple[np.ndarray, dict[str, Any]]:
+def legend(counts: Mapping[str, np.ndarray], prefix: str = "") -> tuple[np.ndarray, dict[str, Any]]:
     """Number the distinct censuses among `counts`, which are integer arrays of one shape.
 
     Returns the number in each place, and the legend's variables. A negative count means that the

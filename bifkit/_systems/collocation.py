@@ -1,8 +1,9 @@
 """Boundary-value problems y' = F(y, scalars) on [0, 1], by Gauss-Legendre collocation.
 
 Newton's linear system is solved by one sweep of Gauss-Jordan elimination over the intervals, with
-row pivoting, so its cost is linear in their number. That number is data: intervals of zero width
-fill the arrays up to their capacity, and are skipped.
+row pivoting, so its cost is linear in their number. The relation between the first and the current
+mesh point is kept orthonormal, or it would lose rank along a very unstable orbit. The number of
+intervals is data: those of zero width fill the arrays up to their capacity, and are skipped.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bifkit._engine.linear import eliminate, product, put, solve_scaled, take
+from bifkit._engine.linear import eliminate, orthonormalised, product, put, solve_scaled, take
 from bifkit._model.field import Field
 from bifkit._systems.frame import Setting, working_rate
 from bifkit._systems.mesh import basis
@@ -203,10 +204,10 @@ class OrbitSystem:
                 [chain[:, :d], jnp.zeros((len(chain), m * d)), chain[:, d:]], axis=1
             )
             carried += jnp.pad(sums, ((d, 0), (0, d + count + 1)))
-            reduced = eliminate(jnp.concatenate([equations, carried]), m * d, m * d + d)
-            chain = reduced[m * d :]
-            largest = jnp.max(jnp.abs(chain[:, : 2 * d]), axis=1)
-            chain /= jnp.where(jnp.arange(len(chain)) < d, largest, 1.0)[:, None]
+            # Pivots prefer the chain, or back substitution would run against the stable modes.
+            stacked = jnp.concatenate([equations * 2.0**-8, carried])
+            reduced = eliminate(stacked, m * d, m * d + d)
+            chain = orthonormalised(reduced[m * d :], d, 2 * d)
             return chain, put(pivots, reduced[: m * d], j), errors, place + h, divergence
 
         # The chain's columns are the current mesh point, the first one, the scalars, and -F.

@@ -6,16 +6,18 @@ import numpy as np
 
 from bifkit._engine.curve import Branch, Cause, Special
 from bifkit._engine.events import find_events
-from bifkit._engine.rows import Rows
+from bifkit._engine.rows import Rows, concatenate
 from bifkit._systems import mesh, variational
 from bifkit._systems.delay_collocation import DelayCycleSystem
 from bifkit._systems.divergence import diverges
 from bifkit._systems.frame import Frame
 from bifkit._systems.mesh import Shape
 from bifkit._systems.orbit_march import Ending, whole
-from bifkit._systems.periodic import Periodic
+from bifkit._systems.periodic import AT_DOUBLING, AT_FACE, AT_HOPF, Periodic
 
 LARGEST_ODE, LARGEST_DELAY = 40, 12  # states for which cycles are followed
+_BESIDE = 0.02  # in arclength
+_LATE = 1e-4  # of the range
 _SLANTS = (0.0, 1.0, -1.0, 5.0, -5.0)
 
 
@@ -32,13 +34,17 @@ class Cycles(Periodic):
     def parity(self, rows: Rows) -> np.ndarray:
         return np.logical_xor.reduce((rows.signs > 0) & (rows.spectrum.imag == 0), axis=1)
 
+    def gauge(self, rates: np.ndarray) -> np.ndarray:
+        return np.expm1(np.minimum(rates, 30.0))
+
     def tests(self, rows: Rows) -> np.ndarray:
-        """Π (1 + μ)/(1 + |μ|) sees a multiplier that rushes past -1 and +1 in one step."""
+        """det(I + M) sees a multiplier that rushes past -1 and +1 in one step."""
         if self.frame.size == 2 and not (self.frame.field.delay_count or self.frame.field.forced):
             return np.zeros((len(rows), 0))
-        negative = rows.spectrum.imag == np.pi
-        factors = np.where(negative, -np.tanh(np.nan_to_num(rows.spectrum.real) / 2), 1.0)
-        return np.prod(np.where(negative & (rows.signs == 0), 0.0, factors), axis=1)[:, None]
+        logs = np.nan_to_num(rows.spectrum, nan=-99.0)
+        factors = 1 + np.exp(np.minimum(logs.real, 30.0) + 1j * logs.imag)
+        factors[(logs.imag == np.pi) & (rows.signs == 0)] = 0.0
+        return np.prod(factors, axis=1).real[:, None]
 
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
         slopes = np.abs(rows.tangent[:, 0]) / np.diff(self.frame.span[:, 0])
@@ -72,8 +78,40 @@ class Cycles(Periodic):
 
     def follow(self, start: Rows, origin: tuple[Rows, Ending] | None = None) -> Branch:
         branch = whole(self, start, self.watch, origin)
+        rows = self.measure(branch.rows)
+        collapsed = [
+            row
+            for row, end in zip((0, -1), branch.ends, strict=True)
+            if end in (AT_HOPF, AT_DOUBLING, AT_FACE)
+        ]
+        for row in collapsed:
+            rows.signs[row, np.nan_to_num(np.abs(rows.spectrum[row]), nan=np.inf).argmin()] = 0
+        low, high = self._before_spirals(branch)
+        branch.rows = rows[low:high]
         find_events(branch)
+        branch.rows = concatenate([rows[:low], branch.rows, rows[high:]])
+        # Beside a collapse, a multiplier is 1 to within the mesh's error.
+        arcs = rows.arc[collapsed]
+        for row, special in branch.points("BPC"):
+            special.type *= bool((np.abs(arcs - branch.rows.arc[row]) > _BESIDE).all())
+        branch.unexplained = [
+            apart
+            for each in branch.unexplained
+            if len(apart := each[(np.abs(each.arc[:, None] - arcs) > _BESIDE).all(axis=1)])
+        ]
         return branch
+
+    def _before_spirals(self, branch: Branch) -> tuple[int, int]:
+        """The range of rows outside the late windings to a saddle-focus, whose folds never end."""
+        rows, limits = branch.rows, [0, len(branch.rows)]
+        unit = self.frame.unit(rows.x[:, :1])[:, 0]
+        for row, _ in branch.points("HOM", "HET"):
+            step = -1 if row else 1
+            late = int((np.maximum.accumulate(np.abs(unit - unit[row])[::step]) < _LATE).sum())
+            turns = np.diff(np.sign(rows.tangent[::step, 0][:late])) != 0
+            if rows.tests.size and turns.sum() > 1 and late < len(rows) - 2:
+                limits[bool(row)] = len(rows) - late if row else late
+        return limits[0], max(limits[1], limits[0] + 1)
 
     def leave(
         self, shape: Shape, offsets: tuple[float, ...], along: Shape | None = None

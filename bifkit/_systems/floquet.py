@@ -25,7 +25,7 @@ _SWEEPS = 3
 def _radau() -> tuple[np.ndarray, np.ndarray]:
     series = np.zeros(_STAGES + 1)
     series[-2:] = -1, 1
-    points = (np.sort(legendre.legroots(series)) + 1) / 2
+    points = (np.sort(legendre.legroots(series).real) + 1) / 2
     powers = np.vander(points, _STAGES + 1, increasing=True)
     return points, powers[:, 1:] / np.arange(1, _STAGES + 1) @ np.linalg.inv(powers[:, :-1])
 

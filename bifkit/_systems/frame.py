@@ -144,11 +144,10 @@ class Frame:
         return p
 
     def _exactly(self, working: np.ndarray, k: int) -> np.ndarray:
-        if not self.log_free[k]:
-            return working
-        values = np.exp(working)
+        values = np.exp(working) if self.log_free[k] else working.copy()
+        rounding = 1e-15 * (self.span[1, k] - self.span[0, k])
         for end, value in zip(self.span[:, k], self.ranges[:, k], strict=True):
-            values[working == end] = value
+            values[np.abs(working - end) <= rounding] = value
         return values
 
     def free_of(self, p: np.ndarray) -> np.ndarray:

@@ -69,11 +69,17 @@ def loops(frame: Frame, track: Track, p: np.ndarray, backward: bool = False) -> 
     found = []
     for time, gap in zip(returns, gaps.max(axis=1), strict=True):
         begin, end = sorted((time, last))
-        extent = np.ptp(v[(times >= begin) & (times <= end)].reshape(-1, v.shape[1]) / unit, axis=0).max() if gap < _NEARLY_CLOSED and ((times >= begin) & (times <= end)).any() else 0.0
+        extent = (
+            np.ptp(
+                v[(times >= begin) & (times <= end)].reshape(-1, v.shape[1]) / unit, axis=0
+            ).max()
+            if gap < _NEARLY_CLOSED and ((times >= begin) & (times <= end)).any()
+            else 0.0
+        )
         if frame.field.forced or gap < _NEARLY_CLOSED * extent:
             found.append(Loop(begin, end, gap / max(extent, 0.1 * frame.field.forced + 1e-300)))
             if found[-1].miss < _CLOSED:
-                return found[:1] * (len(found) > 1 and found[0].miss < 0.02) + found[-1:]
+                return [found[0], found[-1]] if len(found) > 1 and found[0].miss < 0.02 else found[-1:]
     return found[:2]
 
 
@@ -85,7 +91,10 @@ def fitted(curve: Orbits, track: Track, begin: float, end: float) -> tuple[np.nd
     cuts = np.interp(np.linspace(0, 1, 21), np.linspace(0, 1, len(inner) + 2), [0, *inner, 1])
     widths, most = np.diff(cuts), min(90, curve.capacities[-1] // 2)
     for turn in range(5):
-        nodes = inward(track.at(begin + (end - begin) * mesh.node_places(widths, curve.degree)), curve.frame.log)
+        nodes = inward(
+            track.at(begin + (end - begin) * mesh.node_places(widths, curve.degree)),
+            curve.frame.log,
+        )
         places = mesh.edges(widths)[:-1, None] + widths[:, None] * between
         exact = inward(track.at(begin + (end - begin) * places), curve.frame.log)
         unit = np.ptp(nodes, axis=(0, 1)) + 1e-6 * np.abs(nodes).max(axis=(0, 1)) + 1e-300
@@ -110,7 +119,10 @@ def cycle_near(base: Frame, track: Track, loop: Loop, p: np.ndarray) -> tuple[Cy
         rows = curve.settle(shape.heading(np.eye(2)[held]))
         if rows is None or not (forced or curve.amplitude(rows)[0] > 1e-4):
             continue
-        if abs(np.diff(base.unit(np.array([rows.x[0, :1], shape.scalars[0, :1]])), axis=0)).max() < 1e-6:
+        if (
+            abs(np.diff(base.unit(np.array([rows.x[0, :1], shape.scalars[0, :1]])), axis=0)).max()
+            < 1e-6
+        ):
             return curve, rows
     return None
 
@@ -119,6 +131,8 @@ def track_of(curve: Orbits, shape: mesh.Shape) -> Track:
     period, n = np.exp(shape.scalars[0, curve.free]), curve.frame.size
 
     def at(times: np.ndarray) -> np.ndarray:
-        return outward(mesh.evaluate(shape.nodes[0, ..., :n], shape.widths, times / period), curve.frame.log)
+        return outward(
+            mesh.evaluate(shape.nodes[0, ..., :n], shape.widths, times / period), curve.frame.log
+        )
 
     return Track(period * mesh.edges(shape.widths), at)

@@ -163,12 +163,16 @@ class Orbits(Problem):
         return None
 
     def signature(self, rows: Rows) -> np.ndarray:
+        """Moments in the orbit's own coordinates, where the quadrature is accurate."""
         nodes, widths = self.polynomials(rows)
         with np.errstate(all="ignore"):
-            v = self.to_base(nodes)
-            centre = mesh.mean(v, widths)
-            spread = np.sqrt(mesh.mean(np.square(v - centre[:, None, None]), widths))
-            parts = [self.base.warped(centre), spread / self.base.sizes(np.abs(centre) + spread)]
+            centre = mesh.mean(nodes, widths)
+            spread = np.sqrt(mesh.mean(np.square(nodes - centre[:, None, None]), widths))
+            plain = spread / self.base.sizes(np.abs(centre) + spread)
+            parts = [
+                self.base.warped(self.to_base(centre)),
+                np.where(self.frame.log, np.arcsinh(spread) / 3, plain),
+            ]
         return np.hstack(
             [self.frame.unit(rows.x[:, : self.free]), rows.x[:, self.free, None] / 4, *parts]
         )
