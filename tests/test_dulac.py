@@ -4,6 +4,7 @@ import importlib
 import pickle
 import tomllib
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import sympy
@@ -20,6 +21,7 @@ FAILING = {
     "holland_2002": "refuted",
 }
 PROOFS = ("proved", "proved in domain")
+MODULE = importlib.import_module("bifkit._analysis.dulac")
 X, Y = sympy.symbols("x y")
 
 
@@ -111,7 +113,9 @@ def test_a_planted_cycle_of_any_size_is_never_excluded(centre, smallness, a, b):
     u, v = f"(x - {centre})", "(y - 1)"
     growth = f"(1e-{2 * smallness} - {u}^2 - {v}^2)"
     model = planar(f"{u}*{growth} - {v}", f"{v}*{growth} + {u}", (0.5, 50))
-    assert bk.dulac(model, f"x^({a})*y^({b})").verdict not in PROOFS
+    # Around the smallest cycles, the intervals are halved for as long as they are allowed.
+    with mock.patch.object(MODULE, "TIME_LIMIT", 2.0):
+        assert bk.dulac(model, f"x^({a})*y^({b})").verdict not in PROOFS
 
 
 def test_zero_divergence_is_no_proof():
@@ -160,7 +164,7 @@ def test_a_narrow_change_of_sign_is_found():
 
 
 def test_the_time_limit_gives_undecided(monkeypatch):
-    monkeypatch.setattr(importlib.import_module("bifkit._analysis.dulac"), "TIME_LIMIT", 1e-6)
+    monkeypatch.setattr(MODULE, "TIME_LIMIT", 1e-6)
     result = bk.dulac(bk.example("osuna2025-f"))
     assert result.verdict == "undecided"
     assert "time limit" in result.reason

@@ -16,9 +16,10 @@ from bifkit._analysis.checkpoint import Checkpoint
 from bifkit._analysis.sweep_tiles import Surveyor
 from bifkit._batch import lanes
 
-SONG = bk.example("song2025")
-GRID = {"b": np.linspace(0.1, 1, 12), "c": np.linspace(0, 0.5, 12)}
-OPTIONS = bk.Options(memory=0.1, starts=128)
+SOURCE = {"x": "a + b*x - k*x^3"}, {"a": 0, "b": 1, "k": 1}
+CUSP = bk.Model(*SOURCE, domain={"x": (-3, 3)})
+GRID = {"a": np.linspace(-1, 1, 12), "b": np.linspace(-1, 2, 12)}
+OPTIONS = bk.Options(memory=0.05, starts=128)
 TILES = 16
 PREAMBLE = f"""
 import os, jax, numpy as np, bifkit as bk
@@ -26,11 +27,12 @@ from bifkit._analysis.checkpoint import Checkpoint
 from bifkit._analysis.sweep_tiles import Surveyor
 def run(**more):
     grid = { {name: axis.tolist() for name, axis in GRID.items()} }
-    return bk.sweep(bk.example("song2025"), grid, options=bk.{OPTIONS!r}, **more)
+    model = bk.Model(*{SOURCE}, domain={dict(CUSP.domain)})
+    return bk.sweep(model, grid, options=bk.{OPTIONS!r}, **more)
 """
 
 
-def run(model=SONG, grid=GRID, options=OPTIONS, **more):
+def run(model=CUSP, grid=GRID, options=OPTIONS, **more):
     return bk.sweep(model, grid, options=options, **more)
 
 
@@ -125,13 +127,13 @@ def test_a_damaged_tile_is_done_again(plain, tmp_path, surveyed):
 
 
 def test_another_runs_checkpoint_is_refused_and_left_alone(tmp_path):
-    grid = {"c": [0.1, 0.2]}
+    grid = {"a": [0.1, 0.2]}
     run(grid=grid, checkpoint=tmp_path)
     before = contents(tmp_path)
     for words, change in [
-        ("model", {"model": SONG.with_parameters(d=0.02)}),
-        ("model", {"model": SONG.replace(domain={"x": (0, 2), "y": (0, 2)})}),
-        ("grid", {"grid": {"c": [0.1, 0.3]}}),
+        ("model", {"model": CUSP.with_parameters(k=2)}),
+        ("model", {"model": CUSP.replace(domain={"x": (0, 2)})}),
+        ("grid", {"grid": {"a": [0.1, 0.3]}}),
         ("set of options", {"options": bk.Options()}),
         ("analysis", {"cycles": True}),
     ]:
@@ -149,7 +151,7 @@ def test_a_folder_of_other_files_is_refused(tmp_path):
 
 
 def test_progress_is_shown_on_request(capsys):
-    run(grid={"c": [0.1]}, options=bk.Options(progress=True))
+    run(grid={"a": [0.1]}, options=bk.Options(progress=True))
     assert "sweep" in capsys.readouterr().err
 
 
