@@ -109,7 +109,7 @@ class _March(NamedTuple):
     x: Array
     y: Array
     crossings: Array
-    count: Array
+    taken: Array
 
 
 def _by_argument(matrices: Array, delays: Array) -> Array:
@@ -126,7 +126,7 @@ def _by_argument(matrices: Array, delays: Array) -> Array:
     matrices, delays = matrices / bound, delays * bound
     present, lagged, identity = matrices[0], matrices[1:], np.eye(size)
     swing = 2 * abs(lagged).sum(0)
-    slope = identity + (abs(lagged) * delays[:, None, None]).sum(0)
+    slope = (abs(lagged) * delays[:, None, None]).sum(0) + identity
 
     def advance(now: _March) -> _March:
         frequency = now.frequency + now.step
@@ -143,7 +143,7 @@ def _by_argument(matrices: Array, delays: Array) -> Array:
             room = radius * weights - product(inverse, product(swing, weights))
             steps = jnp.maximum(steps, room / product(inverse, weights))
         # Passing the negative real axis upwards or downwards changes the principal argument.
-        passes = ((y < 0) != (now.y < 0)) & (now.count > 0)
+        passes = ((y < 0) != (now.y < 0)) & (now.taken > 0)
         turn = now.x * y - now.y * x
         passes &= (turn > 0) == (y < 0)
         return _March(
@@ -153,12 +153,12 @@ def _by_argument(matrices: Array, delays: Array) -> Array:
             x,
             y,
             now.crossings + jnp.where(passes, jnp.where(y < 0, 1, -1), 0),
-            now.count + 1,
+            now.taken + 1,
         )
 
     def unfinished(now: _March) -> Array:
-        clear = (now.step > _MARGIN * radius * now.frequency) | (now.count == 0)
-        return (now.frequency * radius < 1) & clear & (now.count < _STEPS)
+        clear = (now.step > _MARGIN * radius * now.frequency) | (now.taken == 0)
+        return (now.frequency * radius < 1) & clear & (now.taken < _STEPS)
 
     zero, none = jnp.zeros(()), jnp.zeros((), int)
     last = lax.while_loop(

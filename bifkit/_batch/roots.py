@@ -95,7 +95,7 @@ class _Iterate(NamedTuple):
     best: Array
     least: Array
     setbacks: Array
-    count: Array
+    iterations: Array
 
 
 def newton(field: Field, has_log: bool, box: Box, start: Array, p: Array) -> tuple[Array, Array]:
@@ -154,11 +154,13 @@ def newton(field: Field, has_log: bool, box: Box, start: Array, p: Array) -> tup
             ),
             now.setbacks
             + jnp.where(finite, setback, jnp.where(retry | (now.least < 1e300), 1, _SETBACKS)),
-            now.count + 1,
+            now.iterations + 1,
         )
 
     def unfinished(now: _Iterate) -> Array:
-        return (now.least >= CONVERGED) & (now.setbacks < _SETBACKS) & (now.count < _ITERATIONS)
+        return (
+            (now.least >= CONVERGED) & (now.setbacks < _SETBACKS) & (now.iterations < _ITERATIONS)
+        )
 
     zero, none = jnp.zeros(()), jnp.zeros((), int)
     first = _Iterate(start, start, 0 * start, zero + 1, zero, start, zero + np.inf, none, none)
@@ -205,7 +207,7 @@ def inspect(field: Field, _: None, box: Box, u: Array, p: Array) -> Verdict:
     weakest = jnp.where(absent, 0.0, weakest) * wide
     direction = weakest / (jnp.max(abs(weakest) / sizes) + 1e-300)
     aside = u + 1e-6 * direction * jnp.where(jnp.sum(direction * inward / sizes) < 0, -1, 1)
-    _, moved = _linearised(field, box, aside, p, zero, wide)
+    moved = _linearised(field, box, aside, p, zero, wide)[1]
     # Copies of a root that rounding errors move too far would be counted as distinct.
     rounded = p * (1 + 1e-14 * generic(len(p)))
     noise = jnp.where(absent, 0.0, steady_rate(field, rounded)(jnp.where(absent, zero, u)) - rates)

@@ -25,12 +25,11 @@ class Attempt:
         self.model, self.clock, self.translation = model, clock, Translation()
         self.states = [sympy.Symbol(name) for name in model.states]
         self.so_far = DulacResult("undecided", "no proof was found within the time limit")
-        self.box = (
-            [model.domain[name] for name in model.states] if len(model.domain or ()) == 2 else None
-        )
+        domain = model.domain or {}
+        self.box = [domain[name] for name in model.states] if len(domain) == 2 else None
         # A domain with negative states may hold a cycle that a proof in the quadrant would hide.
         self.populations = bool(invariant_states(model).all()) or all(
-            low >= 0 for low, _ in (model.domain or {}).values()
+            low >= 0 for low, _ in domain.values()
         )
 
     def decide(self, tree: Node | None) -> DulacResult:
