@@ -194,8 +194,8 @@ def _dataset(starts: _Starts, census: Census, fates: np.ndarray, options: Option
         warnings.append(f"{count} of {fates.size} starts are undecided: {reasons[0]}")
     if count := np.count_nonzero(fates == ON_UNSTABLE):
         notes.append(
-            f"{count} starts stay on an unstable equilibrium or cycle, as those on an axis or a "
-            "line of symmetry may; they are marked undecided"
+            f"{count} of {fates.size} starts stay on an unstable equilibrium or cycle, as those "
+            "on an axis or a line of symmetry may; they are marked undecided"
         )
 
     def table(rows: list[np.ndarray]) -> tuple[tuple[str, str], np.ndarray]:

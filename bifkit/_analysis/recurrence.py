@@ -38,7 +38,9 @@ def resting_place(
     if (np.ptp(states, axis=0) > allowed).any() or not (allowed > 0).all():
         return None
     rates, matrices = motion.rates(u), motion.jacobians(u[None])[0]
-    rates[faded] = 0.0
+    # What only faded populations drive has stopped, as the susceptibles have after an epidemic.
+    driven = np.abs(matrices).sum(axis=0) @ (faded * motion.scale)
+    rates[faded | (np.abs(rates) < 1e-100 * driven)] = 0.0
     matrix = matrices.sum(axis=0) * allowed * ~faded * ~faded[:, None]
     rows = np.maximum(np.abs(matrix).max(axis=1), 1e-300)
     if not (np.abs(rates) <= u.size * rows + 1e-100 * np.abs(matrices).sum(axis=0) @ allowed).all():
@@ -48,7 +50,8 @@ def resting_place(
     solved = np.abs(rates + matrix @ step) <= 1e-3 * np.abs(rates) + rounding
     if not solved.all() or np.abs(step).max() > 1:
         return None
-    return np.where(motion.invariant & (u == 0), 0.0, u + step * allowed)
+    place = u + step * allowed
+    return np.where(np.where(motion.invariant, u == 0, np.abs(place) < 1e-9 * allowed), 0.0, place)
 
 
 class Returns(NamedTuple):
@@ -86,17 +89,27 @@ def returns(path: Path, faded: np.ndarray, noise: np.ndarray, forcing_period: fl
     return Returns(lags, misses, misses <= min(100 * (noise[~faded] / extent).max(initial=0), 1e-5))
 
 
+def _mismatch(path: Path, faded: np.ndarray, noise: np.ndarray, lag: float, *span: float) -> float:
+    """How far the path is from itself `lag` earlier, between two times, relative to its extent."""
+    times = span[0] + (span[1] - span[0]) * (np.arange(64) + 0.5) / 64
+    gaps = np.abs(path.points_at(times) - path.points_at(times - lag))
+    return float((gaps / (np.ptp(path.points, axis=0) + 1e6 * noise))[:, ~faded].max())
+
+
+def nearly_repeats(path: Path, found: Returns, faded: np.ndarray, noise: np.ndarray) -> bool:
+    """Whether the path may still be converging to a short cycle."""
+    end, lags = path.times[-1], found.lags[:4][found.misses[:4] < 1e-3]
+    return any(_mismatch(path, faded, noise, lag, end - 3 * lag, end) < 1e-2 for lag in lags)
+
+
 def period_of(
     path: Path, found: Returns, faded: np.ndarray, noise: np.ndarray, reach: float
 ) -> float:
     """The shortest lag with which the path repeats, or NaN."""
-    extent = np.ptp(path.points, axis=0) + 1e6 * noise
     end, span = path.times[-1], path.times[-1] - path.times[0]
 
     def mismatch(lag: float, until: float) -> float:
-        times = until - max(lag, reach) * (np.arange(64) + 0.5) / 64
-        gaps = np.abs(path.points_at(times) - path.points_at(times - lag)) / extent
-        return float(gaps[:, ~faded].max())
+        return _mismatch(path, faded, noise, lag, until - max(lag, reach), until)
 
     usable = found.lags + np.maximum(found.lags, reach) <= span
     for lag in found.lags[found.closed & usable][:8]:

@@ -51,10 +51,28 @@ class _Settling:
     def advance(self, steps: int) -> Path:
         if self.forced and self.end == _FOREVER:
             self._pass_the_last_pulse()
-        path = joined(list(self.run.chunks(self.end, steps)))
+        return joined(list(self.run.chunks(self.end, steps)))
+
+    def take_in(self, path: Path) -> None:
         self.peaks = np.maximum(self.peaks, np.abs(path.states).max(axis=0))
         self.faded = recurrence.fading(path, self.peaks)
-        return path
+
+    def early_rest(self, path: Path) -> Limit | None:
+        """An equilibrium at the end of any decade of time.
+
+        At rest the steps grow without bound, and in the end rounding errors carry the state away.
+        """
+        elapsed = path.times - self.run.origin
+        decades = np.floor(np.log10(elapsed + 1e-300))
+        first = 0
+        for step in np.flatnonzero(np.diff(decades)).tolist():
+            if step >= first + 3 and elapsed[step] - elapsed[first] > self.run.reach:
+                decade, first = path.until(step).since(path.times[first]), step
+                self.take_in(decade)
+                found = self.equilibrium(decade)
+                if found is not None and found.attracting:
+                    return found
+        return None
 
     def _pass_the_last_pulse(self) -> None:
         """Set how far a forced run may go. Forcing with few events is first run past them all."""
@@ -89,7 +107,8 @@ class _Settling:
         run, half = self.run, path.since(path.times[len(path.times) // 2])
         if self.forced:
             return self._forced_rest(half)
-        states = run.recent().states if run.reach else path.states[-1:]
+        recent = run.recent() if run.reach and path.times[-1] == run.t else path
+        states = recent.since(path.times[-1] - run.reach).states
         place = recurrence.resting_place(self.motion, states, self.faded, self.peaks)
         if place is None:
             return None
@@ -179,7 +198,7 @@ class _Settling:
         """A torus, chaos, or the response to almost periodic forcing."""
         run, tolerance = self.run, 100 * self.run.tolerance
         planar = self.motion.field.size <= 2 and not (self.forced or run.reach)
-        if planar or (returns.misses[:4] < 1e-3).any():
+        if planar or recurrence.nearly_repeats(path, returns, self.faded, self.noise):
             return None
         growth = self.growth(path, tolerance, self.end, 2 * len(path.times) / self.effort)
         if _is_chaotic(growth):
@@ -204,9 +223,13 @@ class _Settling:
             kind = "almost periodic"
         else:
             return None
-        order = np.argsort(-exponents)
+        order, path = np.argsort(-exponents), growth.path
+        if kind != "chaos":
+            # Near-resonant frequencies can bias both halves of a short run alike.
+            longer = run.advance(8 * duration, int(4e5 * self.effort))
+            path = longer if np.ptp(longer.times) > duration else path
         return self.limit(
-            kind, growth.path, exponents=exponents[order], errors=errors[order], attracting=True
+            kind, path, exponents=exponents[order], errors=errors[order], attracting=True
         )
 
 
@@ -258,6 +281,9 @@ def settle(
     steps, largest, rising = _FIRST_WINDOW, motion.scale, 0
     while True:
         path = state.advance(steps)
+        if not state.forced and (found := state.early_rest(path)):
+            return found
+        state.take_in(path)
         if path.stop == "escaped":
             return state.limit("escape", path)
         found = state.equilibrium(path) if path.stop != "failed" else None

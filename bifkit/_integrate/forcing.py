@@ -72,6 +72,18 @@ def _turns(values: np.ndarray) -> np.ndarray:
     return signs[1:] * signs[:-1] < 0
 
 
+def _is_gentle(times: np.ndarray, values: np.ndarray, rates: int) -> bool:
+    """Whether all signals are smooth waves or ramps, whose peaks need no exact location.
+
+    The first signals are the `rates`, which may be constant. Any other constant may hide a pulse.
+    """
+    slopes = _changes(values) / np.diff(times)[:, None]
+    steepest, usual = np.abs(slopes).max(axis=0), np.median(np.abs(slopes), axis=0)
+    smooth = np.abs(np.diff(slopes, axis=0)).max(axis=0, initial=0) < 0.7 * steepest
+    constant = (steepest == 0) & (np.arange(steepest.size) < rates)
+    return bool(((smooth & (usual > 0.05 * steepest)) | constant).all())
+
+
 def _peaks(sample: Signals, times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The extrema of the signals, by ternary search."""
     index, signal = np.nonzero(_turns(values))
@@ -142,10 +154,12 @@ def landmarks(
         if _turns(values).sum(axis=0).max() < _SAMPLES / 16 or times.size < _SAMPLES:
             break
         end = start + (end - start) / 8
-    marks, jumps = (
-        np.union1d(_peaks(sample, times, values), _zeros(sample, times, values)),
-        times[:0],
-    )
+    jumps = times[:0]
+    with np.errstate(all="ignore"):
+        gentle = _is_gentle(times, values, field.size)
+    if gentle:
+        return end, times[1:-1][_turns(values).any(axis=1)], jumps
+    marks = np.union1d(_peaks(sample, times, values), _zeros(sample, times, values))
     # What one round finds can reveal a pulse to the next: mod(t, 7) jumps, then mod(t, 7) < 0.01.
     times = np.union1d(times, marks)
     for _ in range(3):

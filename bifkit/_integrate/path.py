@@ -46,6 +46,11 @@ class Path:
             self, times=self.times[first:], points=self.points[first:], pieces=self.pieces[first:]
         )
 
+    def until(self, step: int) -> "Path":
+        """The path of the first `step` steps."""
+        times, points = self.times[: step + 1], self.points[: step + 1]
+        return Path(times, points, self.pieces[:step], self.coordinates, "steps")
+
     def leading(self, count: int) -> "Path":
         """The path of the first `count` states."""
         log, scale = self.coordinates

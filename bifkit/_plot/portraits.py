@@ -51,21 +51,32 @@ def draw_equilibria(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -
         sheet.title("no equilibria in the domain")
 
 
+def _attractor_names(result: xr.Dataset) -> list[str]:
+    """Each attractor's type and place, and its extent if another has the same of both."""
+    low, high = result["states_min"].values, result["states_max"].values
+    middles = np.where(np.abs(low + high) < 1e-3 * (high - low), 0.0, (low + high) / 2)
+    names = []
+    for k, middle in enumerate(middles):
+        words = str(result["stability"].values[k]).removeprefix("stable ")
+        words = {"chaos": "chaotic attractor", "non-hyperbolic": "equilibrium"}.get(words, words)
+        place = ", ".join([f"{value + 0:.3g}" for value in middle[:3]] + ["…"] * (len(middle) > 3))
+        where = "at" if result["kind"].values[k] == "equilibrium" else "around"
+        names.append(f"{words} {where} ({place})")
+    state = result["state"].values[0]
+    return [
+        name + f", {state} up to {high[k, 0]:.4g}" * (names.count(name) > 1)
+        for k, name in enumerate(names)
+    ]
+
+
 def _basin_colours(sheet: Sheet, result: xr.Dataset, basin: np.ndarray) -> dict[int, Any]:
     """Enter each basin in the legend, under a description of its attractor."""
     colours: dict[int, Any] = {}
+    names = _attractor_names(result)
     for k in np.unique(basin[basin >= 0]).tolist():
-        one = result.isel(attractor=k)
-        colours[k], words = style.SHADES[k % len(style.SHADES)], str(one["stability"].item())
-        low, high = one["states_min"].values, one["states_max"].values
-        middle = (low + high) / 2
-        middle[np.abs(middle) < 1e-12 * np.abs(result["states_max"].values).max(axis=0)] = 0
-        place = ", ".join([f"{value:.3g}" for value in middle[:3]] + ["…"] * (len(low) > 3))
-        where = "at" if one["kind"].item() == "equilibrium" else "around"
+        colours[k] = style.SHADES[k % len(style.SHADES)]
         if len(colours) <= _MOST_BASINS_NAMED:
-            sheet.swatch(
-                f"basin of the {words.removeprefix('stable ')} {where} ({place})", colours[k]
-            )
+            sheet.swatch(f"basin of the {names[k]}", colours[k])
     for k, (words, colour) in _LOST.items():
         if np.any(basin == k):
             colours[k] = colour
@@ -104,9 +115,11 @@ def _draw_flow(sheet: Sheet, result: xr.Dataset, names: Sequence[str], swapped: 
         return
     _draw_arrows(sheet.ax, mesh, flow)
     for k, (name, (colour, dashes)) in enumerate(zip(names, _NULLCLINES, strict=True)):
-        # On an invariant axis the rate is exactly zero, and the contour would run into it.
+        # On an invariant axis at the edge, the rate is zero and the contour would run into it.
         rate = np.ma.masked_invalid(flow[..., k].T)
-        rate[(rate == 0).all(axis=1)] = rate[:, (rate == 0).all(axis=0)] = np.ma.masked
+        for edge in (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1]):
+            if not flow[..., k].T[edge].any():
+                rate[edge] = np.ma.masked
         paths: Any = contour_generator(mesh[0], mesh[1], rate, line_type="Separate").lines(0.0)
         sheet.lines(paths, f"nullcline of {name}", style.line(colour, dashes, 1.1, 2))
 
@@ -136,5 +149,5 @@ def draw_basins(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> No
             sheet.lines(paths, words, look)
     if "equilibrium_states" in result:
         points = result["equilibrium_states"].sel(state=names).values
-        points = np.column_stack([points, np.full(len(points), 0.5)])[:, :2]
+        points = np.column_stack([points, np.full(len(points), np.mean(sheet.ax.get_ylim()))])[:, :2]
         _mark_equilibria(sheet, points, result["equilibrium_stability"].values)
