@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
 import bifkit as bk
 from benchmarks.harness import Disagreement, Job, Timing, require, timed
 
 _AXIS = np.linspace(0.01, 3, 256)
+_SPACING = float(_AXIS[1] - _AXIS[0])
 _TOLERANCE = 100 * bk.Options().time_tolerance  # what `basins` gives its steps
-_BLOCK = 1024
+_BLOCK = 256  # the peer is slower with larger batches
 _LEAST_AGREEMENT = 0.995
-# The peer runs for the first of these times that tells the basins apart.
-_DURATIONS = 250.0 * 2 ** np.arange(6)
+_DURATIONS = 250.0 * 2 ** np.arange(0, 6, 0.5)
 
 
 def song_basins() -> Timing:
@@ -50,23 +51,42 @@ def _diffrax_ends() -> Callable[[np.ndarray, float], np.ndarray]:
     return ends
 
 
-def _agreement(ours: xr.Dataset, ends: np.ndarray, cells: Any = slice(None)) -> float:
-    """The share of starts that end in or near the box of the attractor that bifkit gives them."""
-    low, high = (ours[name].values[:, None] for name in ("states_min", "states_max"))
-    gaps = np.maximum(np.maximum(low - ends, ends - high), 0).max(axis=2)
-    return float(np.mean(gaps.argmin(axis=0) == ours["basin"].values.ravel()[cells]))
+def _agreement(
+    ours: xr.Dataset, ends: np.ndarray, cells: Any = slice(None), within: float = _SPACING
+) -> float:
+    """The share of `ends` whose nearest attractor is bifkit's, and is `within` that distance."""
+    cycles = ours.isel(curve_point=ours["curve_kind"].values == "stable cycle")
+    shapes = [part["curve_states"].values for _, part in cycles.groupby("curve")]
+    shapes += list(ours["states"].values[ours["kind"].values == "equilibrium", None])
+    gaps = np.array([KDTree(shape).query(ends)[0] for shape in shapes])
+    numbers = np.array([KDTree(shape).query(ours["states"].values)[0].argmin() for shape in shapes])
+    same = numbers[gaps.argmin(axis=0)] == ours["basin"].values.ravel()[cells]
+    return float(np.mean(same & (gaps.min(axis=0) <= within)))
 
 
 def diffrax_basins(ours: xr.Dataset) -> Timing:
-    """The peer is given the attractors, and the shortest run that a sample shows to suffice."""
+    """The shortest run after which a sample of starts is within a grid spacing of its attractors.
+
+    The peer is given the attractors, and the search for that duration is not timed. Also reported
+    is the time of a run that is merely long enough for the nearest attractor to be the right one.
+    """
     ends = _diffrax_ends()
     starts = np.stack(np.meshgrid(_AXIS, _AXIS, indexing="ij"), axis=-1).reshape(-1, 2)
-    sample = np.random.default_rng(0).permutation(len(starts))[: 4 * _BLOCK]
-    for duration in _DURATIONS:
-        if _agreement(ours, ends(starts[sample], duration), sample) >= _LEAST_AGREEMENT:
-            break
-    timing = timed(lambda: ends(starts, duration), 2, False)
-    return Timing(timing.seconds, timing.answer, {"peer_duration": duration})
+    sample = np.random.default_rng(0).permutation(len(starts))[:4096]
+
+    def shortest(within: float) -> float:
+        for duration in _DURATIONS:
+            # A margin, since the whole grid must agree too.
+            share = _agreement(ours, ends(starts[sample], duration), sample, within)
+            if 1 - share <= (1 - _LEAST_AGREEMENT) / 2:
+                break
+        return float(duration)
+
+    settled, nearest = shortest(_SPACING), shortest(np.inf)
+    timing = timed(lambda: ends(starts, settled), 2, False)
+    unsettled = timed(lambda: ends(starts, nearest), 2, False).seconds
+    extras = {"peer_duration": settled, "unsettled_duration": nearest, "unsettled_peer": unsettled}
+    return Timing(timing.seconds, timing.answer, extras)
 
 
 def _same_basins(ours: xr.Dataset, ends: np.ndarray) -> dict[str, Any]:

@@ -100,8 +100,10 @@ class Census:
         race, random = Race(self.motion, self.known, v, phase), np.random.default_rng(0)
         swarm, until = race.swarm, 128
         while True:
+            running = len(swarm)
             race.run(until)
-            fruitless = 0
+            # While most starts are being captured, the rest are probably on their way too.
+            fruitless = 0 if 3 * len(swarm) > 2 * running else _PROBES
             while len(swarm) and fruitless < _PROBES and not self.hopeless:
                 lane, before = random.integers(len(swarm)), self._count()
                 fate = self._follow(swarm.lanes.v[:, lane], swarm.lanes.phase[lane])

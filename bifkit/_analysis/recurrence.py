@@ -77,12 +77,14 @@ def returns(path: Path, faded: np.ndarray, noise: np.ndarray, forcing_period: fl
         normal = (np.arange(path.pieces.shape[1]) @ path.pieces[-1])[~faded] / extent**2
         heights = (points[:-1] - points[-1]) @ normal
         steps = np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0))[::-1][:_MOST_RETURNS]
-        low, high = path.times[steps], path.times[steps + 1]
-        for _ in range(44 * bool(steps.size)):
-            middle = (low + high) / 2
-            before = (path.points_at(middle)[:, ~faded] - points[-1]) @ normal < 0
-            low, high = np.where(before, middle, low), np.where(before, high, middle)
-        lags = end - high
+        powers = (path.pieces[steps][..., ~faded] @ normal).T
+        powers[0], share = heights[steps], np.full(steps.size, 0.5)
+        for halving in range(2, 46 * bool(steps.size)):
+            height = powers[-1]
+            for power in powers[-2::-1]:
+                height = height * share + power
+            share -= np.copysign(0.5**halving, height)
+        lags = end - path.times[steps] - share * (path.times[steps + 1] - path.times[steps])
     gaps = np.abs(path.points_at(end - lags)[:, ~faded] - points[-1])
     misses = (gaps / extent).max(axis=1, initial=0)
     # The errors of the least accurate coordinate spread to the others.

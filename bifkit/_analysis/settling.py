@@ -69,7 +69,8 @@ class _Settling:
             if step >= first + 3 and elapsed[step] - elapsed[first] > self.run.reach:
                 decade, first = path.until(step).since(path.times[first]), step
                 self.take_in(decade)
-                found = self.equilibrium(decade)
+                moved = np.abs(decade.points[-1] - decade.points[-2]) / (1 + abs(decade.points[-1]))
+                found = self.equilibrium(decade) if (moved[~self.faded] < 1e-5).all() else None
                 if found is not None and found.attracting:
                     return found
         return None
