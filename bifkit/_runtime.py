@@ -4,6 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -57,7 +58,19 @@ _use_persistent_cache()
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    config: Any = jax.config
+    chosen = config.jax_default_device
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+
+
+def host_device() -> AbstractContextManager[Any]:
+    """One branch is a chain of small steps, which a CPU takes faster than any accelerator."""
+    if on_cpu():
+        return nullcontext()
+    try:
+        return jax.default_device(jax.devices("cpu")[0])
+    except RuntimeError:
+        return nullcontext()
 
 
 def _primitives(jaxpr: Any) -> Iterator[str]:

@@ -45,9 +45,11 @@ def _of_kinks(branch: Branch) -> list[str]:
         return []
     first = rows[touching & ~np.append(False, touching[:-1])]
     what = f"a {noun(branch)} meets" if branch.curve.free else "an equilibrium lies on"
+    orbits = "; special points of such orbits are not labelled" * (branch.curve.kind == "cycle")
     return [
         f"{what} a kink of the equations (abs, min, max, heav, ...) at {places(branch, first)}; "
         "stability is not defined by a Jacobian on a kink, and may change there with no bifurcation"
+        + orbits
     ]
 
 

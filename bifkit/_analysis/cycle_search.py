@@ -32,10 +32,10 @@ def may_cycle(frame: Frame) -> bool:
     return frame.size + frame.field.delay_count + frame.field.forced > 1
 
 
-def _tails(branch: Branch) -> np.ndarray:
+def tails(branch: Branch) -> np.ndarray:
     """The rows at which a branch has begun to wind towards a connecting orbit, or is nearly there."""
-    rows, curve = branch.rows, branch.curve
-    unit, period = curve.frame.unit(rows.x[:, :1])[:, 0], curve.period(rows)
+    rows = branch.rows
+    unit, period = branch.curve.frame.unit(rows.x[:, :1])[:, 0], np.exp(rows.x[:, 1])
     folds, tail = [row for row, _ in branch.points("LPC")], np.zeros(len(rows), bool)
     for end, _ in branch.points("HOM", "HET"):
         outward = np.arange(len(rows))[:: -1 if end else 1]
@@ -166,14 +166,18 @@ class CycleSearch:
         while self.unexplored:
             branch, depth = self.unexplored.popleft()
             rows, curve = branch.rows, branch.curve
-            tail = _tails(branch)
+            tail = tails(branch)
+            unlocated = [each[~np.isin(each.arc, rows.arc[tail])] for each in branch.unexplained]
+            branch.unexplained = [each for each in unlocated if len(each)]
+            if np.diff((rows.signs[tail] > 0).sum(axis=1)).any() and rows.tests.size:
+                self.findings.notes.append(
+                    "next to a connecting orbit, folds and doublings of cycles may accumulate: "
+                    "only the first are located, and what branches off there is not followed"
+                )
             for row, special in branch.points("PD", "BPC"):
                 if tail[row]:
-                    self.findings.notes.append(
-                        "next to a connecting orbit, folds and doublings of cycles accumulate: "
-                        "only the first are located, and what branches off there is not followed"
-                    )
-                elif special.type == "BPC":
+                    continue
+                if special.type == "BPC":
                     self.from_branch_point(curve, rows[row], depth)
                 elif depth < self.doublings:
                     self.from_doubling(curve, rows[row], depth)
@@ -189,7 +193,7 @@ class CycleSearch:
             self.follow(curve, start)
             self.explore()
 
-    def everything(self, slices: int) -> None:
+    def from_hopf_points(self) -> None:
         for branch in self.findings.of_kind("equilibrium"):
             for row, special in branch.points("HB"):
                 point, curve = branch.rows[row], branch.curve
@@ -198,6 +202,9 @@ class CycleSearch:
                     curve.parameters(point)[0],
                     special.coefficients["frequency"],
                 )
+
+    def everything(self, slices: int) -> None:
+        self.from_hopf_points()
         self.explore()
         self.from_seeds(detached_cycles(self.findings, slices))
 

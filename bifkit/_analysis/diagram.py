@@ -1,7 +1,6 @@
 """The whole diagram in one or two parameters."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,39 +13,16 @@ from bifkit._analysis.arguments import (
     checked_model,
     checked_ranges,
 )
-from bifkit._analysis.audit import doubts
+from bifkit._analysis.circles import mark_circles
 from bifkit._analysis.cycle_search import CycleSearch, may_cycle, too_large
 from bifkit._analysis.domain import first_box, guessed, large_enough
 from bifkit._analysis.equilibrium_search import MOST_BRANCHES, find_equilibria
-from bifkit._analysis.findings import Findings
-from bifkit._errors import BifkitError, Interrupted
+from bifkit._analysis.findings import Findings, result_of, watched
+from bifkit._analysis.plane import survey_plane
+from bifkit._errors import BifkitError
 from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
-from bifkit._progress import progress
-from bifkit._results.builder import dataset
-from bifkit._systems.frame import make_frame
-
-
-def result_of(
-    analysis: str, findings: Findings, extra: Mapping[str, Any] | None = None, **records: Any
-) -> xr.Dataset:
-    branches = [branch for branch in findings.branches if branch.curve.kind != "wall"]
-    warnings, notes = findings.warnings + doubts(branches), list(dict.fromkeys(findings.notes))
-    return dataset(analysis, findings.frame, branches, warnings, extra, notes=notes, **records)
-
-
-@contextmanager
-def watched(analysis: str, findings: Findings) -> Iterator[None]:
-    """Show progress. On Ctrl-C, pass the finished branches on."""
-    try:
-        with (
-            progress("branches", findings.frame.options) as findings.advance,
-            np.errstate(all="ignore"),
-        ):
-            yield
-    except KeyboardInterrupt:
-        findings.warnings.append("the run was interrupted: this holds only the finished branches")
-        raise Interrupted(result_of(analysis, findings)) from None
+from bifkit._systems.frame import Frame, make_frame
 
 
 def _chosen_box(model: Model, options: Options, ranges: Ranges) -> np.ndarray:
@@ -102,32 +78,36 @@ def diagram(
     if model._field.forced and not cycles:
         raise BifkitError("a forced model has only periodic responses, so cycles must be True")
     frame = make_frame(model, options, _chosen_box(model, options, ranges), ranges)
-    if model._field.forced and too_large(frame):
-        raise BifkitError(too_large(frame))
-    findings, raster = Findings(frame), {}
+    findings, raster, asked = Findings(frame), {}, bool(cycles)
+    if reason := _why_no_cycles(frame, asked):
+        if frame.field.forced:
+            raise BifkitError(f"a forced model has only periodic responses, and {reason}")
+        findings.notes.append(
+            f"cycles are left out{' of the census' * (len(ranges) - 1)}: {reason}"
+        )
+    cycles = not reason
     with watched("diagram", findings):
         if len(ranges) == 2:
-            from bifkit._analysis.plane import survey_plane
-
-            raster = survey_plane(findings, bool(cycles))
+            raster = survey_plane(findings, cycles, wanted)
         else:
-            _survey_line(findings, bool(cycles), max(wanted.get("period") or [0.0]))
+            if not frame.field.forced:
+                find_equilibria(findings)
+            if cycles and may_cycle(frame):
+                longest = 1.01 * max(wanted.get("period") or [0.0])
+                CycleSearch(findings, options.doublings, longest).everything(options.slices)
         findings.mark(wanted)
+        if cycles:
+            mark_circles(findings)
     if not findings.branches and len(ranges) == 1:
         findings.warnings.append("nothing was found in the domain; it may be too small")
+    if asked and too_large(frame) and any(each.points("HB") for each in findings.branches):
+        findings.warnings.append(f"there are cycles, but {too_large(frame)}")
     return result_of("diagram", findings, raster)
 
 
-def _survey_line(findings: Findings, cycles: bool, wanted_period: float) -> None:
-    frame = findings.frame
-    if not frame.field.forced:
-        find_equilibria(findings)
-    if not cycles:
-        findings.notes.append("cycles were not followed")
-    elif reason := too_large(frame):
-        born = any(branch.points("HB") for branch in findings.branches)
-        (findings.warnings if born else findings.notes).append(f"cycles are left out: {reason}")
-    elif may_cycle(frame):
-        CycleSearch(findings, frame.options.doublings, 1.01 * wanted_period).everything(
-            frame.options.slices
-        )
+def _why_no_cycles(frame: Frame, asked: bool) -> str:
+    if not asked:
+        return "they were not asked for"
+    if frame.field.delay_count and len(frame.free) == 2:
+        return "two-parameter curves of cycles are not followed for delay equations"
+    return too_large(frame)

@@ -6,7 +6,6 @@ from bifkit._analysis.findings import Findings
 from bifkit._engine.cover import passes
 from bifkit._engine.curve import Branch
 from bifkit._engine.rows import Rows, concatenate
-from bifkit._systems import spectra
 from bifkit._systems.equilibrium import Equilibria
 from bifkit._systems.frame import Frame
 from bifkit._systems.problem import AT_KINK, STALLED
@@ -51,31 +50,44 @@ def _seeds(curve: Equilibria, effort: float) -> tuple[Rows, Roots]:
     return rows[order], Roots(*(each[interior & ~rows.solved] for each in roots))
 
 
-def onward_seeds(curve: Equilibria, branch: Branch) -> list[Rows]:
+def _solutions(curve: Equilibria, v: np.ndarray, p: np.ndarray) -> Rows:
+    """The solutions in the box that starts reach when their parameter is free to move."""
+    near = distinct(curve.frame, converge(curve.frame, v, p, loose=True))
+    rows = curve.starts(near.v, near.p)
+    return rows[rows.solved & curve.inside(rows)]
+
+
+def seeds_around(
+    curve: Equilibria, v: np.ndarray, reach: float, p: np.ndarray | None = None
+) -> Rows:
+    """Solutions near the state v: beside the parameters p, or anywhere in the range."""
+    frame, random = curve.frame, np.random.default_rng(2)
+    offsets = (
+        reach * random.normal(size=(32, 1 + frame.size)) * 10 ** random.uniform(-1, 0, (32, 1))
+    )
+    unit = shares(32) if p is None else frame.unit(frame.free_of(p)) + offsets[:, 0]
+    starts = v + offsets[:, 1:] * frame.sizes(v)
+    starts[::3] = np.where(frame.invariant & ~frame.log & (v == 0), 0.0, starts[::3])
+    rows = _solutions(curve, starts, at_shares(frame, unit.clip(0, 1)))
+    return rows[np.abs((curve.state(rows) - v) / frame.sizes(v)).max(axis=1) < 5 * reach]
+
+
+def _onward_seeds(curve: Equilibria, branch: Branch) -> list[Rows]:
     """Solutions on the branches that cross this one, and beyond the places where it stalls."""
-    frame, rows = curve.frame, branch.rows
+    rows = branch.rows
     seeds = [curve.crossing_starts(rows[row]) for row, _ in branch.points("BP")]
     for end, row in zip(branch.ends, (0, len(rows) - 1), strict=True):
         if end in (STALLED, AT_KINK):
-            x = rows.x[row] + 2e-3 * spectra.generic(16, rows.x.shape[1]) / curve.weights(
-                rows.x[row], rows.constants[row]
-            )
-            near = converge(
-                frame,
-                x[:, 1:],
-                frame.parameters(frame.values, x[:, :1].clip(*frame.span)),
-                loose=True,
-            )
-            seeds.append(curve.starts(near.v, near.p))
-    return [each[each.solved & curve.inside(each)] for each in seeds if len(each)]
+            v, p = curve.state(rows[row])[0], curve.parameters(rows[row])[0]
+            seeds.append(seeds_around(curve, v, 4e-3, p))
+    return [each[curve.inside(each)] for each in seeds if len(each)]
 
 
-def find_equilibria(findings: Findings, effort: float = 1.0, given: Rows | None = None) -> None:
-    """Follow the branch through every seed that lies on none so far."""
-    frame, curve = findings.frame, Equilibria(findings.frame)
-    seeds, singular = _seeds(curve, effort)
-    if given is not None:
-        seeds = concatenate([seeds, given])
+def follow_seeds(findings: Findings, seeds: Rows, degenerate: bool = False) -> None:
+    """Follow the branch through every seed that lies on none so far, and those that cross it.
+
+    In a `degenerate` model, one branch with a zero eigenvalue throughout stands for a continuum."""
+    curve = Equilibria(findings.frame)
     while len(seeds):
         if len(findings.of_kind(curve.kind)) >= MOST_BRANCHES:
             findings.warnings.append(
@@ -90,11 +102,22 @@ def find_equilibria(findings: Findings, effort: float = 1.0, given: Rows | None 
             continue
         findings.add(branch)
         flat = ((branch.rows.signs == 0) & (branch.rows.spectrum.imag == 0)).any(axis=1)
-        if flat.mean() > 0.9 and len(singular.v) > 5:
-            break
-        seeds = concatenate(
-            [seeds, *(new[~findings.known(curve, new)] for new in onward_seeds(curve, branch))]
-        )
+        if degenerate and flat.mean() > 0.9:
+            return
+        onward = _onward_seeds(curve, branch)
+        seeds = concatenate([seeds, *(new[~findings.known(curve, new)] for new in onward)])
+
+
+def find_equilibria(
+    findings: Findings, effort: float = 1.0, near: np.ndarray | None = None
+) -> None:
+    """All branches. The rows of `near` are further starts: the free parameter, and the states."""
+    frame, curve = findings.frame, Equilibria(findings.frame)
+    seeds, singular = _seeds(curve, effort)
+    if near is not None and len(near):
+        given = _solutions(curve, near[:, 1:], frame.parameters(frame.values, near[:, :1]))
+        seeds = concatenate([seeds, given])
+    follow_seeds(findings, seeds, len(singular.v) > 5)
     marks = curve.signature_of(np.hstack([frame.free_of(singular.p), singular.v]))
     for branch in findings.of_kind(curve.kind):
         apart = np.abs(marks[:, None] - curve.signature(branch.rows)).max(axis=2).min(axis=1) > 0.02

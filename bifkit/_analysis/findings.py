@@ -1,18 +1,26 @@
-"""The branches that a search has followed so far."""
+"""The branches that a search has followed so far, and the result that they make."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bifkit._analysis.arguments import Marks
+from bifkit._analysis.audit import doubts
 from bifkit._engine.cover import passes
 from bifkit._engine.curve import Branch
 from bifkit._engine.events import add_mark
 from bifkit._engine.rows import Rows
+from bifkit._errors import Interrupted
+from bifkit._progress import progress
+from bifkit._results.builder import dataset
+from bifkit._runtime import host_device
 from bifkit._systems.frame import Frame
 from bifkit._systems.periodic import Periodic
-from bifkit._systems.problem import Problem
+from bifkit._systems.problem import STALLED, Problem
 
 
 @dataclass
@@ -26,6 +34,12 @@ class Findings:
     notes: list[str] = field(default_factory=list)
 
     def add(self, branch: Branch) -> None:
+        """A new branch replaces one that it covers and that had ended early."""
+        for old in self.of_kind(branch.curve.kind):
+            if STALLED in old.ends and not old.many and len(old.rows) > 2:
+                inner = old.rows[np.linspace(1, len(old.rows) - 2, 5).astype(int)]
+                if (passes(branch.curve, branch.rows, old.curve.signature(inner)) >= 0).all():
+                    self.branches = [each for each in self.branches if each is not old]
         self.branches.append(branch)
         self.advance(1, f"last: {branch.curve.kind}")
 
@@ -48,3 +62,26 @@ class Findings:
                 for value in values if not periodic or isinstance(branch.curve, Periodic) else ():
                     working = np.log(value) if periodic or frame.log_free[unknown] else value
                     add_mark(branch, unknown, working, f"{name} = {value:.10g}")
+
+
+def result_of(
+    analysis: str, findings: Findings, extra: Mapping[str, Any] | None = None, **records: Any
+) -> xr.Dataset:
+    branches = [branch for branch in findings.branches if branch.curve.kind != "wall"]
+    warnings, notes = findings.warnings + doubts(branches), list(dict.fromkeys(findings.notes))
+    return dataset(analysis, findings.frame, branches, warnings, extra, notes=notes, **records)
+
+
+@contextmanager
+def watched(analysis: str, findings: Findings, on_host: bool = True) -> Iterator[None]:
+    """Show progress. On Ctrl-C, pass the finished branches on."""
+    try:
+        with (
+            progress("branches", findings.frame.options) as findings.advance,
+            np.errstate(all="ignore"),
+            host_device() if on_host else nullcontext(),
+        ):
+            yield
+    except KeyboardInterrupt:
+        findings.warnings.append("the run was interrupted: this holds only the finished branches")
+        raise Interrupted(result_of(analysis, findings)) from None

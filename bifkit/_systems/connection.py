@@ -322,3 +322,12 @@ def from_leg(
     shape = curve.retailed(rough)
     rows = shape and curve.settle(shape.heading(np.eye(len(scalars))[held]))
     return None if rows is None else (curve, rows)
+
+
+def is_isolated(curve: Connections, rows: Rows, held: int) -> bool:
+    """Whether the connection breaks off its curve. One within an invariant line does not."""
+    shape = curve.shape(rows).heading(np.eye(curve.layout.scalar_count)[held])
+    nudge = 1e-5 * np.diff(curve.frame.span[:, 1 - held])[0]
+    shape.scalars[0, 1 - held] += nudge
+    again = curve.probe(*curve.pack(shape))
+    return bool(again.solved[0] and abs(again.x[0, 1 - held] - rows.x[0, 1 - held]) < 0.01 * nudge)

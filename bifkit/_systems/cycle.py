@@ -17,6 +17,7 @@ from bifkit._systems.periodic import AT_DOUBLING, AT_FACE, AT_HOPF, Periodic
 
 LARGEST_ODE, LARGEST_DELAY = 40, 12  # states for which cycles are followed
 _BESIDE = 0.02  # in arclength
+_SAME_ON_KINK = 2e-2  # collocation is of low order across a kink
 _LATE = 1e-4  # of the range
 _SLANTS = (0.0, 1.0, -1.0, 5.0, -5.0)
 
@@ -28,7 +29,6 @@ class Cycles(Periodic):
     def __init__(self, base: Frame, log: np.ndarray, degree: int = mesh.DEGREE) -> None:
         if base.field.delay_count:
             self.system_type = DelayCycleSystem
-            self.capacities = tuple(n for n in (20, 40, 80, 160, 320) if n * base.size <= 400)
         super().__init__(base, log, degree)
 
     def parity(self, rows: Rows) -> np.ndarray:
@@ -86,10 +86,14 @@ class Cycles(Periodic):
         ]
         for row in collapsed:
             rows.signs[row, np.nan_to_num(np.abs(rows.spectrum[row]), nan=np.inf).argmin()] = 0
+        if self.kinks(rows)[0].any():
+            self.same = _SAME_ON_KINK
         low, high = self._before_spirals(branch)
         branch.rows = rows[low:high]
         find_events(branch)
         branch.rows = concatenate([rows[:low], branch.rows, rows[high:]])
+        for row, special in branch.points("LPC", "BPC", "PD", "NS"):
+            special.type *= not self.kinks(branch.rows[row])[0][0]
         # Beside a collapse, a multiplier is 1 to within the mesh's error.
         arcs = rows.arc[collapsed]
         for row, special in branch.points("BPC"):
@@ -146,7 +150,7 @@ def from_hopf(
 ) -> tuple[Cycles, Rows, Rows] | None:
     """The first cycle beside a Hopf point with this eigenvector, and the point as a cycle."""
     curve = Cycles(base, positive_states(base, v))
-    count = curve.capacities[0] if base.field.delay_count else mesh.FEWEST_INTERVALS + 2
+    count = mesh.FEWEST_INTERVALS + 2
     widths = np.full(count, 1 / count)
     phase = np.exp(2j * np.pi * mesh.node_places(widths, curve.degree))[..., None]
     phase[-1, -1] = 1.0

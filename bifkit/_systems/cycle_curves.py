@@ -177,6 +177,12 @@ class CycleFolds(Doublings):
         return 1.0
 
 
+class CycleBranchPoints(CycleFolds):
+    """The fold system also holds here, within the symmetric orbits or an invariant face."""
+
+    kind = "BPC"
+
+
 class Tori(Doublings):
     kind = "NS"
     system_type = TorusSystem

@@ -1,4 +1,10 @@
-"""Cycles of delay equations by collocation. Delays couple distant intervals, so the solve is dense."""
+"""Cycles of delay equations by collocation.
+
+Delays couple distant intervals, in a pattern that moves with the period. So the compiled loop
+hands each linear system to the host, for a sparse LU factorisation.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +16,45 @@ from bifkit._systems.frame import Setting
 from bifkit._systems.mesh import basis
 
 
+def _solve(*arrays: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The step and tangent of the nodes and of the scalars.
+
+    `entries` [intervals, Gauss points, 1 + delays, nodes, n, n] act on the nodes of `sources`.
+    `sums` and `corner` are the two dense rows. The last column of `rest` and `corner` is F.
+    """
+    from scipy.sparse import csc_array
+    from scipy.sparse.linalg import splu
+
+    used, entries, sources, rest, sums, corner = map(np.asarray, arrays)
+    capacity, m, _, _, n, _ = entries.shape
+    size, count, moves = used * m * n, corner.shape[1] - 1, np.zeros((capacity, m + 1, n, 2))
+    numbers = ((np.arange(used)[:, None] * m + np.arange(m + 1)) * n % size)[..., None]
+    numbers = numbers + np.arange(n)
+    equations = np.arange(size).reshape(used, m, 1, 1, n, 1)
+    rest, last = rest[:used].reshape(size, -1), size + np.arange(count)
+    # The dense rows are scaled down, so that they become pivots last and cause no fill.
+    parts = [
+        (entries[:used], equations, numbers[sources[:used] % used][..., None, :]),
+        (rest[:, :-1], np.arange(size)[:, None], last),
+        (1e-8 * sums[:, :used], last[:, None, None, None], numbers),
+        (1e-8 * corner[:, :-1], last[:, None], last),
+    ]
+    flat = [[each.ravel() for each in np.broadcast_arrays(*part)] for part in parts]
+    values, rows, columns = map(np.concatenate, zip(*flat, strict=True))
+    right = np.zeros((size + count, 2))
+    right[:, 0], right[-1, 1] = -np.append(rest[:, -1], 1e-8 * corner[:, -1]), 1e-8
+    kept = values != 0
+    matrix = csc_array((values[kept], (rows[kept], columns[kept])), shape=(size + count,) * 2)
+    try:
+        solved = splu(matrix).solve(right) if np.isfinite(values).all() else right * np.nan
+    except RuntimeError:  # exactly singular
+        solved = right * np.nan
+    moves[:used] = solved[numbers]
+    return moves, solved[size:]
+
+
 class DelayCycleSystem(OrbitSystem):
-    """u'(s) = T f(u(s), u(s - τ/T mod 1)) at the Gauss points. An empty interval holds u constant."""
+    """u'(s) = T f(u(s), u(s - τ/T mod 1)) at the Gauss points."""
 
     def newton(
         self, x: Array, guess: Array, border: Array, constants: Array, data: Setting
@@ -19,12 +62,9 @@ class DelayCycleSystem(OrbitSystem):
         known, local = self.unpack(constants), basis(self.degree)
         m, n, count, capacity = self.degree, self.width, self.scalar_count, self.capacity
         scalars, widths, scale = x[:count], known.widths, known.scale
-        active, total = widths > 0, capacity * m
-        numbers = (np.arange(capacity)[:, None] * m + np.arange(m + 1)) % total
-        given = self.nodes(x)
-        nodes = jnp.where(active[:, None, None], given, given[0, 0])[:, :m].reshape(total, n)[
-            numbers
-        ]
+        active, given = widths > 0, self.nodes(x)
+        nodes = jnp.where(active[:, None, None], given, given[0, 0])
+        nodes = nodes.at[:, m].set(jnp.roll(nodes[:, 0], -1, axis=0))
         ends = jnp.cumsum(widths)
 
         def lagging(place: Array, scalars: Array) -> tuple[Array, Array]:
@@ -65,32 +105,24 @@ class DelayCycleSystem(OrbitSystem):
         )
         entries = jnp.concatenate([own[:, :, None], past], axis=2)
         here = jnp.broadcast_to(np.arange(capacity)[:, None, None], (capacity, m, 1))
-        columns = jnp.asarray(numbers)[jnp.concatenate([here, interval[:, :m]], axis=2)]
-        rows = np.arange(total).reshape(capacity, m, 1, 1)
-        by_node = jnp.zeros((total, total, n, n)).at[rows, columns].add(entries)
-        by_scalar = -(h[..., None] * by_scalar[:, :m] / scale[:, None]).reshape(total * n, count)
-        equations = jnp.hstack([by_node.transpose(0, 2, 1, 3).reshape(total * n, -1), by_scalar])
-
-        def gathered(row: Array, of_scalars: Array) -> Array:
-            return jnp.append(jnp.zeros((total, n)).at[numbers].add(row), of_scalars)
-
+        sources = jnp.concatenate([here, interval[:, :m]], axis=2)
+        rest = jnp.concatenate([-h[..., None] * by_scalar, defect[..., None]], axis=3)
         if self.field.forced:
             condition = jax.value_and_grad(lambda s: self.period_condition(s, known, data)[0][0])
             mismatch, slope = condition(scalars)
-            phase = jnp.append(jnp.zeros(total * n), slope)
+            phase, first = jnp.zeros_like(nodes), jnp.append(slope, mismatch)
         else:
-            anchor = jax.vmap(self.anchors, (0, None))(self.nodes(guess), known)[0] * (h > 0)
-            mismatch, phase = (
-                0.0,
-                gathered(anchor * local.quadrature[:, None] / scale, jnp.zeros(count)),
-            )
-        arclength = gathered(self.nodes(border) * scale, border[:count])
-        matrix = jnp.vstack([equations, phase, arclength])
-        value = jnp.concatenate([(defect[:, :m] / scale).ravel(), jnp.array([mismatch, 0.0])])
-        right = jnp.stack([-value, np.arange(len(matrix)) == len(matrix) - 1], axis=1)
-        solved = jnp.linalg.solve(matrix, right)
-        moves = solved[:-count].reshape(total, n, 2)[numbers] * scale[:, None]
-        moves *= (self.moving(nodes, data) & (h > 0))[..., None]
-        step = jnp.append(solved[-count:, 0], moves[..., 0] + (nodes - given) * (h > 0))
+            anchor = jax.vmap(self.anchors, (0, None))(self.nodes(guess), known)[0]
+            phase, first = anchor * local.quadrature[:, None] / scale, jnp.zeros(count + 1)
+        sums = jnp.stack([phase, self.nodes(border) * scale])
+        corner = jnp.stack([first, jnp.append(border[:count], 0.0)])
+        shapes = [jax.ShapeDtypeStruct(s, x.dtype) for s in ((*nodes.shape, 2), (count, 2))]
+        moves, solved = jax.pure_callback(
+            *(_solve, shapes, jnp.sum(active), entries, sources),
+            *(rest[:, :m] / scale[:, None], sums, corner),
+            vmap_method="sequential",
+        )
+        moves *= scale[:, None] * self.moving(nodes, data)[..., None]
+        step = jnp.append(solved[:, 0], moves[..., 0] + (nodes - given) * (h > 0))
         payload = jnp.concatenate([jnp.array([jnp.max(errors), 0.0]), errors])
-        return step, jnp.append(solved[-count:, 1], moves[..., 1]), payload
+        return step, jnp.append(solved[:, 1], moves[..., 1]), payload

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bifkit._engine.curve import Cause, Special
+from bifkit._engine.curve import Branch, Cause, Special
 from bifkit._engine.linear import solve_bordered
-from bifkit._engine.rows import Rows
+from bifkit._engine.rows import UNTAGGED, Rows
 from bifkit._systems import normal_forms, spectra
 from bifkit._systems.derivatives import linearise, steady
 from bifkit._systems.frame import Setting
@@ -100,6 +100,20 @@ class Equilibria(Steady):
                 else:
                     specials[k] = Special("BP", f"pitchfork, {criticality(c)}", {"a": 0.0, "c": c})
         return specials
+
+    def finish(self, branch: Branch) -> None:
+        """A Hopf point on the very end of the range changes no sign within it."""
+        super().finish(branch)
+        rows = branch.rows
+        for row, inner in (
+            ((0, 1), (len(rows) - 1, -2)) if not branch.many and len(rows) > 2 else ()
+        ):
+            on_axis = np.flatnonzero(rows.signs[row] == 0)
+            if len(on_axis) == 2 and rows.signs[inner].all() and rows.tag[row] == UNTAGGED:
+                special = self.name(rows[row], Cause.CROSSING, on_axis[:1])[0]
+                if abs(special.coefficients.get("lyapunov_coefficient", 0.0)) > 0:
+                    special.error = 1e-9 * np.diff(self.frame.span[:, 0])
+                    branch.tag(row, special)
 
     def crossing_starts(self, point: Rows) -> Rows:
         """Solutions on the other branches through a branch point.

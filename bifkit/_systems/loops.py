@@ -79,7 +79,9 @@ def loops(frame: Frame, track: Track, p: np.ndarray, backward: bool = False) -> 
         if frame.field.forced or gap < _NEARLY_CLOSED * extent:
             found.append(Loop(begin, end, gap / max(extent, 0.1 * frame.field.forced + 1e-300)))
             if found[-1].miss < _CLOSED:
-                return [found[0], found[-1]] if len(found) > 1 and found[0].miss < 0.02 else found[-1:]
+                return (
+                    [found[0], found[-1]] if len(found) > 1 and found[0].miss < 0.02 else found[-1:]
+                )
     return found[:2]
 
 

@@ -138,9 +138,7 @@ class Orbits(Problem):
         parts = finer * mesh.needs(errors / _TARGET, self.degree, self.periodic)
         count = max(mesh.FEWEST_INTERVALS, int(np.ceil(parts.sum())))
         for capacity in self.capacities:
-            if capacity < count <= 1.2 * capacity or (
-                count < capacity and self.frame.field.delay_count
-            ):
+            if capacity < count <= 1.2 * capacity:
                 count = capacity
             if count <= capacity:
                 return shape.on(mesh.equidistributed(shape.widths, parts, count))

@@ -97,10 +97,11 @@ def delay_multipliers(frame: Frame, shape: Shape, period: float, scale: np.ndarr
     rows, columns, entries, _, size = _operator(frame, shape, period, scale)
     known, first = columns < frame.size, int(columns.min())
     length = frame.size - first
-    onward = splu(
-        _matrix(entries[~known], rows[~known], columns[~known] - frame.size, (size, size)),
-        "NATURAL",
-    )
+    forward = _matrix(entries[~known], rows[~known], columns[~known] - frame.size, (size, size))
+    try:
+        onward = splu(forward, "NATURAL")
+    except RuntimeError:  # the growth over one period is beyond float64
+        return np.full(1, np.nan, complex)
     from_history = _matrix(-entries[known], rows[known], columns[known] - first, (size, length))
     most = min(length, 400)
     space, hessenberg = np.zeros((most + 1, length)), np.zeros((most + 1, most))

@@ -1,0 +1,195 @@
+"""The whole diagram in two parameters: curves from lines across the box, and a census between."""
+
+from collections import Counter, defaultdict
+from typing import Any
+
+import numpy as np
+
+from bifkit._analysis.arguments import Marks
+from bifkit._analysis.curve_search import CONNECTING, LOCAL, PERIODIC, CurveSearch
+from bifkit._analysis.equilibrium_search import shares
+from bifkit._analysis.findings import Findings
+from bifkit._analysis.lines import Census, Line, at_unit, whole_line
+from bifkit._analysis.raster import raster
+from bifkit._analysis.regions import THIN, Regions, polyline
+from bifkit._systems import roots
+from bifkit._systems.divergence import roots_at
+from bifkit._systems.frame import inward
+
+_ROUNDS = 8
+_MOST_LINES = 150
+_MOST_ORBITS = 15_000  # on all lines together, where cycles are costly
+_SPOTS = 24  # on each side of the square
+_EDGE = 1e-3  # at a range's very end, such as a rate of zero, a model is often degenerate
+
+Evidence = dict[int, list[tuple[Census, float, float, float]]]  # by region: census, x, y, length
+
+
+class Plane:
+    def __init__(self, findings: Findings, cycles: bool) -> None:
+        self.findings, self.frame, self.cycles = findings, findings.frame, cycles
+        kinds = [*LOCAL, "wall", *([*PERIODIC, *CONNECTING] if cycles else [])]
+        self.search = CurveSearch(findings, kinds)
+        self.lines: list[tuple[Line, list[tuple[float, float, Census]]]] = []
+        self.unfollowed: list[tuple[str, np.ndarray]] = []
+        self.orbits = 0
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self.lines) >= _MOST_LINES or self.orbits > _MOST_ORBITS
+
+    def add_line(self, along: int, at: float, seen: np.ndarray | None = None) -> bool:
+        """Run along a line, and follow the curves that cross it. `seen` are equilibria on it."""
+        if any(line.along == along and abs(line.at - at) < THIN / 10 for line, _ in self.lines):
+            return False
+        frame = self.frame
+        known = [np.zeros((0, 1 + frame.size)) if seen is None else seen]
+        for branch in self.findings.of_kind(*LOCAL):
+            x = branch.rows.x
+            steps = np.flatnonzero(np.diff(frame.unit(x[:, :2])[:, 1 - along] > at))
+            known.append(x[steps][:, [along, *range(2, 2 + frame.size)]])
+        line = whole_line(frame, along, at, self.cycles, np.vstack(known))
+        self.lines.append((line, line.intervals()))
+        self.orbits += sum(each.rows.tests.size for each in line.findings.of_kind("cycle"))
+        self.findings.notes += line.findings.notes
+        self.findings.warnings += [text for text in line.findings.warnings if "ended after" in text]
+        self.unfollowed += self.search.from_line(line)
+        self.search.explore()
+        self.findings.advance(0, f"{len(self.lines)} lines")
+        return True
+
+    def regions(self, wanted: list[float]) -> tuple[Regions, Evidence]:
+        samples = []
+        for line, intervals in self.lines:
+            for low, high, census in intervals:
+                for share in (0.2, 0.5, 0.8) if high - low > 0.1 else (0.5,):
+                    place = [line.at, line.at]
+                    place[line.along] = low + share * (high - low)
+                    if high - low > 4 * THIN:
+                        samples.append((census, place[0], place[1], high - low))
+        paths = [polyline(branch) for branch in self.findings.branches if len(branch.rows) > 1]
+        regions = Regions(paths, np.array([*wanted, *(each[1] for each in samples)]))
+        evidence = defaultdict(list)
+        for sample in samples:
+            cell = regions.cell_at(*sample[1:3])
+            if regions.height[cell] / 2 - abs(sample[2] - regions.middle[cell]) > 1.5 * THIN:
+                evidence[regions.region[cell]].append(sample)
+        return regions, evidence
+
+    def fill(self, regions: Regions, evidence: Evidence) -> bool:
+        """Run lines through the regions that have no census. Say whether any was run."""
+        cells = [regions.widest(k) for k in range(regions.count) if k not in evidence]
+        served, added = set(evidence), False
+        for cell in sorted(cells, key=lambda cell: -regions.height[cell]):
+            if regions.region[cell] in served or regions.height[cell] < 6 * THIN or self.exhausted:
+                continue
+            column = regions.column[cell]
+            added |= self.add_line(1, float(regions.columns[column]))
+            served |= set(regions.region[(regions.column == column) & (regions.height > 6 * THIN)])
+        return added
+
+    def resolve(self, evidence: Evidence) -> bool:
+        """Run lines between places of one region whose censuses differ."""
+        added = False
+        for one, other in _conflicts(evidence):
+            for along in (0, 1) if not self.exhausted else ():
+                added |= self.add_line(along, (one[1 - along] + other[1 - along]) / 2)
+        return added
+
+    def spot_check(self, regions: Regions, evidence: Evidence) -> bool:
+        """Solve for equilibria on a grid, and run lines where the census lacks one that is there."""
+        frame, columns = (
+            self.frame,
+            np.abs(regions.columns - shares(_SPOTS)[:, None]).argmin(axis=1),
+        )
+        places = np.array([(regions.columns[k], y) for k in columns for y in shares(_SPOTS)])
+        count = max(1, roots.start_count(frame, 1 / 48))
+        starts = roots.scattered(frame, count * len(places))
+        found = roots.converge(frame, starts, np.repeat(at_unit(frame, places), count, axis=0))
+        marks = np.hstack([frame.unit(frame.free_of(found.p)), frame.warped(found.v)])
+        chosen = np.unique(np.round(marks + 0.123456789, 5), axis=0, return_index=True)[1]
+        chosen = chosen[~found.degenerate[chosen]]
+        v, p, unit = found.v[chosen], found.p[chosen], marks[chosen, :2]
+        spectra = roots_at(frame, v, p) if len(v) else np.zeros((0, 1))
+        doubted: set[int] = set()
+        for x, y in np.unique(unit, axis=0):
+            here = (unit == (x, y)).all(axis=1)
+            region = regions.region[regions.cell_at(x, y)]
+            unstable = (spectra[here].real > 1e-9 * np.abs(spectra[here])).sum(axis=1)
+            seen = Counter(("equilibrium", int(k)) for k in unstable)
+            explained = any(seen <= Counter(dict(each[0])) for each in evidence.get(region, ()))
+            if (
+                region in evidence
+                and not explained
+                and region not in doubted
+                and not self.exhausted
+            ):
+                doubted.add(region)
+                self.add_line(1, x, np.column_stack([frame.free_of(p[here])[:, 1], v[here]]))
+        return bool(doubted)
+
+    def report(self, regions: Regions, evidence: Evidence) -> None:
+        frame, warnings = self.frame, self.findings.warnings
+
+        def place(unit: Any) -> str:
+            return frame.place(at_unit(frame, np.array([unit]))[0])
+
+        for kind, p in self.unfollowed:
+            unit = frame.unit(frame.free_of(p))
+            paths = [polyline(branch) for branch in self.findings.of_kind(kind)]
+            if not any(np.abs(path - unit).max(axis=1).min() < 2e-3 for path in paths):
+                warnings.append(f"no curve could be started from the {kind} at {frame.place(p)}")
+        for one, other in _conflicts(evidence)[:5]:
+            warnings.append(
+                f"a curve is missing: the census differs between {place(one)} and {place(other)}"
+            )
+        cells = [regions.widest(k) for k in range(regions.count) if k not in evidence]
+        if large := [cell for cell in cells if regions.height[cell] > 1e-3]:
+            first = regions.columns[regions.column[large[0]]], regions.middle[large[0]]
+            warnings.append(f"the census is unknown in {len(large)} regions, as at {place(first)}")
+
+
+def _conflicts(evidence: Evidence) -> list[np.ndarray]:
+    """In each region with several censuses, the nearest two places at which they differ."""
+    pairs = []
+    for samples in evidence.values():
+        places = np.array([each[1:3] for each in samples])
+        differ = np.array([[a[0] != b[0] for b in samples] for a in samples])
+        if differ.any():
+            distance = np.where(differ, np.linalg.norm(places - places[:, None], axis=2), np.inf)
+            pairs.append(places[list(np.unravel_index(distance.argmin(), distance.shape))])
+    return pairs
+
+
+def survey_plane(findings: Findings, cycles: bool, marks: Marks) -> dict[str, Any]:
+    """Find the curves. Returns the raster of regimes and its legend, as variables."""
+    frame, plane = findings.frame, Plane(findings, cycles)
+    inner = shares(frame.options.slices)
+    for at in [*inner[np.argsort(np.abs(inner - 0.5))], _EDGE, 1 - _EDGE]:
+        for along in (1, 0):
+            # Where cycles use up the budget, the remaining lines look for equilibria only.
+            if plane.exhausted:
+                plane.search.from_line(whole_line(frame, along, at, False, np.zeros((0, 1))))
+                plane.search.explore()
+            else:
+                plane.add_line(along, at)
+    marked = [
+        (inward(np.array(marks.get(name, [])), frame.log_free[k]) - low) / (high - low)
+        for k, (name, low, high) in enumerate(zip(frame.names, *frame.span, strict=True))
+    ]
+    resolved = 0
+    for turn in range(_ROUNDS + 1):
+        regions, evidence = plane.regions(list(marked[0]))
+        if turn == _ROUNDS:
+            break
+        if plane.fill(regions, evidence):
+            continue
+        if (resolved := resolved + 1) <= 2 and plane.resolve(evidence):
+            continue
+        if frame.field.forced or not plane.spot_check(regions, evidence):
+            break
+    plane.report(regions, evidence)
+    if cycles and any(branch.curve.kind == "PD" for branch in findings.branches):
+        findings.notes.append("the census leaves out the cycles that period doublings give")
+    findings.notes = [note for note in findings.notes if "followed to depth" not in note]
+    return raster(frame, regions, evidence, cycles, marked)

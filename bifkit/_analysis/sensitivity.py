@@ -1,0 +1,109 @@
+"""How special points move with the other parameters."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bifkit._analysis.arguments import checked_model
+from bifkit._analysis.curve_search import LEAVING, LOCAL, CurveSearch
+from bifkit._analysis.domain import box_around
+from bifkit._analysis.findings import Findings
+from bifkit._analysis.lines import at_unit
+from bifkit._analysis.restart import curve_through
+from bifkit._analysis.starts import Start, read_start
+from bifkit._errors import BifkitError
+from bifkit._model.model import Model
+from bifkit._options import Options, checked_options
+from bifkit._results.metadata import record
+from bifkit._systems.frame import Frame, make_frame
+from bifkit._systems.local_curves import BranchPoints
+
+_WINDOW = 0.05  # of the ranges, around a point of codimension two
+_STENCIL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
+
+
+def _slope(frame: Frame, start: Start, own: int, other: int) -> float:
+    """The tangent of the point's curve in the plane of the free parameter `own` and another."""
+    value = frame.values[other]
+    ends = sorted((0.5 * value, 1.5 * value)) if value else (-1.0, 1.0)
+    plane = frame.over({frame.free[own]: frame.ranges[:, own], other: ends})
+    begun = curve_through(plane, start, 1)
+    if begun is None:
+        return np.nan
+    curve, rows = begun
+    if isinstance(curve, BranchPoints) and abs(rows.tangent[0, curve.system.active - 1]) > 1e-7:
+        return np.nan
+    tangent = rows.tangent[0, :2] * np.where(plane.log_free, frame.values[list(plane.free)], 1.0)
+    return tangent[0] / tangent[1]
+
+
+def _relocated(frame: Frame, start: Start, values: np.ndarray) -> np.ndarray:
+    """The free parameters of a point of codimension two, at other values of the rest."""
+    centre, v = frame.unit(frame.free_of(frame.values)), start.working(frame)
+    ends = at_unit(frame, centre + _WINDOW * np.array([[-1.0], [1.1]]))
+    findings = Findings(frame.over({index: ends[:, index] for index in frame.free}, values))
+    CurveSearch(findings, tuple(LOCAL)).from_lines_around(v, values, 0.2, False)
+    found = [
+        (np.abs(frame.warped(branch.curve.state(row)) - frame.warped(v)).max(), special, row)
+        for branch in findings.branches
+        for row, special in ((branch.rows[k], each) for k, each in branch.points(start.type))
+    ]
+    found = [
+        (gap + np.abs(frame.unit(row.x[0, :2]) - centre).max(), np.max(special.error), row)
+        for gap, special, row in found
+    ]
+    least = min((each[0] for each in found), default=np.inf)
+    if least > 0.05:
+        return np.full(2, np.nan)
+    row = min((each for each in found if each[0] < least + 1e-5), key=lambda each: each[1])[2]
+    return frame.parameters(values, row.x[:, :2])[0, list(frame.free)]
+
+
+def _movement(frame: Frame, start: Start, other: int) -> np.ndarray:
+    pick = np.eye(len(frame.values))[other]
+    for step in (abs(frame.values[other]) or 1.0) * np.array([1e-3, 1e-4]):
+        total = np.zeros(2)
+        for offset, weight in _STENCIL.items():
+            if np.isfinite(total).all():
+                total += weight * _relocated(frame, start, frame.values + offset * step * pick)
+        if np.isfinite(total).all():
+            break
+    return total / step
+
+
+def sensitivity(model: Model, point: xr.Dataset, *, options: Options | None = None) -> pd.DataFrame:
+    """The derivatives of a special point's free parameters (columns) by the others (rows).
+
+    For a point of codimension one, the defining system is differentiated implicitly. On a
+    two-parameter curve, each column holds the other free parameter fixed. A point of codimension
+    two is located again at four nearby values, for a difference of fourth order. An entry is NaN
+    where the change destroys the point, as one that breaks a pitchfork's symmetry does.
+
+    >>> model = bk.example("brusselator")
+    >>> branch = bk.continuation(model, {"b": (1, 3)}, [1, 1.5])
+    >>> slope = bk.sensitivity(model, bk.point(branch, "HB1")).loc["a", "b"]
+    """
+    model, options = checked_model(model), checked_options(options)
+    if not isinstance(point, xr.Dataset) or "kind" not in point:
+        raise BifkitError("sensitivity needs a special point, from point(result, label)")
+    start = read_start(model, point)
+    if start.type in ("equilibrium", "cycle"):
+        raise BifkitError(f"this {start.type} is no bifurcation; choose a point such as LP1 or HB1")
+    ranges = {model._parameter_name(name): ends for name, ends in record(point, "over").items()}
+    domain = record(point, "domain")
+    start = replace(
+        start, model=start.model if model.domain else start.model.replace(domain=domain)
+    )
+    box = box_around(start.model, start.path)
+    frame = make_frame(start.model, options, box, ranges, start.state, tuple(model.parameters))
+    others = [k for k in range(len(model.parameters)) if k not in frame.free]
+    with np.errstate(all="ignore"):
+        if start.type in LEAVING:
+            table = [_movement(frame, start, other) for other in others]
+        else:
+            owns = range(len(ranges))
+            table = [np.array([_slope(frame, start, own, k) for own in owns]) for k in others]
+    index = pd.Index([list(model.parameters)[k] for k in others], name="parameter")
+    return pd.DataFrame(np.reshape(table, (len(others), len(ranges))), index, list(ranges))
