@@ -64,7 +64,12 @@ def _run_block(field: Field, stiff: bool, course: Course, steps: Array, lanes: L
     def implicit(low: Array, high: Array, t: Array, v: Array, h: Array) -> Step:
         return stiff_step(partial(rate, low, high), t, v, h)
 
-    rates = jax.vmap(rate, in_axes=-1, out_axes=-1)
+    def rates(low: Array, high: Array, t: Array, v: Array) -> Array:
+        """`rate` for all lanes. The barriers keep XLA from repeating work in every equation."""
+        t = between(t, low, high) if field.forced else t
+        u, none = lax.optimization_barrier(columns.state(v)), jnp.zeros((0, field.size))
+        derivative = jax.vmap(field.rhs, (-1, None, 0, None), -1)(u, none, t, course.p)
+        return columns.rate(v, u, lax.optimization_barrier(derivative))
 
     def attempt(_: Array, carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
         now, first = carry

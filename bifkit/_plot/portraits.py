@@ -149,5 +149,7 @@ def draw_basins(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> No
             sheet.lines(paths, words, look)
     if "equilibrium_states" in result:
         points = result["equilibrium_states"].sel(state=names).values
-        points = np.column_stack([points, np.full(len(points), np.mean(sheet.ax.get_ylim()))])[:, :2]
+        points = np.column_stack([points, np.full(len(points), np.mean(sheet.ax.get_ylim()))])[
+            :, :2
+        ]
         _mark_equilibria(sheet, points, result["equilibrium_stability"].values)
