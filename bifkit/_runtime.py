@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
@@ -97,9 +98,15 @@ def natively(function: Callable[..., Any]) -> Callable[..., Any]:
     def routine(*arguments: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         flat, call = jax.tree.leaves(arguments), core.jaxpr_as_fun(closed)
+
+        def reading(*arrays: Any) -> Any:
+            # JAX 0.10 aborts on a native routine that ignores an argument.
+            return call(*arrays), sum(jnp.ravel(each)[0] != 0 for each in arrays if jnp.size(each))
+
         if on_cpu() and _is_plain(closed.jaxpr):
             with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-                results = jax.jit(call)(*flat)
+                results = jax.jit(reading)(*flat)
+            results = jax.lax.optimization_barrier(results)[0]
         else:
             results = call(*flat)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)

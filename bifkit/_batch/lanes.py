@@ -35,7 +35,7 @@ def batched(function: Lane, cpu: bool) -> Callable[..., Any]:
         size = len(jax.tree.leaves(lanes)[0])
         empty = jax.tree.map(lambda shape: jnp.zeros((size, *shape.shape), shape.dtype), shapes)
         if _runtime._is_plain(closed.jaxpr):
-            return _natively(partial(_in_turn, traced))(shared, count, lanes, empty)
+            return _runtime.natively(partial(_in_turn, traced))(shared, count, lanes, empty)
         blocks = jax.tree.map(lambda a: a.reshape(-1, _BLOCK, *a.shape[1:]), (lanes, empty))
         done = _in_turn(
             lambda _, *block: jax.vmap(one)(*block), None, (count + _BLOCK - 1) // _BLOCK, *blocks
@@ -43,16 +43,6 @@ def batched(function: Lane, cpu: bool) -> Callable[..., Any]:
         return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), done)
 
     return run
-
-
-def _natively(function: Callable[..., Any]) -> Callable[..., Any]:
-    """JAX 0.10 aborts on a native routine that ignores an argument, so this one reads them all."""
-
-    def reading(*arguments: Any) -> Any:
-        arrays = [array for array in jax.tree.leaves(arguments) if jnp.size(array)]
-        return function(*arguments), sum(jnp.ravel(array)[0] != 0 for array in arrays)
-
-    return lambda *arguments: lax.optimization_barrier(_runtime.natively(reading)(*arguments))[0]
 
 
 def _in_turn(function: Lane, shared: Any, count: Any, lanes: Any, results: Any) -> Any:

@@ -14,7 +14,7 @@ def find_events(branch: Branch) -> None:
     curve = branch.curve
     if branch.rows.spectrum is None:
         curve.measure(branch.rows)
-    branch.rows = _refined(curve, branch.rows)
+    branch.rows = _refined(curve, _clear_of_turns(branch.rows) if curve.free == 1 else branch.rows)
     if curve.free == 1:
         find_turns(branch, Cause.FOLD)
     for _ in range(_PASSES):
@@ -23,6 +23,15 @@ def find_events(branch: Branch) -> None:
     _find_test_zeros(branch)
     find_turns(branch, Cause.TURN)
     _audit(branch)
+
+
+def _clear_of_turns(rows: Rows) -> Rows:
+    """Without plain rows that fell almost on a turn, where an exponent's sign is rounding."""
+    slope = rows.tangent[:, 0]
+    across = np.flatnonzero(slope[:-2] * slope[2:] < 0) + 1
+    near = np.abs(slope[across]) < 1e-2 * np.minimum(*np.abs(slope[across + np.array([[-1], [1]])]))
+    near &= (rows.piece[across - 1] == rows.piece[across + 1]) & (rows.tag[across] == UNTAGGED)
+    return rows[np.delete(np.arange(len(rows)), across[near])] if near.any() else rows
 
 
 def _dips(values: np.ndarray, signs: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -110,6 +119,8 @@ def _record(
         level = np.where(certain, np.fmax(3 * least, 1e-7 * swing), 1e-5 * swing)
         found.signs[sizes <= level[:, None]] = 0
         column = column if cause is Cause.TEST else critical
+        if curve.free > 1:
+            found.tests = curve.tests(found)
     if cause is Cause.TEST:
         found.tests[np.arange(len(found)), column] = 0.0
     specials = curve.name(found, cause, column)
@@ -158,7 +169,7 @@ def _find_crossings(branch: Branch) -> bool:
         spectrum = curve.gauge(curve.spectrum(found)[0].real)
         return spectrum[np.arange(len(found)), np.minimum(column[k], spectrum.shape[1] - 1)]
 
-    singular = (nearer.imag == 0) | (curve.free > 1)
+    singular = nearer.imag == 0
     located = locate(curve, rows, at, rate, tuple(curve.gauge(np.real(ends))), singular)
     _record(branch, at, located, Cause.CROSSING, column)
     return bool(located.genuine.any())
@@ -168,6 +179,14 @@ def _find_test_zeros(branch: Branch) -> None:
     curve, rows = branch.curve, branch.rows
     if not rows.tests.size:
         return
+    # A test has no value at its pole, and may vanish close beside it.
+    poles = (rows.tag != UNTAGGED) & np.isnan(rows.tests).any(axis=1)
+    beside = np.flatnonzero((poles[1:] != poles[:-1]) & rows.joined)
+    if beside.size:
+        found = probe_between(curve, rows, beside, np.where(poles[beside], 0.02, 0.98))
+        if found.solved.any():
+            rows = rows.with_inserted(beside[found.solved], curve.measure(found[found.solved]))
+            branch.rows = rows
     at, column = sign_changes(_signs(rows.tests), rows)
     if not at.size:
         return
@@ -176,7 +195,7 @@ def _find_test_zeros(branch: Branch) -> None:
         return curve.measure(found).tests[np.arange(len(found)), column[k]]
 
     ends = rows.tests[at, column], rows.tests[at + 1, column]
-    located = locate(curve, rows, at, test, ends, curve.free > 1)
+    located = locate(curve, rows, at, test, ends, curve.singular_tests)
     _record(branch, at, located, Cause.TEST, column)
 
 

@@ -30,6 +30,8 @@ def state_scales(model: "Model") -> np.ndarray:
         elif model.domain and name in model.domain:
             low, high = model.domain[name]
             scales[i] = low**0.5 * high**0.5 if low > 0 else max(low, high, key=abs) / 3
+            if low > 0 and high > 1e24 * low:  # such a box says little, and its middle may overflow
+                scales[i] = np.clip(1.0, 1e3 * low, 1e-3 * high)
     return scales
 
 

@@ -105,8 +105,10 @@ def _sampled_rates(model: Model, varied: Sequence[bool]) -> np.ndarray:
     rates = np.concatenate(
         [model._field.probe(u[b], lagged[b], t[b], p[b], random) for b in blocks]
     )
-    rates = rates[(np.abs(rates) < 1e100).all(axis=1)]
-    return np.where(np.abs(rates) < 1e-100, 0.0, rates)
+    usable = (np.abs(rates) < 1e100).all(axis=1)
+    rates = np.where(np.abs(rates) < 1e-100, 0.0, rates)
+    # Where the rest overflowed, rows of zeros are no evidence.
+    return rates[usable & (rates.any(axis=1) | usable.all())]
 
 
 class ReducedField(Field):

@@ -78,8 +78,10 @@ class OrbitSystem:
         return ERRORS + self.capacity
 
     def nodes(self, x: Any) -> Any:
-        shape = (*x.shape[:-1], -1, self.degree + 1, self.width)
-        return x[..., self.scalar_count :].reshape(shape)
+        count = (x.shape[-1] - self.scalar_count) // ((self.degree + 1) * self.width)
+        return x[..., self.scalar_count :].reshape(
+            *x.shape[:-1], count, self.degree + 1, self.width
+        )
 
     def unpack(self, constants: Any) -> Constants:
         ends = np.cumsum(
@@ -100,7 +102,9 @@ class OrbitSystem:
         )
         first = xp.append(PARAMETER_WEIGHT * data.free[:, -1], PERIOD_WEIGHT)
         parts = [xp.broadcast_to(first, (*batch, self.free + 1)), self.further_weights(known, xp)]
-        return xp.concatenate([*parts, nodes.reshape(*batch, -1)], axis=-1)
+        return xp.concatenate(
+            [*parts, nodes.reshape(*batch, x.shape[-1] - self.scalar_count)], axis=-1
+        )
 
     def parameters(self, scalars: Array, known: Constants, data: Setting) -> Array:
         return data.parameters(known.p, scalars[: self.free], self.logarithmic)

@@ -95,7 +95,7 @@ class ConnectionSystem(OrbitSystem):
 class Connections(Orbits):
     system_type = ConnectionSystem
     periodic = False
-    same = 1e-4
+    same = 5e-4
 
     def __init__(self, base: Frame, log: np.ndarray, kind: str) -> None:
         super().__init__(base, log)
@@ -146,11 +146,12 @@ class Connections(Orbits):
         """The saddles and the extremes, which do not depend on where the orbit is cut."""
         nodes, widths = self.polynomials(rows)
         with np.errstate(all="ignore"):
-            extremes = [mesh.maxima(nodes, widths), -mesh.maxima(-nodes, widths)]
-            saddles = [
-                self.base.warped(self.to_base(v))
-                for v in self.layout.saddles(rows.x).swapaxes(0, 1)
+            ends = self.layout.saddles(rows.x)
+            extremes = [
+                sign * np.maximum(mesh.maxima(sign * nodes, widths), (sign * ends).max(axis=1))
+                for sign in (1, -1)
             ]
+            saddles = [self.base.warped(self.to_base(v)) for v in ends.swapaxes(0, 1)]
             parts = [self.base.warped(self.to_base(v)) for v in extremes]
         return np.hstack([self.frame.unit(rows.x[:, :2]), saddles[0] + saddles[1], *parts])
 

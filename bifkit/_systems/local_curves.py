@@ -23,6 +23,10 @@ def germ_at(frame: Any, v: np.ndarray, p: np.ndarray) -> Germ:
     return Germ(frame, v, p, spectra.Linear(linearise(frame, steady(frame, v), p).blocks, lags))
 
 
+def _has_zero_root(rows: Rows) -> np.ndarray:
+    return (rows.signs == 0).sum(axis=1) % 2 == 1
+
+
 def _double_zero(germ: Germ, detail: str = "") -> Special:
     found = normal_forms.bogdanov_takens(germ)
     return Special("BT", "two zero eigenvalues" if np.isnan(found["a"]) else detail, found)
@@ -35,6 +39,7 @@ def _zero_hopf(germ: Germ, omega: float) -> Special:
 class Folds(Steady):
     kind = "LP"
     system_type: Any = FoldSystem
+    singular_tests = True
 
     def held(self, rows: Rows) -> list[np.ndarray]:
         return [np.zeros(len(rows))]
@@ -127,7 +132,7 @@ class BranchPoints(Folds):
         square, cube, noise = self._coefficients(rows)
         pitchfork = np.abs(square) <= noise
         # Scaled as a normal form, the cubic coefficient has a pole where another root vanishes.
-        resonant = (rows.signs == 0).any(axis=1) & (np.abs(rows.spectrum[:, :1].imag) == 0)[:, 0]
+        resonant = _has_zero_root(rows)
         cube = np.where((np.abs(square) <= 1e-3 * noise) & ~resonant, cube, np.nan)
         return np.column_stack(
             [np.where(pitchfork & (np.abs(square) <= 1e-3 * noise), 0.0, square), cube]
@@ -151,6 +156,7 @@ class BranchPoints(Folds):
 class Hopfs(Folds):
     kind = "HB"
     system_type = HopfSystem
+    singular_tests = False
 
     def bounds(self) -> np.ndarray:
         return np.hstack([super().bounds(), [[0.0], [np.inf], [0.0]]])
@@ -174,9 +180,7 @@ class Hopfs(Folds):
     def tests(self, rows: Rows) -> np.ndarray:
         germ, omega = self.germ(rows), self.omega(rows)
         lyapunov = normal_forms.first_lyapunov(germ, germ.mode(1j * omega, self.vectors(rows)))
-        pole = (np.abs(rows.spectrum) < 1e-7 * omega[:, None]).any(axis=1) | (
-            omega < 1e-6 * rows.constants[:, -1]
-        )
+        pole = _has_zero_root(rows) | (omega < 1e-6 * rows.constants[:, -1])
         return np.where(pole, np.nan, lyapunov)[:, None]
 
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:

@@ -136,7 +136,7 @@ def second_lyapunov(germ: Germ, mode: Mode) -> float:
             bordered = np.block(
                 [[matrices[1], germ.linear.matrix(root, 1)[0] @ first[:, None]], [left, 0]]
             )
-            step = np.linalg.solve(bordered, np.append(forcing[1] - matrices[1] @ first, 0))
+            step = solve(bordered[None], np.append(forcing[1] - matrices[1] @ first, 0)[None])[0]
             harmonics = solve(matrices, forcing)
             harmonics[1], root = first + step[:-1], root + step[-1]
             if not abs(step[-1]) > 1e-16 * omega:
