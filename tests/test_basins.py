@@ -81,7 +81,7 @@ def test_the_portrait_of_a_stiff_model():
 
 
 def test_neutral_cycles_are_left_undecided():
-    model = bk.Model({"x": "x*(1 - y)", "y": "y*(x - 1)"})
+    model = bk.Model({"x": "x*(1 - y - k*x)", "y": "y*(x - 1)"}, {"k": 0})
     with pytest.warns(bk.BifkitWarning, match="4 of 4 starts are undecided"):
         result = bk.basins(model, {"x": [2, 3], "y": [1, 2]})
     assert (result.basin == -1).all()

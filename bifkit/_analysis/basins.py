@@ -93,8 +93,9 @@ class _Starts:
         motion = reduced(model, whole, self.base, sorted(spare, key=lambda k: whole.invariant[k]))
         if motion is None:
             raise BifkitError(
-                "the model conserves a total that differs between the starts of this grid, so each "
-                "has its own attractor; leave a state of that total out of the grid, and give a start"
+                "the model conserves a total that differs between the starts of this grid, so "
+                "each has its own attractor; leave a state of that total out of the grid, "
+                "and give a start"
             )
         return motion
 

@@ -46,7 +46,7 @@ class Motion:
         return self.field.evaluate(u, np.broadcast_to(u[..., None, :], shape), t, self.p)
 
     def jacobians(self, states: np.ndarray) -> np.ndarray:
-        """[k, 1 + delays, n, n]: the derivatives by the state and by each delayed state, at t = 0."""
+        """[k, 1 + delays, n, n]: the derivatives by the present and delayed states, at t = 0."""
         field = self.field
 
         def jacobian(u: Any, p: Any) -> Any:

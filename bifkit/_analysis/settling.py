@@ -311,8 +311,8 @@ def settle(
 def _why_undecided(run: Trajectory, path: Path) -> str:
     if path.stop == "failed":
         return (
-            f"the attractor is undecided: the run cannot go on at t = {run.t:.10g}. The solution may "
-            "blow up, meet a singularity, or approach a heteroclinic cycle ever more slowly"
+            f"the attractor is undecided: the run cannot go on at t = {run.t:.10g}. The solution "
+            "may blow up, meet a singularity, or approach a heteroclinic cycle ever more slowly"
         )
     return (
         f"the attractor is undecided after {run.steps:,} steps, at t = {run.t:.6g}. The trajectory "

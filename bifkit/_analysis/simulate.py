@@ -93,8 +93,8 @@ def _checked_times(times: object, backward: bool) -> np.ndarray:
         array = np.zeros((0, 0))
     if array.ndim != 1 or array.dtype.kind not in "iuf" or array.size < 2:
         raise BifkitError(
-            "times must be a flat array of at least two numbers, such as np.linspace(0, 100, 1001); "
-            "the run starts at the first"
+            "times must be a flat array of at least two numbers, such as "
+            "np.linspace(0, 100, 1001); the run starts at the first"
         )
     array = array.astype(float)
     if not (np.abs(array) < 1e300).all():

@@ -89,7 +89,8 @@ class _Turns:
             return False
         s = gone[chosen]
         fit = np.polynomial.Polynomial.fit(s, lengths[chosen], 2, w=1 / lengths[chosen])
-        return not any(not root.imag and -_FAR < root.real < s[0] for root in fit.roots())
+        roots = np.asarray(fit.roots(), complex)
+        return not ((roots.imag == 0) & (roots.real > -_FAR) & (roots.real < s[0])).any()
 
     def episodes(self, until: float) -> Iterator[Episode]:
         seen = np.zeros(len(self.cuts), bool)

@@ -21,7 +21,8 @@ def fitted(
     """history/scale as polynomial pieces, by bisection: (times, pieces, times of jumps)."""
     edges = np.linspace(low, high, _FIRST_PIECES + 1)
     pending = [(edges[k], edges[k + 1], 0) for k in reversed(range(_FIRST_PIECES))]
-    times, pieces, jumps = [low], [], []
+    times, jumps = [low], []
+    pieces: list[np.ndarray] = []
     while pending:
         start, end, depth = pending.pop()
         places = start + (end - start) * np.concatenate([_NODES, _CHECKS])

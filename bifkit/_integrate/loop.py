@@ -55,7 +55,7 @@ def between(time: Array, low: Array, high: Array, reach: Array | float = 0.0) ->
     return time + lax.stop_gradient(jnp.clip(time, low + margin, high - margin) - time)
 
 
-def _horner(piece: Array, share: Array) -> Array:
+def _horner(piece: Array, share: Array | float) -> Array:
     value = piece[DEGREE]
     for power in range(DEGREE - 1, -1, -1):
         value = value * share + piece[power]

@@ -163,7 +163,7 @@ def stiff_step(rate: Rate, t: Array, v: Array, h: Array) -> Step:
         jnp.append(v, t)
     )
     slopes = h * jnp.where(jnp.isfinite(slopes), slopes, 0.0)
-    inverse = solve(np.eye(size) / _GAMMA - slopes[:, :size], jnp.eye(size))
+    inverse = solve(jnp.eye(size) / _GAMMA - slopes[:, :size], jnp.eye(size))
 
     def stage(index: Array, stages: Array) -> Array:
         a, c, node, d = (

@@ -152,7 +152,8 @@ def grow(
 
 def _renormalised(run: Trajectory, n: int, count: int, end: float, steps: int) -> Growth:
     """The discrete QR method on the recent history (Farmer 1982)."""
-    paths, times, logarithms = [], [run.t], [np.zeros(count)]
+    paths: list[Path] = []
+    times, logarithms = [run.t], [np.zeros(count)]
     lost, stretch = np.zeros(count), 16
     while run.steps < steps and (not paths or paths[-1].stop == "steps"):
         paths.append(joined(list(run.chunks(end, stretch))).leading(n))
