@@ -60,10 +60,13 @@ def draw(
     spectrum: bool = False,
     labels: bool = True,
     legend: bool | str = True,
+    name: str | None = None,
 ) -> None:
     if isinstance(legend, str) and legend not in LEGEND_PLACES:
         raise unknown_name("place for the legend", legend, LEGEND_PLACES)
-    sheet.wants_labels, sheet.wants_legend = labels, bool(legend)
+    if not isinstance(name, str | None):
+        raise BifkitError(f"name must be a text for the legend, not {name!r:.60}")
+    sheet.wants_labels, sheet.wants_legend, sheet.caption = labels, bool(legend), name
     if isinstance(result, pd.DataFrame):
         draw_transients(sheet, result)
     else:
@@ -83,13 +86,15 @@ def plot(
     spectrum: bool = False,
     labels: bool = True,
     legend: bool | Literal["right", "below", "inside"] = True,
+    name: str | None = None,
 ) -> Axes:
     """Draw a result, a `point` of one, or a table of `transients`. Returns the Matplotlib axes.
 
     `x` and `y` each name a state, a parameter, `period`, `frequency` or `lyapunov_coefficient`;
     for a trajectory or an orbit, a state or `time`. `spectrum` draws the eigenvalues, roots or
     multipliers instead. Drawing on axes that already hold a plot lays the new one over it, such
-    as a diagram's curves over a sweep, or transients over their trajectory.
+    as a diagram's curves over a sweep, or transients over their trajectory. `name` tells
+    such layers apart in the legend.
 
     >>> result = bk.continuation(bk.example("brusselator"), {"b": (1, 3)}, [1, 1.5])
     >>> ax = bk.plot(result, y="y")
@@ -101,14 +106,14 @@ def plot(
         if not isinstance(ax, Axes):
             raise BifkitError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}")
         sheet = Sheet.on(ax)
-        draw(sheet, result, (x, y), spectrum, labels, legend)
+        draw(sheet, result, (x, y), spectrum, labels, legend, name)
     else:
         from matplotlib import pyplot
 
         figure = pyplot.figure()
         try:
             sheet = Sheet.filling(figure)
-            draw(sheet, result, (x, y), spectrum, labels, legend)
+            draw(sheet, result, (x, y), spectrum, labels, legend, name)
         except BifkitError:
             pyplot.close(figure)
             raise

@@ -66,7 +66,7 @@ class Projection:
             values = values[np.isfinite(values)]
             if values.size == 0 and result.sizes["point"]:
                 raise BifkitError(f"no point of this result has a {name}")
-            wide = name == "period" and values.size and values.max() > 30 * values.min() > 0
+            wide = name == "period" and values.size and values.max() > 10 * values.min() > 0
             if wide or is_logarithmic(result, name):
                 sheet.logarithmic(axis, values)
         sheet.name_axes(*self.names)

@@ -1,12 +1,14 @@
 """Regimes, shaded and named, for two-parameter diagrams and sweeps."""
 
+import itertools
 import string
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import to_hex
 
 from bifkit._plot import style
 from bifkit._plot.rasters import Raster, Tags
@@ -29,30 +31,41 @@ def _count(result: xr.Dataset, name: str) -> np.ndarray | None:
     return next((each.values for each in found if each.dims == ("regime_id",)), None)
 
 
-def regimes_of(result: xr.Dataset) -> dict[int, Regime]:
-    """How each regime is shown.
+def _letters() -> Iterator[str]:
+    return (string.ascii_uppercase[k % 26] + str(k // 26 or "") for k in itertools.count())
+
+
+def regimes_of(sheet: Sheet, result: xr.Dataset) -> dict[int, Regime]:
+    """How each regime is shown. One that another panel of the figure has looks the same here.
 
     With delays only the regimes with a stable equilibrium have a colour. The others are greys
     that darken with the number of unstable roots, and that number is the tag if it can be.
     """
+    known: dict[str, Regime] = sheet.shared("regimes")
     numbers, words = result["regime_id"].values.tolist(), result["description"].values.tolist()
-    order = np.arange(len(numbers))
-    tags = [string.ascii_uppercase[k % 26] + str(k // 26 or "") for k in order]
-    colours: list[Any] = [style.SHADES[k % len(style.SHADES)] for k in order]
+    order, tags = np.arange(len(numbers)), [""] * len(numbers)
     roots, stable = _count(result, "unstable_roots"), _count(result, "stable")
+    fixed = {k: "white" for k, text in enumerate(words) if text == "no equilibria"}
+    shades: Sequence[Any] = style.SHADES
     if roots is not None and stable is not None:
-        order = np.lexsort((roots, stable == 0))
+        order, shades = np.lexsort((roots, stable == 0)), _STABLE_SHADES
         if len(set(roots)) == len(roots):
-            tags = [str(count) for count in roots[order]]
+            tags = [str(count) for count in roots]
         greys = np.linspace(0.98, 0.74, max(np.sum(stable == 0), 4))
-        colours = [_STABLE_SHADES[k % len(_STABLE_SHADES)] for k in range(np.sum(stable > 0))]
-        colours += [(grey,) * 3 for grey in greys]
-    else:
-        colours = [
-            "white" if text == "no equilibria" else colour
-            for text, colour in zip(words, colours, strict=True)
-        ]
-    return {numbers[k]: Regime(tags[n], words[k], colours[n]) for n, k in enumerate(order)}
+        without = order[stable[order] == 0]
+        fixed = {k: to_hex((grey,) * 3) for k, grey in zip(without, greys, strict=False)}
+    if "tag" in result:
+        tags = [str(tag) for tag in result["tag"].values]
+    if "colour" in result:
+        fixed = dict(enumerate(result["colour"].values.tolist()))
+    for k in order:
+        if words[k] not in known:
+            taken = [each.tag for each in known.values()]
+            used = [each.colour for each in known.values()]
+            tag = tags[k] or next(letter for letter in _letters() if letter not in taken)
+            colour = fixed.get(k) or min(shades, key=used.count)
+            known[words[k]] = Regime(tag, words[k], colour)
+    return {numbers[k]: known[words[k]] for k in order}
 
 
 def name_regimes(sheet: Sheet, regimes: dict[int, Regime], raster: Raster) -> None:
@@ -83,4 +96,4 @@ def shade_regimes(sheet: Sheet, result: xr.Dataset, names: Sequence[str]) -> Non
     dimensions = [safe_name(name) for name in names]
     classes = trusted_regimes(result).transpose(*dimensions).values
     raster = Raster.on(sheet.ax, [result[each].values for each in dimensions], classes)
-    name_regimes(sheet, regimes_of(result), raster)
+    name_regimes(sheet, regimes_of(sheet, result), raster)

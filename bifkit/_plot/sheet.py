@@ -46,9 +46,11 @@ class Sheet(Artist):
         self.shaded = False  # a raster fills the axes and has set their limits
         self.owns_figure = False
         self.wants_labels = self.wants_legend = True
+        self.caption: str | None = None  # of the layer being drawn
         self.entries: dict[str, Artist] = {}
         self.labels: list[tuple[Annotation, bool]] = []
         self.before_arranging: list[Callable[[Axes], None]] = []
+        self._shared: dict[str, dict[str, Any]] = {}
         self._leaders: list[np.ndarray] = []
         self._arranged_for: object = None
         self.set_in_layout(False)
@@ -66,6 +68,12 @@ class Sheet(Artist):
         sheet = cls(figure.add_subplot())
         sheet.owns_figure = True
         return sheet
+
+    def shared(self, topic: str) -> dict[str, Any]:
+        """Choices that all the panels of a figure have in common, so that one legend serves."""
+        sheets = [s for ax in self.ax.figure.axes for s in ax.artists if isinstance(s, Sheet)]
+        found = (each._shared[topic] for each in sheets if topic in each._shared)
+        return self._shared.setdefault(topic, next(found, {}))
 
     def choose(
         self, asked: Sequence[Any], usual: Sequence[str], possible: Iterable[str]
@@ -101,6 +109,8 @@ class Sheet(Artist):
             set_scale("symlog", linthresh=10 ** np.floor(least), linscale=1 + (most - least) / 20)
 
     def enter(self, name: str | None, artist: Artist) -> None:
+        if self.caption:
+            name = f"{name}, {self.caption}" if name else self.caption
         if name is not None and name not in self.entries:
             self.entries[name] = artist
             # Matplotlib leaves out of a legend what begins with an underscore.

@@ -45,4 +45,4 @@ def draw_sweep(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> Non
         regime, names = grid_plane(sheet, result, regime, parameters, asked)
         raster = Raster.on(sheet.ax, [regime[each].values for each in regime.dims], regime.values)
         sheet.name_axes(*names)
-    name_regimes(sheet, regimes_of(result), raster)
+    name_regimes(sheet, regimes_of(sheet, result), raster)
