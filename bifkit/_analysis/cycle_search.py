@@ -194,14 +194,31 @@ class CycleSearch:
             self.explore()
 
     def from_hopf_points(self) -> None:
+        """A branch that shrinks to a Hopf point spares the start from there."""
+        frame, points = self.frame, []
         for branch in self.findings.of_kind("equilibrium"):
             for row, special in branch.points("HB"):
-                point, curve = branch.rows[row], branch.curve
-                self.from_hopf(
-                    curve.state(point)[0],
-                    curve.parameters(point)[0],
-                    special.coefficients["frequency"],
+                v, p = (
+                    branch.curve.state(branch.rows)[row],
+                    branch.curve.parameters(branch.rows)[row],
                 )
+                points.append((v, p, special.coefficients["frequency"]))
+        marks = [
+            np.hstack(
+                [frame.unit(frame.free_of(p)), np.log(2 * np.pi / omega) / 4, frame.warped(v)]
+            )
+            for v, p, omega in points
+        ]
+        reached = set()
+        for k, point in enumerate(points):
+            known = len(self.findings.branches)
+            if k not in reached:
+                self.from_hopf(*point)
+            for branch in self.findings.branches[known:]:
+                if branch.ends[1] == AT_HOPF:
+                    end = branch.curve.signature(branch.rows[-1])[0, : len(marks[0])]
+                    distance = np.abs(marks - end).max(axis=1)
+                    reached |= {int(distance.argmin())} if distance.min() < 1e-2 else set()
 
     def everything(self, slices: int) -> None:
         self.from_hopf_points()

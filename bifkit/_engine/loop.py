@@ -56,7 +56,8 @@ class System(Protocol):
         self, x: Array, guess: Array, border: Array, constants: Array, data: Any
     ) -> tuple[Array, Array, Array]:
         """Solve [F'; border] [step, tangent] = [[-F, 0], [0, 1]]. The third result is a payload
-        of by-products for the host."""
+        of by-products for the host. `guess` is the linear prediction, to which a phase condition
+        may refer: with the cubic one, a drift of phase would feed on itself."""
 
 
 class Control(NamedTuple):
@@ -144,7 +145,7 @@ def _correct(
 
     def iterate(trial: _Trial) -> _Trial:
         x, border, landed = _land(system, trial, origin, limits, marching)
-        step, tangent, payload = newton(x, first.x, border)
+        step, tangent, payload = newton(x, border)
         change = _norm(weights * step)
         before = jnp.where(landed == trial.landed, trial.change, 1e300)
         x += step * jnp.minimum(1.0, 0.5 / change)
@@ -186,7 +187,7 @@ def walker(system: System, capacity: int) -> Callable[..., tuple[Array, Array]]:
             first = _Trial(guess, border, jnp.bool_(False), guess, none, far / 9, far, jnp.int32(0))
             trial, converged = _correct(
                 system,
-                lambda x, g, b: system.newton(x, g, b, job.constants, data),
+                lambda x, b: system.newton(x, origin + h * direction, b, job.constants, data),
                 *(first, origin, weights, limits, control, marching),
             )
             x, new_weights = trial.x, system.weights(trial.x, job.constants, data)

@@ -208,6 +208,9 @@ class OrbitSystem:
                 [chain[:, :d], jnp.zeros((len(chain), m * d)), chain[:, d:]], axis=1
             )
             carried += jnp.pad(sums, ((d, 0), (0, d + count + 1)))
+            offset = ((take(nodes, j) - take(guesses, j)) / scale).ravel()
+            missed = product(sums, offset) * (np.arange(anchored + 1) < anchored)
+            carried -= jnp.pad(missed[:, None], ((d, 0), (carried.shape[1] - 1, 0)))
             # Pivots prefer the chain, or back substitution would run against the stable modes.
             stacked = jnp.concatenate([equations * 2.0**-8, carried])
             reduced = eliminate(stacked, m * d, m * d + d)

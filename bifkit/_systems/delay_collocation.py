@@ -113,7 +113,10 @@ class DelayCycleSystem(OrbitSystem):
             phase, first = jnp.zeros_like(nodes), jnp.append(slope, mismatch)
         else:
             anchor = jax.vmap(self.anchors, (0, None))(self.nodes(guess), known)[0]
-            phase, first = anchor * local.quadrature[:, None] / scale, jnp.zeros(count + 1)
+            phase = anchor * local.quadrature[:, None] / scale * (h > 0)
+            first = jnp.append(
+                jnp.zeros(count), jnp.sum(phase * (nodes - self.nodes(guess)) / scale)
+            )
         sums = jnp.stack([phase, self.nodes(border) * scale])
         corner = jnp.stack([first, jnp.append(border[:count], 0.0)])
         shapes = [jax.ShapeDtypeStruct(s, x.dtype) for s in ((*nodes.shape, 2), (count, 2))]

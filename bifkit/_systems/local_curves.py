@@ -79,9 +79,10 @@ class Folds(Steady):
         history = germ.linear.history(right, 0.0)
         square = germ.second(history, history)
         value = dot(left, square)
-        return np.where(np.abs(value) < 1e-12 * dot(np.abs(left), np.abs(square)), 0.0, value)[
-            :, None
-        ]
+        # Terms of the linear part's size may have cancelled in it.
+        linear = normal_forms.apply(np.abs(germ.linear.blocks).sum(axis=1), np.abs(right))
+        terms = np.abs(square) + 10 * linear * np.abs(right / germ.sizes).max(axis=1, keepdims=True)
+        return np.where(np.abs(value) < 1e-11 * dot(np.abs(left), terms), 0.0, value)[:, None]
 
     def cusp(self, germ: Germ, column: int) -> Special:
         with np.errstate(all="ignore"):

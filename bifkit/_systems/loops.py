@@ -112,7 +112,9 @@ def cycle_near(base: Frame, track: Track, loop: Loop, p: np.ndarray) -> tuple[Cy
     """The cycle at the parameters p that Newton's method reaches from a loop."""
     curve = Cycles(base, positive_states(base, track.at(np.linspace(loop.begin, loop.end, 50))))
     nodes, widths = fitted(curve, track, loop.begin, loop.end)
-    nodes -= (nodes[-1, -1] - nodes[0, 0]) * mesh.node_places(widths, curve.degree)[..., None]
+    nodes = (
+        nodes - (nodes[-1, -1] - nodes[0, 0]) * mesh.node_places(widths, curve.degree)[..., None]
+    )
     period, forced = loop.end - loop.begin, base.field.forced
     multiple = round(period / base.field.period_value(p)) if forced else 1
     shape = mesh.shape_of([*base.free_of(p), np.log(period)], nodes, widths, p, multiple)
