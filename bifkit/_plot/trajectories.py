@@ -114,8 +114,10 @@ def draw_transients(sheet: Sheet, episodes: pd.DataFrame) -> None:
             sheet.markers(own[columns].to_numpy(float), words, look)
             continue
         look = {"facecolor": colour, "edgecolor": "white", "hatch": hatch, "linewidth": 0}
+        # Passes by a saddle can lie within a lingering oscillation.
+        look |= {"alpha": 1.0, "zorder": 0.6} if kind == "saddle" else {"alpha": 0.7, "zorder": 0.5}
         for start, end in zip(own["start"], own["end"], strict=True):
-            sheet.enter(words, sheet.ax.axvspan(start, end, alpha=0.7, zorder=0.5, **look))
+            sheet.enter(words, sheet.ax.axvspan(start, end, **look))
     if sheet.names is None:
         sheet.name_axes(*names)
         sheet.ax.set_yticks([])
