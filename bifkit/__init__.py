@@ -1,37 +1,68 @@
-"""Whole bifurcation diagrams of ODEs and delay equations, from the equations alone."""
+"""Whole bifurcation diagrams of ODEs and delay equations, from the equations alone.
 
-import importlib
-from typing import Any
+>>> result = bk.diagram(bk.example("brusselator"), {"b": (1, 3)})
+>>> table = bk.special_points(result)
+"""
 
-from bifkit import _runtime  # noqa: F401
-from bifkit._version import VERSION as __version__  # noqa: F401
+import importlib as _importlib
+import typing as _typing
+
+from bifkit import _runtime, _version  # noqa: F401  (the first sets JAX up)
+
+# Each name is imported on first use, so that a program pays only for what it needs.
+if _typing.TYPE_CHECKING:
+    from bifkit._analysis.attractor import attractor  # noqa: F401
+    from bifkit._analysis.basins import basins  # noqa: F401
+    from bifkit._analysis.continuation import continuation  # noqa: F401
+    from bifkit._analysis.diagram import diagram  # noqa: F401
+    from bifkit._analysis.dulac import dulac  # noqa: F401
+    from bifkit._analysis.equilibria import equilibria  # noqa: F401
+    from bifkit._analysis.sensitivity import sensitivity  # noqa: F401
+    from bifkit._analysis.simulate import simulate  # noqa: F401
+    from bifkit._analysis.sweep import sweep  # noqa: F401
+    from bifkit._analysis.transients import transients  # noqa: F401
+    from bifkit._errors import BifkitError, BifkitWarning  # noqa: F401
+    from bifkit._model.examples import example  # noqa: F401
+    from bifkit._model.files import load_model  # noqa: F401
+    from bifkit._model.model import Model  # noqa: F401
+    from bifkit._options import Options  # noqa: F401
+    from bifkit._plot.plot import plot  # noqa: F401
+    from bifkit._results.files import load, save  # noqa: F401
+    from bifkit._results.tables import point, special_points  # noqa: F401
 
 _HOMES = {
     "BifkitError": "_errors",
     "BifkitWarning": "_errors",
-    "Options": "_options",
     "Model": "_model.model",
-    "example": "_model.examples",
-    "load_model": "_model.files",
-    "equilibria": "_analysis.equilibria",
-    "diagram": "_analysis.diagram",
-    "continuation": "_analysis.continuation",
-    "sensitivity": "_analysis.sensitivity",
-    "sweep": "_analysis.sweep",
-    "basins": "_analysis.basins",
-    "simulate": "_analysis.simulate",
+    "Options": "_options",
     "attractor": "_analysis.attractor",
-    "transients": "_analysis.transients",
+    "basins": "_analysis.basins",
+    "continuation": "_analysis.continuation",
+    "diagram": "_analysis.diagram",
     "dulac": "_analysis.dulac",
-    "special_points": "_results.tables",
+    "equilibria": "_analysis.equilibria",
+    "example": "_model.examples",
+    "load": "_results.files",
+    "load_model": "_model.files",
+    "plot": "_plot.plot",
     "point": "_results.tables",
     "save": "_results.files",
-    "load": "_results.files",
-    "plot": "_plot.plot",
+    "sensitivity": "_analysis.sensitivity",
+    "simulate": "_analysis.simulate",
+    "special_points": "_results.tables",
+    "sweep": "_analysis.sweep",
+    "transients": "_analysis.transients",
 }
+__all__ = list(_HOMES)
+__version__ = _version.VERSION
 
 
-def __getattr__(name: str) -> Any:
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+def __getattr__(name: str) -> _typing.Any:
     if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"bifkit.{_HOMES[name]}"), name)
+        raise AttributeError(f"module 'bifkit' has no attribute {name!r}")
+    globals()[name] = getattr(_importlib.import_module(f"bifkit.{_HOMES[name]}"), name)
+    return globals()[name]
