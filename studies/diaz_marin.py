@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 import bifkit as bk
-from studies.figures import one_legend, panels, titled
+from studies.figures import one_legend, panels, titled, unmarked
 from studies.report import Report
 
 MODEL = bk.example("diaz-marin")
@@ -101,11 +101,12 @@ def figure_2(report: Report) -> None:
 
 
 def figure_3(report: Report) -> None:
-    runs = [bk.simulate(MODEL.with_parameters(r2=r2), STARTS[0], TIMES) for r2 in RATES]
+    times = np.linspace(0, 1000, 100001)  # the highest peak is very narrow
+    runs = [bk.simulate(MODEL.with_parameters(r2=r2), STARTS[0], times) for r2 in RATES]
     figure, axes = panels(2, 1, 7.2, 4.8, sharex=True)
     for ax, r2, run in zip(axes, RATES[1:], runs[1:], strict=True):
         bk.plot(report.keep(f"fig3_r2_{r2}", run), ax, legend=False)
-        ax.set(yscale="log", ylim=(0.3, 1000))
+        ax.set(yscale="log", ylim=(0.005, 2000))
         ax.label_outer()
     titled(axes, [f"$r_2 = {r2}$" for r2 in RATES[1:]])
     one_legend(figure, 2)
@@ -125,11 +126,11 @@ def periodic_response(report: Report) -> None:
     result = bk.diagram(PERIODIC, {"r2": (0.1, 2)}, marks={"r2": RATES})
     report.keep("response", result)
     figure, axes = panels(1, 3, 7.2, 3.0)
-    bk.plot(result, axes[0], y="N1", legend=False, labels=False)
-    bk.plot(result, axes[1], y="N2", legend=False, labels=False)
-    bk.plot(bk.point(result, "UZ3"), axes[2], legend=False)
+    bk.plot(unmarked(result), axes[0], y="N1", legend=False)
+    bk.plot(unmarked(result), axes[1], y="N2", legend=False)
+    bk.plot(bk.point(result, "UZ3"), axes[2], x="time", legend=False)
     titled(axes, ["extremes of species 1", "extremes of species 2", "the orbit at $r_2 = 1.8$"])
-    one_legend(figure, 2)
+    one_legend(figure, 3)
     report.show("response", figure)
 
     marked = result.isel(point=result.type == "UZ")

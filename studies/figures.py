@@ -2,12 +2,16 @@
 
 import re
 import string
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend_handler import HandlerTuple
+from matplotlib.patches import Patch
 
 # Journals ask for embedded TrueType fonts.
 STYLE: dict[Any, Any] = {
@@ -29,20 +33,37 @@ def panels(
 
 def titled(axes: list[Axes], titles: list[str], size: float = 9) -> None:
     for letter, ax, title in zip(string.ascii_lowercase, axes, titles, strict=False):
-        ax.set_title("")
-        ax.set_title(f"({letter}) {title}", loc="left", fontsize=size)
+        ax.set_title(f"({letter}) " * (len(axes) > 1) + title, loc="left", fontsize=size)
 
 
-def one_legend(figure: Figure, columns: int, renamed: Callable[[str], str] = str) -> None:
-    """Every panel's entries, once each, below the figure."""
-    entries = {}
+def one_legend(figure: Figure, columns: int, places: bool = True) -> None:
+    """Every panel's entries below the figure. Without `places`, basins are named by type alone."""
+    entries: dict[str, dict[Any, Artist]] = {}
     for ax in figure.axes:
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
-            entries.setdefault(renamed(label), handle)
+            if not places:
+                label = re.sub(r"of the (.*) (at|around) \(.*", r"of a \1", label)
+            shade = handle.get_facecolor() if isinstance(handle, Patch) else None
+            entries.setdefault(_symbols(label), {}).setdefault(shade, handle)
     figure.legend(
-        entries.values(), map(_symbols, entries), loc="outside lower center", ncols=columns,
+        [tuple(handles.values()) for handles in entries.values()], entries,
+        handler_map={tuple: HandlerTuple(None, pad=0)}, loc="outside lower center", ncols=columns,
         frameon=False, fontsize=8, handlelength=2.4,
     )  # fmt: skip
+
+
+def starts(names: Sequence[str], corner: Sequence[float], count: int) -> dict[str, np.ndarray]:
+    """A grid from the origin to `corner`. No start is on an axis or on the diagonal.
+
+    Those lines are invariant in these models, so a start on one may never reach an attractor.
+    """
+    axes = zip(names, corner, (count, count + 1), strict=True)
+    return {name: (np.arange(size) + 0.5) / size * end for name, end, size in axes}
+
+
+def framed(ax: Axes, corner: Sequence[float]) -> None:
+    """Square axes up to `corner`, with room for the markers of equilibria on the axes."""
+    ax.set(xlim=(-0.04 * corner[0], corner[0]), ylim=(-0.04 * corner[1], corner[1]), box_aspect=1)
 
 
 def _symbols(text: str) -> str:
@@ -58,11 +79,6 @@ def typeset(figure: Figure) -> None:
     for ax in figure.axes:
         for label in (ax.xaxis.label, ax.yaxis.label):
             label.set(text=_symbols(label.get_text()), parse_math=True)
-
-
-def basin_names(label: str) -> str:
-    """A basin's entry without its attractor's place, which differs from panel to panel."""
-    return label
 
 
 def unmarked(result: xr.Dataset) -> xr.Dataset:

@@ -91,13 +91,15 @@ def chart(report: Report) -> None:
     report.show("chart", figure)
 
     table = bk.special_points(results["close_up"]).sort_values("tau1")
-    double, general = (table[table.type == code].tau1 for code in ("HH", "GH"))
+    double = table.query("type == 'HH'").tau1
+    general = table.query("type == 'GH' and tau1 < 0.77 and tau2 < 0.77").tau1
     report.claim(
         "τ1 at the double Hopf points of the close-up", "", double, [0.62050826587, 0.76843388803]
     )
     report.claim(
-        "τ1 at its generalized Hopf points", "", general,
+        "τ1 at its generalized Hopf points with both delays below 0.77", "", general,
         [0.54548107006, 0.60214504154, 0.61131140162, 0.67266726775, 0.7466156651, 0.75727884483],
+        note="The reference stops at 0.77. The figure has a mirror pair just beyond.",
     )  # fmt: skip
     if not report.quick:
         curves = results["chart"].isel(point=results["chart"].kind == "HB")

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.colors import LogNorm
 
 import bifkit as bk
-from studies.figures import basin_names, one_legend, panels, titled
+from studies.figures import framed, one_legend, panels, starts, titled
 from studies.report import Report
 
 MODEL = bk.example("moore2018")
@@ -83,16 +83,18 @@ def figure_3(report: Report) -> None:
         (4, 1, 3, 10), (4, 1, 1.15, 10), (9, 4, 100, 10),
     ]  # fmt: skip
     linear = MODEL.replace(log=[], domain=dict.fromkeys(("N1", "N2"), (0, 200)))
-    figure, axes = panels(2, 3, 7.2, 6.0)
+    figure, axes = panels(2, 3, 7.2, 5.7)
     for letter, ax, (r, theta, beta, side) in zip("abcdef", axes, cases, strict=True):
         model = linear.with_parameters(r=r, theta=theta, beta=beta)
-        cells = (np.arange(300) + 0.5) / 300 * side
-        portrait = bk.basins(model, {"N1": cells, "N2": cells})
+        portrait = bk.basins(model, starts(("N1", "N2"), (side, side), report.size(300, 20)))
         bk.plot(report.keep(f"fig3{letter}", portrait), ax, legend=False)
-        limits = (-0.04 * side, side)
-        ax.set(xlim=limits, ylim=limits, aspect="equal")
+        if theta:
+            alone = {"color": "0.6", "linewidth": 0.7, "linestyle": "--", "zorder": 1}
+            ax.axhline((r / ALPHA) ** (1 / theta), **alone, label="nullclines without mutualism")
+            ax.axvline((r / ALPHA) ** (1 / theta), **alone)
+        framed(ax, (side, side))
     titled(axes, [f"θ = {t}, β = {b}" + f", r = {r}" * (r != R) for r, t, b, _ in cases])
-    one_legend(figure, 3, basin_names)
+    one_legend(figure, 3, places=False)
     report.show("fig3", figure)
 
 
@@ -103,12 +105,17 @@ def figure_4(report: Report) -> None:
     stable = census.states.where(census.unstable == 0).min("equilibrium")
     together = np.hypot(stable.sel(state="N1"), stable.sel(state="N2"))
     alone = xr.ones_like(together) * np.sqrt(2) * (R / ALPHA) ** (1 / census.theta)
-    figure, axes = panels(1, 3, 7.2, 2.9, sharey=True)
-    for ax, distance in zip(axes, (alone, together, together - alone), strict=True):
-        mesh = ax.pcolormesh(axis, axis, distance.T, norm=LogNorm(1e-3, 1e5), rasterized=True)
-        ax.set(xscale="log", yscale="log", xlabel="theta", ylabel="beta")
-        ax.label_outer()
-    figure.colorbar(mesh, ax=axes, extend="both", label="distance from the origin")
+    figure, axes = panels(1, 3, 7.2, 3.6, sharey=True)
+    for ax, distance, least, words in (
+        (axes[0], alone, 1, "distance from the origin"),
+        (axes[1], together, 1, "distance from the origin"),
+        (axes[2], together - alone, 1e-5, "difference of the two"),
+    ):
+        mesh = ax.pcolormesh(axis, axis, distance.T, norm=LogNorm(least, 1e3), rasterized=True)
+        figure.colorbar(mesh, location="bottom", extend="max", label=words, shrink=0.9)
+        ax.set(
+            xscale="log", yscale="log", xlabel="theta", ylabel="" if ax is not axes[0] else "beta"
+        )
     titled(axes, ["no mutualism", "with mutualism", "the benefit"])
     figure.supxlabel("White: there is no stable equilibrium.", fontsize=8)
     report.show("fig4", figure)
@@ -174,10 +181,13 @@ def variants(report: Report) -> None:
         "The same for θ2 = 0.25, β = 0.1", "", densities(unequal), [1.71651270156, 1707.91695505],
         note="A single equilibrium is assured only if θ1·θ2 > 1. Otherwise there are two, or none.",
     )  # fmt: skip
+    grid = dict.fromkeys(PLANE, PAPER_GRID[:: report.size(1, 6)])
+    census = report.keep("saturating", bk.sweep(saturating, grid))
     report.claim(
-        "Saturating benefit: the equilibrium at θ = 0.5, β = 1", "", densities(saturating), 5.89255199435,
+        "Saturating benefit: every cell has a stable equilibrium", "yes", (census.stable == 1).all(), True,
         note="We did not have the supplement, so the form β·N/(1 + N) is assumed.",
     )  # fmt: skip
+    report.claim("The one at θ = 0.5, β = 1", "", densities(saturating), 5.89255199435)
     if report.quick:
         return
 
@@ -192,13 +202,17 @@ def variants(report: Report) -> None:
     for ax, name, model, plane in (
         (axes[0], "separate", separate, ("theta", "eta")),
         (axes[2], "unequal", unequal, ("theta1", "theta2")),
-        (axes[3], "saturating", saturating, ("theta", "beta")),
     ):
         census = report.keep(name, bk.sweep(model, dict.fromkeys(plane, axis)))
         bk.plot(census, ax, legend=False, labels=False)
+    axes[2].plot(axis, 1 / axis, "k:", label=r"$\theta_1 \theta_2 = 1$")
+    branch = report.keep(
+        "saturating_branch", bk.diagram(saturating, {"beta": (0.01, 100)}, cycles=False)
+    )
+    bk.plot(branch, axes[3], legend=False)
     titled(axes, [
         "separate births and deaths, β = 0.1", "the same, at η = 0.5 and θ = 1.01",
-        "unequal exponents, β = 0.1", "saturating benefit (form assumed)",
+        "unequal exponents, β = 0.1", "saturating benefit (form assumed), θ = 0.5",
     ])  # fmt: skip
     one_legend(figure, 3)
     report.show("variants", figure)

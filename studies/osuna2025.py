@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 import bifkit as bk
-from studies.figures import basin_names, one_legend, panels, titled
+from studies.figures import framed, one_legend, panels, starts, titled
 from studies.report import Report
 
 EXAMPLES = tomllib.loads(Path(__file__).with_name("osuna2025_examples.toml").read_text())
@@ -26,7 +26,7 @@ def interior(found: xr.Dataset) -> xr.Dataset:
 def one_example(report: Report, name: str, case: dict[str, Any]) -> list[xr.Dataset]:
     """All equilibria, the paper's trajectories, and a phase portrait for each view."""
     model = bk.example(f"osuna2025-{name[0]}").with_parameters(**case.get("changes", {}))
-    model = model.replace(domain=dict.fromkeys("xy", (0, 2 * case["views"][0])))
+    model = model.replace(domain=dict.fromkeys("xy", (0, 2 * case["views"][0][0])))
     found = report.keep(f"equilibria_{name}", bk.equilibria(model))
     runs = [bk.simulate(model, start, TIMES) for start in case["starts"]]
     for number, run in enumerate(runs, 1):
@@ -46,19 +46,17 @@ def one_example(report: Report, name: str, case: dict[str, Any]) -> list[xr.Data
     )  # fmt: skip
     report.claim(words + "where the starts end", "", [r.states[-1] for r in runs], ends, rtol=1e-6)
 
-    figure, axes = panels(1, len(case["views"]), 7.2, 4.6)
-    for number, (ax, side) in enumerate(zip(axes, case["views"], strict=True), 1):
+    figure, axes = panels(1, len(case["views"]), 7.2, 4.7)
+    for number, (ax, corner) in enumerate(zip(axes, case["views"], strict=True), 1):
         if not report.quick:
-            cells = (np.arange(400) + 0.5) / 400 * side
-            portrait = bk.basins(model, {"x": cells, "y": cells})
+            portrait = bk.basins(model, starts("xy", corner, 400))
             bk.plot(report.keep(f"basins_{name}{number}", portrait), ax, legend=False)
         for run in runs:
             bk.plot(run, ax, x="x", y="y", legend=False)
         bk.plot(found, ax, legend=False)
-        limits = (-0.03 * side, side)
-        ax.set(xlim=limits, ylim=limits, aspect="equal")
+        framed(ax, corner)
     titled(axes, [f"example {name}".replace("-corrected", " with $b_1 = b_2 = 0.2$"), "close-up"])
-    one_legend(figure, 3, basin_names)
+    one_legend(figure, 3)
     report.show(f"fig{case['figure'].replace('.', '_')}_{name}", figure)
     return runs
 

@@ -12,6 +12,7 @@ from bifkit._results.metadata import record, safe_name
 
 _MEASURES = ("period", "frequency", "lyapunov_coefficient")
 _MOST_LABELS = 60
+_CROWD = 24
 
 
 def names_along(result: xr.Dataset, dimension: str) -> list[str]:
@@ -92,6 +93,8 @@ class Projection:
                 look = look | {"markersize": 0.55 * look["markersize"], "markeredgewidth": 0.3}
                 if len(points) > 200:
                     look |= {"markeredgewidth": 0, "markersize": 0.7 * look["markersize"]}
+            elif len(special) > _CROWD:
+                look = look | {"markersize": 0.7 * look["markersize"], "markeredgewidth": 0.5}
             self.sheet.markers(points, f"{code}: {words}", look)
         if self.sheet.wants_labels and not small:
             if len(special) > _MOST_LABELS:

@@ -76,7 +76,8 @@ def name_regimes(sheet: Sheet, regimes: dict[int, Regime], raster: Raster) -> No
     labels = {}
     for number in shown[:_MOST_ENTRIES]:
         regime = regimes[number]
-        tag = f"{regime.tag}: " if sheet.wants_labels else ""
+        # A number is the count of unstable roots, which the words give already.
+        tag = f"{regime.tag}: " if sheet.wants_labels and not regime.tag.isdigit() else ""
         sheet.swatch(tag + regime.words, regime.colour)
         if sheet.wants_labels:
             labels[number] = sheet.label(regime.tag, (np.nan, np.nan), True, fontweight="bold")

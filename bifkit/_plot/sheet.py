@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.text import Annotation
+from matplotlib.ticker import LogFormatterSciNotation
 
 from bifkit._plot import style
 from bifkit._plot.labels import arrange
@@ -28,6 +29,15 @@ LEGEND_PLACES: dict[str, dict[str, Any]] = {
 def shortened(name: object) -> str:
     text = str(name)
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+
+
+class _LogTicks(LogFormatterSciNotation):
+    """Plain numbers on a short logarithmic axis, where "1.095×10⁰" would meet its neighbours."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        text = super().__call__(x, pos)
+        low, high = sorted(self.axis.get_view_interval()) if self.axis else (0, 0)
+        return f"{x:.8g}" if text and high < 30 * low and 1e-4 < x < 1e5 else text
 
 
 class Sheet(Artist):
@@ -104,6 +114,8 @@ class Sheet(Artist):
         set_scale = self.ax.set_xscale if axis == "x" else self.ax.set_yscale
         if np.all(values > 0):
             set_scale("log")
+            ticks = self.ax.xaxis if axis == "x" else self.ax.yaxis
+            ticks.set(major_formatter=_LogTicks(), minor_formatter=_LogTicks())
         else:
             least, most = np.log10([values[values > 0].min(), values.max()])
             set_scale("symlog", linthresh=10 ** np.floor(least), linscale=1 + (most - least) / 20)

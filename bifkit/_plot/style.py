@@ -17,6 +17,13 @@ SHADES = (
     "#BBCCEE", "#EEEEBB", "#FFCCCC", "#CCDDAA", "#CCEEFF", "#EEDD88", "#D9C2E6", "#99D8C9",
     "#F5B899", "#DDDDDD", "#8FB8E0", "#C9B79C", "#FFAABB", "#BBCC66",
 )  # fmt: skip
+BASINS = {
+    "origin": ("#E9E9E9",),
+    "stable node": ("#CCDDF5", "#9DBCE6"),
+    "stable focus": ("#C3DDA0", "#F0EEBB"),
+    "stable cycle": ("#FFD3D3", "#F5B899"),
+    "other": ("#D9C2E6", "#C9B79C"),
+}
 UNKNOWN_SHADE = "#555555"
 SMALL_TEXT = 8.0
 

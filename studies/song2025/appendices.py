@@ -33,7 +33,7 @@ def appendix_b(report: Report) -> None:
     model = bk.example("song2025")
     a, b, h, r, d = (model.parameters[name] for name in "abhrd")
     result = report.keep("appendix_b", bk.diagram(model, {"c": (0, 0.5)}, cycles=False))
-    x, y = result.states.transpose("state", "point")
+    x, y = result.states.transpose("state", "point").values
     line = result.isel(point=(abs(x - y) < 1e-9) & (x > 0) & (result.type == ""))
     x, c = line.states.sel(state="x").values, line.parameters.sel(parameter="c").values
 

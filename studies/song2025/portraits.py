@@ -1,9 +1,7 @@
 """Figs. 2 and 3. The captions give no values, so these are chosen from the diagrams."""
 
-import numpy as np
-
 import bifkit as bk
-from studies.figures import basin_names, one_legend, panels, titled
+from studies.figures import framed, one_legend, panels, starts, titled
 from studies.report import Report
 
 MODEL = bk.example("song2025-asymmetric")
@@ -29,22 +27,22 @@ def figures_2_and_3(report: Report) -> None:
         cases = [(c, b1) for c, (shares, _) in rows.items() for b1 in shares]
         if report.quick:
             cases = cases[8:9]
-        cells = (np.arange(report.size(240, 24)) + 0.5) / report.size(240, 24) * side
+        grid = starts("xy", (side, side), report.size(240, 24))
         figure, axes = panels(
             len(cases) // 4 or 1, min(len(cases), 4), 7.6, 10.2, sharex=True, sharey=True
         )
         counts, wanted = [], []
         for ax, (c, b1) in zip(axes, cases, strict=True):
             model = MODEL.with_parameters(total=total, b1=b1, c=c)
-            portrait = bk.basins(model, {"x": cells, "y": cells})
+            portrait = bk.basins(model, grid)
             bk.plot(report.keep(f"fig{number}_c_{c}_b1_{b1}", portrait), ax, legend=False)
-            ax.set(xlim=(-0.05 * side, side), ylim=(-0.05 * side, side), aspect="equal")
+            framed(ax, (side, side))
             ax.label_outer()
             if b1 == total / 2:
                 counts.append(portrait.sizes["attractor"])
                 wanted.append(rows[c][1])
         titled(axes, [f"$c = {c}$, $b_1 = {b1}$" for c, b1 in cases], size=8)
-        one_legend(figure, 4, basin_names)
+        one_legend(figure, 4, places=False)
         report.show(f"fig{number}", figure)
         printed = ", ".join(map(str, wanted))
         report.claim(

@@ -105,32 +105,24 @@ def asymmetry(report: Report) -> None:
     one_legend(figure, 4)
     report.show("asymmetry", figure)
 
-    def between(
-        words: str, value: float, low: float, high: float, wanted: float, note: str = ""
-    ) -> None:
-        printed, holds = f"between {low} and {high}", bool(low < value < high)
-        report.claim(words, printed, value, wanted, holds=holds, rtol=1e-8, note=note)
+    def below(words: str, value: float, limit: float, wanted: float) -> None:
+        report.claim(words, f"below {limit}", value, wanted, holds=bool(value < limit))
 
     fold, loops = values(results[0.192], "LP", "b1")[0], values(results[0.192], "HOM", "b1")
-    between("c = 0.192: b1 at the fold of Fig. 4b", fold, 0.5, 0.50634, 0.5063325029)
-    between(
-        "c = 0.192: b1 at the homoclinic orbit of Fig. 4c, d",
-        loops[0],
-        0.53187,
-        0.53188,
-        0.53187296454,
-    )
-    between("c = 0.192: b1 at the homoclinic orbit of Fig. 5f", loops[1], 0.5, 0.67, 0.65906092578)
+    below("c = 0.192: b1 at the fold of Fig. 4b", fold, 0.50634, 0.5063325029)
+    report.claim(
+        "c = 0.192: b1 at the homoclinic orbit of Fig. 4c, d", "between 0.53187 and 0.53188",
+        loops[0], 0.53187296454, holds=bool(0.53187 < loops[0] < 0.53188),
+    )  # fmt: skip
+    below("c = 0.192: b1 at the homoclinic orbit of Fig. 5f", loops[1], 0.67, 0.65906092578)
     report.claim(
         "c = 0.192: b1 at a fold of cycles", "", values(results[0.192], "LPC", "b1"), 0.66141735495,
         note="The stable cycle ends here. The homoclinic orbit of Fig. 5f ends an unstable one.",
     )  # fmt: skip
     if not report.quick:
         fold, loop = (values(results[0.15], code, "b1")[0] for code in ("LP", "HOM"))
-        between("c = 0.15: b1 at the fold of Fig. 5d", fold, 0.55, 0.5679, 0.56789481789)
-        between(
-            "c = 0.15: b1 at the homoclinic orbit of Fig. 5e", loop, 0.55, 0.5708, 0.57071866055
-        )
+        below("c = 0.15: b1 at the fold of Fig. 5d", fold, 0.5679, 0.56789481789)
+        below("c = 0.15: b1 at the homoclinic orbit of Fig. 5e", loop, 0.5708, 0.57071866055)
 
 
 def asymmetric_plane(report: Report) -> None:

@@ -76,11 +76,12 @@ def durations(
     report: Report, runs: dict[str, xr.Dataset], episodes: dict[str, pd.DataFrame]
 ) -> None:
     """A stay is the time within 10% of a place. The paper's times are read from its plots."""
-    for name, printed, wanted in (("4a", "about 1500", 1749.278), ("4e", "about 1000", 1300.868)):
-        x = runs[name].states.sel(state="x")
-        rise = float(x.time[x > 0.5][0])
+    for name, printed, wanted in (("4a", "about 1500", 1616.873), ("4e", "about 1000", 1168.486)):
+        saddle = episodes[name][["x", "y"]].to_numpy()[0]
+        low = runs[name].time[(runs[name].states < 2 * saddle).all("state")]
+        end = low[low < 2000][-1]
         report.claim(
-            f"Fig. {name}: the time at low density, until x passes 0.5", printed, rise, wanted, rtol=2e-3
+            f"Fig. {name}: the time until a density is twice the saddle's", printed, end, wanted, rtol=2e-3
         )  # fmt: skip
     for name, kind, printed, wanted in (
         ("4a", "saddle", "", 702.55968671),
@@ -96,7 +97,14 @@ def durations(
 
     x, y = runs["4d"].states.transpose("state", "time")
     switch = float(x.time[x > y][0])
-    report.claim("Fig. 4d: the time until x takes over", "about 5200", switch, 5246.698, rtol=1e-3)
+    report.claim(
+        "Fig. 4d: the time until x takes over",
+        "about 5200",
+        switch,
+        5246.698,
+        rtol=1e-3,
+        note="Printed as 4000 and then 1200.",
+    )
     found = bk.equilibria(MODEL.with_parameters(b1=SCENARIOS["4d"].b1))
     focus = abs(found.states - SCENARIOS["4d"].start).sum("state").argmin("point")
     growth = float(found.eigenvalues_real[focus, 0])
@@ -111,9 +119,9 @@ def figure_6(report: Report) -> None:
     """One cycle, from the moment when both species begin to grow."""
     settled = report.keep("fig6_attractor", bk.attractor(MODEL, (0.1, 0.5)))
     report.claim("Fig. 6: the period", "", settled.period, 368.42900718, rtol=1e-7)
-    start = settled.orbit[settled.orbit.sel(state="y").argmin("time")]
+    start = settled.orbit.values[settled.orbit.sel(state="y").values.argmin()]
     run = report.keep(
-        "fig6", bk.simulate(MODEL, start.values, np.linspace(0, float(settled.period), 2000))
+        "fig6", bk.simulate(MODEL, start, np.linspace(0, float(settled.period), 2000))
     )
     p, (x, y) = MODEL.parameters, run.states.transpose("state", "time").values
 
