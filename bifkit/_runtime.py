@@ -1,17 +1,16 @@
 """How JAX is set up, and how kernels are compiled and kept."""
 
-import os
-import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from pathlib import Path
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
+
+from bifkit._store import stored
 
 jax.config.update("jax_enable_x64", True)
 
@@ -28,34 +27,6 @@ class HasKernels(Protocol):
 
     @property
     def kernels(self) -> dict[Any, Any]: ...
-
-
-def cache_folder() -> Path:
-    if sys.platform == "win32":
-        base = os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local"
-    elif sys.platform == "darwin":
-        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / "Library" / "Caches"
-    else:
-        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(base) / "bifkit"
-
-
-def _use_persistent_cache() -> None:
-    """Keep compiled kernels in the user's cache folder, unless they have chosen otherwise."""
-    config: Any = jax.config
-    if config.jax_compilation_cache_dir is not None or not config.jax_enable_compilation_cache:
-        return
-    try:
-        folder = cache_folder()
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        config.update("jax_compilation_cache_dir", str(folder))
-        config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
-_use_persistent_cache()
 
 
 def on_cpu() -> bool:
@@ -128,15 +99,18 @@ _BUILDING = threading.Lock()
 
 
 def kernel(
-    owner: HasKernels, name: Hashable, build: Callable[[], Callable[..., Any]]
+    owner: HasKernels, name: Hashable, build: Callable[[], Callable[..., Any]], store: bool = False
 ) -> Callable[..., Any]:
     """The compiled form of `build()`, made once for each owner and name.
 
-    `name` must hold everything that `build` closes over, apart from the owner.
+    `name` must hold everything that `build` closes over, apart from the owner. With `store`,
+    a text model's kernel is kept on disk; it can then be called, but not transformed by JAX.
     """
     found = owner.kernels.get(name)
     if found is None:
-        function = jax.jit(build())
+        function: Any = jax.jit(build())
+        if store and owner.key and jax.default_backend() == "cpu":
+            function = stored(function, (owner.key, name))
         with _BUILDING:
             found = owner.kernels.setdefault(name, function)
     return found

@@ -78,9 +78,9 @@ def check_corners(model: Model, ranges: Ranges) -> None:
 
 
 def checked_values(values: Any, what: str) -> np.ndarray:
-    if isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.ndim == 1:
-        if np.isfinite(values).all() and values.size <= _MOST_VALUES:
-            return values.astype(float)
+    plain = isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.ndim == 1
+    if plain and np.isfinite(values).all() and values.size <= _MOST_VALUES:
+        return values.astype(float)
     many = np.iterable(values) and not isinstance(values, str)
     if many and len(values := list(values)) > _MOST_VALUES:
         raise BifkitError(f"{what} has {len(values):,} values, and the limit is {_MOST_VALUES:,}")

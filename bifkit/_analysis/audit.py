@@ -71,10 +71,10 @@ def doubts(branches: Sequence[Branch]) -> list[str]:
                 f"stability changes on a {noun(branch)} near {places(branch, part)}, "
                 "and no bifurcation could be located there"
             )
-        if branch.curve.kind in ("equilibrium", "cycle") and not kinked:
-            if (unknown := np.isnan(rows.spectrum[:, 0])).any():
-                messages.append(
-                    f"stability is unknown at {places(branch, rows[unknown])}: the derivatives "
-                    "are not finite there, or a delay is too long for its roots to be resolved"
-                )
+        unknown = np.isnan(rows.spectrum[:, 0])
+        if branch.curve.kind in ("equilibrium", "cycle") and not kinked and unknown.any():
+            messages.append(
+                f"stability is unknown at {places(branch, rows[unknown])}: the derivatives "
+                "are not finite there, or a delay is too long for its roots to be resolved"
+            )
     return messages

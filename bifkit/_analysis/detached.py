@@ -105,6 +105,24 @@ def _in_box(curve: Cycles, rows: Rows) -> bool:
     return bool((curve.base.margins(v, curve.parameters(rows)) > -1e-9).all(axis=1).any())
 
 
+def _settled(
+    frame: Frame, v: np.ndarray, p: np.ndarray, sign: float
+) -> tuple[Track | None, list[Loop]]:
+    """A run and the loops at its end. Beyond the plane, one that has not closed gets more time."""
+    track = run(frame, v, p, sign)
+    candidates = [] if track is None else loops(frame, track, p, sign < 0)
+    if _is_restless(frame, track) and not any(loop.miss < 1e-3 for loop in candidates):
+        track = run(frame, v, p, sign, 8 * _STEPS)
+        candidates = [] if track is None else loops(frame, track, p)
+    return track, candidates
+
+
+def _mark(frame: Frame, track: Track, loop: Loop) -> np.ndarray:
+    times = np.linspace(loop.begin, loop.end, 64, endpoint=False)
+    states = frame.warped(inward(track.at(times), frame.log))
+    return np.hstack([np.log(loop.end - loop.begin), states.mean(axis=0), states.std(axis=0)])
+
+
 def detached_cycles(findings: Findings, count: int) -> Iterator[tuple[Cycles, Rows]]:
     """Attracting cycles (in the plane, repelling ones too) at about `count` parameter values.
 
@@ -114,34 +132,20 @@ def detached_cycles(findings: Findings, count: int) -> Iterator[tuple[Cycles, Ro
     for seed, p in enumerate(at_shares(frame, _places(findings, count))):
         tried: list[np.ndarray] = []
         for v, sign in _starts(findings, p, seed):
-            track = run(frame, v, p, sign)
-            candidates = [] if track is None else loops(frame, track, p, sign < 0)
-            if (
-                track is not None
-                and frame.size + frame.field.delay_count + frame.field.forced > 2
-                and _moving(frame, track)
-            ):
-                if not any(loop.miss < 1e-3 for loop in candidates):
-                    track = run(frame, v, p, sign, 8 * _STEPS)
-                    candidates = [] if track is None else loops(frame, track, p)
-                    if track is not None and not candidates and _moving(frame, track):
-                        restless.append(p)
-            for loop in candidates if track else ():
-                states = frame.warped(
-                    inward(track.at(np.linspace(loop.begin, loop.end, 64, False)), frame.log)
-                )
-                mark = np.hstack(
-                    [np.log(loop.end - loop.begin), states.mean(axis=0), states.std(axis=0)]
-                )
+            track, candidates = _settled(frame, v, p, sign)
+            if track is None:
+                continue
+            if not candidates and _is_restless(frame, track):
+                restless.append(p)
+            for loop in candidates:
+                mark = _mark(frame, track, loop)
                 if any(np.abs(mark - other).max() < 3e-3 for other in tried):
                     break
                 tried.append(mark)
                 found = cycle_near(frame, track, loop, p)
-                if (
-                    found
-                    and _in_box(*found)
-                    and (sign < 0 or not (found[0].measure(found[1]).signs > 0).any())
-                ):
+                if not (found and _in_box(*found)):
+                    continue
+                if sign < 0 or not (found[0].measure(found[1]).signs > 0).any():
                     yield found
                     break
         if frame.field.forced:
@@ -153,8 +157,10 @@ def detached_cycles(findings: Findings, count: int) -> Iterator[tuple[Cycles, Ro
         )
 
 
-def _moving(frame: Frame, track: Track) -> bool:
-    """Whether a track still goes back and forth at its end, as widely as before."""
+def _is_restless(frame: Frame, track: Track | None) -> bool:
+    """Whether a track, not in a plane, still goes back and forth at its end as widely as before."""
+    if track is None or frame.size + frame.field.delay_count + frame.field.forced <= 2:
+        return False
     v = frame.warped(inward(track.at(track.times[len(track.times) // 2 :]), frame.log))
     early, late = np.array_split(v, 2)
     extent = np.ptp(late, axis=0).max()

@@ -49,6 +49,10 @@ class System(Protocol):
     def adaptive(self) -> bool:
         """Whether the payload begins with the discretisation's error over its tolerance."""
 
+    @property
+    def storable(self) -> bool:
+        """False if Newton's method calls back into this process."""
+
     def weights(self, x: Array, constants: Array, data: Any) -> Array:
         """The norm's weights. Unknowns of weight zero are only carried along."""
 

@@ -50,7 +50,9 @@ class Tracer:
             walk = loop.walker(system, capacity)
             return lambda jobs, *shared: over_lanes(lambda lane: walk(lane, *shared), cpu)(jobs)
 
-        return kernel(self.owner, ("walk", repr(system), capacity, cpu), build)
+        return kernel(
+            self.owner, ("walk", repr(system), capacity, cpu), build, cpu and system.storable
+        )
 
     def _run(self, jobs: np.ndarray, control: Control) -> tuple[np.ndarray, np.ndarray]:
         """The rows of as many jobs as fit in one call, and the job of each."""

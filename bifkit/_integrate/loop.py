@@ -178,4 +178,4 @@ def step_loop(field: Field, stiff: bool) -> Callable[..., Progress]:
             unfinished, lambda carry: _attempt(field, stiff, problem, carry), start
         ).progress
 
-    return _runtime.kernel(field, ("steps", stiff), lambda: _runtime.natively(run))
+    return _runtime.kernel(field, ("steps", stiff), lambda: _runtime.natively(run), store=True)

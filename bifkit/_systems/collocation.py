@@ -44,7 +44,7 @@ class OrbitSystem:
     capacity: int
     degree: int
     copies = 1  # of the state, in y
-    adaptive = True
+    adaptive, storable = True, True
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}{self.logarithmic, self.free, self.capacity, self.degree}"

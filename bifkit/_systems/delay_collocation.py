@@ -56,6 +56,8 @@ def _solve(*arrays: Any) -> tuple[np.ndarray, np.ndarray]:
 class DelayCycleSystem(OrbitSystem):
     """u'(s) = T f(u(s), u(s - τ/T mod 1)) at the Gauss points."""
 
+    storable = False
+
     def newton(
         self, x: Array, guess: Array, border: Array, constants: Array, data: Setting
     ) -> tuple[Array, Array, Array]:

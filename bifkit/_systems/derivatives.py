@@ -75,7 +75,7 @@ def linearise(frame: Frame, history: np.ndarray, p: np.ndarray, t: Any = 0.0) ->
     )
     directions = np.zeros((2, known))
     directions[np.arange(len(frame.free)), list(frame.free)] = 1.0
-    compiled = kernel(field, ("linearise", logarithmic), build)
+    compiled = kernel(field, ("linearise", logarithmic), build, store=True)
     flat = _in_blocks(compiled, table, size, frame.log * 1.0, directions)
     end = n + n * (lags * n + 2)
     jacobian = flat[:, n:end].reshape(count, n, lags * n + 2)
@@ -121,7 +121,7 @@ def forms(
     for rows, term in zip(table, terms, strict=True):
         for k, (_, part) in enumerate(term, 1):
             rows[:, k * lags * n : (k + 1) * lags * n] = part.reshape(count, lags * n)
-    compiled = kernel(field, ("forms", logarithmic), build)
+    compiled = kernel(field, ("forms", logarithmic), build, store=True)
     size = int(np.clip(_BLOCK_NUMBERS // (2 * lags * n), 4, 512))
     flat = _in_blocks(compiled, table.reshape(-1, table.shape[2]), size, frame.log * 1.0)
     flat = flat.reshape(len(terms), count, 2, n)

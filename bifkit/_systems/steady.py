@@ -34,7 +34,7 @@ class SteadySystem:
     logarithmic: bool
     hard = 1
     extra = 0  # unknowns after the state
-    adaptive = False
+    adaptive, storable = False, True
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.logarithmic})"
