@@ -9,7 +9,9 @@ from bifkit._analysis.cycle_search import CycleSearch, may_cycle
 from bifkit._analysis.equilibrium_search import find_equilibria, follow_seeds, seeds_around
 from bifkit._analysis.findings import Findings
 from bifkit._engine.curve import Branch
+from bifkit._engine.events import crossings
 from bifkit._engine.locate import probe_between
+from bifkit._systems.cycle import Cycles
 from bifkit._systems.equilibrium import Equilibria
 from bifkit._systems.frame import Frame
 
@@ -54,6 +56,27 @@ class Line:
                 low = found.pop()[0]
             found.append((low, high, census))
         return found
+
+
+def adopt(line: Line, other: Line) -> bool:
+    """Follow along `line` the solutions that `other` has where the two cross. Say if any is new."""
+    findings, before = line.findings, len(line.findings.branches)
+    frame, (low, high) = findings.frame, other.findings.frame.span[:, 0]
+    for branch in other.findings.branches:
+        located = crossings(branch, 0, low + line.at * (high - low))[1]
+        curve, rows = branch.curve, located.rows[located.genuine]
+        for k, p in enumerate(curve.parameters(rows)):
+            if curve.kind == "equilibrium":
+                equilibria = Equilibria(frame)
+                seeds = equilibria.starts(curve.state(rows)[[k]], p[None])
+                seeds = seeds[seeds.solved]
+                follow_seeds(findings, seeds[~findings.known(equilibria, seeds)])
+                continue
+            cycles, shape = Cycles(frame, curve.frame.log), curve.shape(rows, k).heading([1.0, 0.0])
+            shape.scalars[0, 0] = frame.free_of(p)[0]
+            if (start := cycles.settle(shape)) is not None:
+                CycleSearch(findings, doublings=0).follow(cycles, start)
+    return len(findings.branches) > before
 
 
 def _unstable(branch: Branch, step: int) -> int:

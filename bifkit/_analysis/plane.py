@@ -9,7 +9,7 @@ from bifkit._analysis.arguments import Marks
 from bifkit._analysis.curve_search import CONNECTING, LOCAL, PERIODIC, CurveSearch
 from bifkit._analysis.equilibrium_search import shares
 from bifkit._analysis.findings import Findings
-from bifkit._analysis.lines import Census, Line, at_unit, whole_line
+from bifkit._analysis.lines import Census, Line, adopt, at_unit, whole_line
 from bifkit._analysis.raster import raster
 from bifkit._analysis.regions import THIN, Regions, polyline
 from bifkit._systems import roots
@@ -18,7 +18,7 @@ from bifkit._systems.frame import inward
 
 _ROUNDS = 8
 _MOST_LINES = 150
-_MOST_ORBITS = 15_000  # on all lines together, where cycles are costly
+_MOST_ORBITS = 5000  # on all lines together, beyond the plane, where there is no end of them
 _SPOTS = 24  # on each side of the square
 _EDGE = 1e-3  # at a range's very end, such as a rate of zero, a model is often degenerate
 
@@ -36,7 +36,7 @@ class Plane:
 
     @property
     def exhausted(self) -> bool:
-        return len(self.lines) >= _MOST_LINES or self.orbits > _MOST_ORBITS
+        return len(self.lines) >= _MOST_LINES
 
     def add_line(self, along: int, at: float, seen: np.ndarray | None = None) -> bool:
         """Run along a line, and follow the curves that cross it. `seen` are equilibria on it."""
@@ -49,14 +49,35 @@ class Plane:
             steps = np.flatnonzero(np.diff(frame.unit(x[:, :2])[:, 1 - along] > at))
             known.append(x[steps][:, [along, *range(2, 2 + frame.size)]])
         line = whole_line(frame, along, at, self.cycles, np.vstack(known))
-        self.lines.append((line, line.intervals()))
-        self.orbits += sum(each.rows.tests.size for each in line.findings.of_kind("cycle"))
         self.findings.notes += line.findings.notes
         self.findings.warnings += [text for text in line.findings.warnings if "ended after" in text]
+        intervals = line.intervals()
+        # Where two lines cross, each may have found what the other has missed.
+        for k, (other, stretches) in enumerate(self.lines):
+            if other.along != along and _at(intervals, other.at) != _at(stretches, at):
+                if adopt(line, other):
+                    intervals = line.intervals()
+                if adopt(other, line):
+                    self.lines[k] = other, other.intervals()
+                    self.unfollowed += self.search.from_line(other)
+        self.lines.append((line, intervals))
         self.unfollowed += self.search.from_line(line)
         self.search.explore()
+        self.orbits += sum(each.rows.tests.size for each in line.findings.of_kind("cycle"))
+        if self.cycles and self.orbits > _MOST_ORBITS and not frame.field.forced:
+            self._give_up_cycles()
         self.findings.advance(0, f"{len(self.lines)} lines")
         return True
+
+    def _give_up_cycles(self) -> None:
+        self.cycles = False
+        self.findings.warnings.append(
+            "there are too many cycles to follow, as where there is chaos: curves of cycles may be "
+            "missing, and the census leaves cycles out; narrow the ranges, or pass cycles=False"
+        )
+        for k, (line, _) in enumerate(self.lines):
+            line.findings.branches = line.findings.of_kind("equilibrium")
+            self.lines[k] = line, line.intervals()
 
     def regions(self, wanted: list[float]) -> tuple[Regions, Evidence]:
         samples = []
@@ -67,7 +88,8 @@ class Plane:
                     place[line.along] = low + share * (high - low)
                     if high - low > 4 * THIN:
                         samples.append((census, place[0], place[1], high - low))
-        paths = [polyline(branch) for branch in self.findings.branches if len(branch.rows) > 1]
+        borders = self.findings.branches if self.cycles else self.findings.of_kind(*LOCAL, "wall")
+        paths = [polyline(branch) for branch in borders if len(branch.rows) > 1]
         regions = Regions(paths, np.array([*wanted, *(each[1] for each in samples)]))
         evidence = defaultdict(list)
         for sample in samples:
@@ -149,6 +171,10 @@ class Plane:
             warnings.append(f"the census is unknown in {len(large)} regions, as at {place(first)}")
 
 
+def _at(intervals: list[tuple[float, float, Census]], place: float) -> Census | None:
+    return next((census for low, high, census in intervals if low <= place <= high), None)
+
+
 def _conflicts(evidence: Evidence) -> list[np.ndarray]:
     """In each region with several censuses, the nearest two places at which they differ."""
     pairs = []
@@ -167,12 +193,7 @@ def survey_plane(findings: Findings, cycles: bool, marks: Marks) -> dict[str, An
     inner = shares(frame.options.slices)
     for at in [*inner[np.argsort(np.abs(inner - 0.5))], _EDGE, 1 - _EDGE]:
         for along in (1, 0):
-            # Where cycles use up the budget, the remaining lines look for equilibria only.
-            if plane.exhausted:
-                plane.search.from_line(whole_line(frame, along, at, False, np.zeros((0, 1))))
-                plane.search.explore()
-            else:
-                plane.add_line(along, at)
+            plane.add_line(along, at)
     marked = [
         (inward(np.array(marks.get(name, [])), frame.log_free[k]) - low) / (high - low)
         for k, (name, low, high) in enumerate(zip(frame.names, *frame.span, strict=True))
@@ -189,7 +210,7 @@ def survey_plane(findings: Findings, cycles: bool, marks: Marks) -> dict[str, An
         if frame.field.forced or not plane.spot_check(regions, evidence):
             break
     plane.report(regions, evidence)
-    if cycles and any(branch.curve.kind == "PD" for branch in findings.branches):
+    if plane.cycles and any(branch.curve.kind == "PD" for branch in findings.branches):
         findings.notes.append("the census leaves out the cycles that period doublings give")
     findings.notes = [note for note in findings.notes if "followed to depth" not in note]
-    return raster(frame, regions, evidence, cycles, marked)
+    return raster(frame, regions, evidence, plane.cycles, marked)

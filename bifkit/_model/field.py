@@ -15,8 +15,10 @@ from bifkit._model.expression import (
     Lagged,
     Name,
     Node,
+    call,
     dependents,
     number,
+    operands,
     walk,
 )
 from bifkit._model.kinks import switches
@@ -30,6 +32,16 @@ Pairs = tuple[tuple[str, str], ...]
 
 def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+
+def _without_factor(node: Node, state: str, depth: int = 8) -> Node | None:
+    if node == Name(state):
+        return number(1.0)
+    parts = operands(node, "*") if depth else ()
+    for k, part in enumerate(parts):
+        if rest := _without_factor(part, state, depth - 1):
+            return call("*", *parts[:k], rest, *parts[k + 1 :])
+    return None
 
 
 class Field(ABC):
@@ -57,6 +69,10 @@ class Field(ABC):
         self.structure: dict[Any, Any] = {}
         self._delays = Program(delays, (), parameters)
         self._period = Program([period or number(math.nan)], (), parameters)
+
+    def per_head(self, u: Any, lagged: Any, t: Any, p: Any) -> dict[int, Any]:
+        """rhs[i] / u[i], in JAX, for the equations that are written as a product with u[i]."""
+        return {}
 
     @abstractmethod
     def rhs(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
@@ -113,6 +129,17 @@ class TextField(Field):
 
     def rhs(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
         return self._rhs.jax(u, lagged, t, p)
+
+    @cached_property
+    def _per_head(self) -> tuple[list[int], Program]:
+        pairs = zip(self.expressions, self.states, strict=True) if self.size <= 64 else ()
+        rests = {k: rest for k, pair in enumerate(pairs) if (rest := _without_factor(*pair))}
+        delays = self.delay_expressions
+        return list(rests), Program(list(rests.values()), self.states, self.parameters, delays)
+
+    def per_head(self, u: Any, lagged: Any, t: Any, p: Any) -> dict[int, Any]:
+        which, program = self._per_head
+        return dict(zip(which, program.jax(u, lagged, t, p), strict=True)) if which else {}
 
     def evaluate(self, u: Any, lagged: Any, t: Any, p: Any) -> np.ndarray:
         return self._rhs.numpy(u, lagged, t, p)

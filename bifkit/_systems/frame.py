@@ -53,10 +53,16 @@ def working_rate(field: Field, log: Any, v: Any, lagged: Any, t: Any, p: Any) ->
     def outward(w: Any) -> Any:
         return jnp.where(log > 0, jnp.exp(jnp.maximum(log * w, LOWEST_LOG)), w)
 
-    u = outward(v)
+    u, lagged = outward(v), outward(lagged) if field.delay_count else lagged
+    rate, per_head = field.rhs(u, lagged, t, p), field.per_head(u, lagged, t, p)
+    # A rate per head is finite where the product with a huge population is not.
+    if len(per_head) == field.size:
+        return jnp.where(log > 0, jnp.stack(list(per_head.values())), rate)
     # Dividing by u would underflow in its derivative, which has u squared.
-    inverse = jnp.exp(-jnp.maximum(log * v, LOWEST_LOG))
-    return field.rhs(u, outward(lagged) if field.delay_count else lagged, t, p) * inverse
+    rate *= jnp.exp(-jnp.maximum(log * v, LOWEST_LOG))
+    for k, value in per_head.items():
+        rate = jnp.where((np.arange(field.size) == k) & (log > 0), value, rate)
+    return rate
 
 
 def inward(values: Any, log: np.ndarray) -> np.ndarray:
