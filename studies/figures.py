@@ -2,6 +2,7 @@
 
 import re
 import string
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -45,8 +46,11 @@ def one_legend(figure: Figure, columns: int, places: bool = True) -> None:
                 label = re.sub(r"of the (.*) (at|around) \(.*", r"of a \1", label)
             shade = handle.get_facecolor() if isinstance(handle, Patch) else None
             entries.setdefault(_symbols(label), {}).setdefault(shade, handle)
+    # Areas first, and otherwise in the order of drawing
+    labels = sorted(entries, key=lambda label: None in entries[label])
     figure.legend(
-        [tuple(handles.values()) for handles in entries.values()], entries,
+        [tuple(entries[label].values()) for label in labels],
+        [textwrap.fill(label, max(112 // columns, 36), subsequent_indent="    ") for label in labels],
         handler_map={tuple: HandlerTuple(None, pad=0)}, loc="outside lower center", ncols=columns,
         frameon=False, fontsize=8, handlelength=2.4,
     )  # fmt: skip

@@ -18,8 +18,8 @@ PLANE = {"theta": (0.01, 100), "beta": (0.01, 100)}
 
 
 def fold_beta(theta: np.ndarray) -> np.ndarray:
-    """Where r − αN^θ + βN has a double root."""
-    return ALPHA * theta * (ALPHA * (1 - theta) / R) ** ((1 - theta) / theta)
+    """Where r − αN^θ + βN has a double root. The curve ends at θ = 1, up to rounding."""
+    return ALPHA * theta * (ALPHA * abs(1 - theta) / R) ** ((1 - theta) / theta)
 
 
 def densities(model: bk.Model, **values: float) -> np.ndarray:
@@ -53,7 +53,10 @@ def figure_2(report: Report) -> None:
         ((count == 1) & (census.stable == 1)).sel(theta=slice(1.01, None)).all(), True,
     )  # fmt: skip
 
-    plane = report.keep("plane", bk.diagram(MODEL, PLANE, cycles=False))
+    model = (
+        MODEL.replace(domain=dict.fromkeys(("N1", "N2"), (1e-3, 1e6))) if report.quick else MODEL
+    )
+    plane = report.keep("plane", bk.diagram(model, PLANE, cycles=False))
     folds = plane.parameters.isel(point=plane.kind == "LP")
     theta, beta = (folds.sel(parameter=name).values for name in PLANE)
     report.claim("β on the fold curve, against its closed form", "", beta, fold_beta(theta))

@@ -143,8 +143,49 @@ def test_with_delays_only_the_stable_region_has_a_colour():
         stable=("regime_id", [1, 0, 0]), unstable_roots=("regime_id", [0, 4, 2])
     )
     ax = bk.plot(plane, axes())
-    stable, two, four = (colour_of(ax, tag) for tag in ("0:", "2:", "4:"))
+    stable, two, four = (
+        colour_of(ax, tag) for tag in ("one stable eq", "both", "one stable cycle")
+    )
     assert np.ptp(stable) > 0.2 and np.ptp(two) == np.ptp(four) == 0 and four < two
+
+
+def test_a_regime_looks_the_same_in_every_panel():
+    plane, left = closed_forms.bautin_plane(), axes()
+    right = left.figure.add_subplot()
+    bk.plot(plane, left)
+    bk.plot(plane.isel(regime_id=[2, 1]), right)
+    assert colour_of(right, "C: ") == colour_of(left, "C: ") != colour_of(left, "A: ")
+    assert entries(right)[:2] == [entries(left)[2], entries(left)[1]]
+
+
+def test_regimes_can_be_given_tags_and_colours():
+    own = {"tag": ("regime_id", ["I", "", "III"]), "colour": ("regime_id", ["white", "", ""])}
+    ax = bk.plot(closed_forms.bautin_plane().assign(own), axes())
+    assert [entry.split(":")[0] for entry in entries(ax)[:3]] == ["I", "A", "III"]
+    np.testing.assert_allclose(colour_at(ax, -1.3, -1.7), 1)
+
+
+def test_overlaid_results_are_told_apart_by_name():
+    result, ax = closed_forms.bautin(), axes()
+    bk.plot(bk.point(result, 62), ax, x="time", y="x", name="small")
+    bk.plot(bk.point(result, 64), ax, x="time", y="x", name="large")
+    assert entries(ax) == ["small", "large"]
+
+
+def test_a_short_logarithmic_axis_has_plain_numbers():
+    mu = np.linspace(1.09, 1.11, 9)
+    line = closed_forms.branch(0, "equilibrium", (mu, 1), (mu, 1), 0)
+    ax = bk.plot(closed_forms.result([line], {"mu": (1.09, 1.11)}, log=["mu"]), axes())
+    ax.figure.canvas.draw()
+    assert "1.095" in [text.get_text() for text in ax.get_xticklabels(which="both")]
+
+
+@pytest.mark.parametrize(("kind", "words"), [("BPC", "branch point of cycles"), ("SNIC", "SNIC")])
+def test_rarer_curves_have_a_style(kind, words):
+    b = np.linspace(0, 1, 9)
+    curve = closed_forms.branch(0, kind, (b**2, b), (0, 0), 0)
+    ax = bk.plot(closed_forms.result([curve], {"mu": (0, 1), "b": (0, 1)}), axes())
+    assert words in entries(ax)[0] and len(drawn(ax, entries(ax)[0])[1]) == 9
 
 
 def test_a_batch_shows_every_special_point_but_few_branches():
@@ -206,6 +247,7 @@ def test_an_empty_diagram_gives_empty_axes():
         ({"y": ["x", "y"]}, "one name"),
         ({"legend": "above"}, "right, below, inside"),
         ({"spectrum": True, "x": "mu"}, "takes no x or y"),
+        ({"name": 3}, "a text for the legend"),
         ({"ax": "left"}, "Matplotlib Axes"),
     ],
 )

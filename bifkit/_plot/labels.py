@@ -16,6 +16,7 @@ _CELL = 1.5  # all lengths here are in points
 _RINGS = np.array([4.5, 8.0, 13.0, 19.0, 26.0, 35.0, 46.0, 60.0])
 _ANGLES = np.deg2rad(45 + 22.5 * np.arange(16))
 _NEEDS_LEADER = 7.0
+_PLAIN_LEADER = 12.0
 _MARKER_INK = 12.0
 
 
@@ -83,11 +84,15 @@ class _Page:
             rings, ends, centres = np.r_[0, rings], np.r_[[anchor], ends], np.r_[[anchor], centres]
         low, high = centres - half, centres + half
         cost = 0.45 * rings + 1.5 * self.ink(low - 1, high + 1) + 1e-3 * np.arange(len(rings))
+        if centred:
+            # A tag beside its region would be read as the neighbour's, unless a leader shows.
+            cost[1:] += np.where(rings[1:] < _PLAIN_LEADER, 40, 0)
+            cost[0] = 0 if self.ink(low[:1] + 1, high[:1] - 1)[0] <= 4 else cost[0] + 60
         covered = (low[:, None] < self.leaders) & (high[:, None] > self.leaders)
         cost += 30 * covered.all(axis=2).any(axis=1)
-        for share in (0.25, 0.5, 0.75):
+        for share in np.linspace(0.1, 0.9, 9):
             middle = anchor + share * (ends - anchor)
-            cost += 30 * self.collides(middle, middle)
+            cost += 30 * self.collides(middle - 2, middle + 2)
         outside = ((low < 1.5) | (high > self.size - 1.5)).any(axis=1)
         cost[outside | self.collides(low - 1, high + 1)] = np.inf
         best = int(np.argmin(cost))

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.text import Annotation
 from matplotlib.ticker import LogFormatterSciNotation
+from matplotlib.transforms import Bbox, TransformedBbox
 
 from bifkit._plot import style
 from bifkit._plot.labels import arrange
@@ -135,7 +136,10 @@ class Sheet(Artist):
     def markers(self, points: np.ndarray, name: str | None, look: style.Style) -> None:
         points = points[np.isfinite(points).all(axis=1)]
         if len(points):
-            self.enter(name, self.ax.plot(*points.T, **look)[0])
+            (line,) = self.ax.plot(*points.T, **look)
+            # A point on the edge of the range shows whole.
+            line.set_clip_box(TransformedBbox(Bbox.unit().padded(0.015), self.ax.transAxes))
+            self.enter(name, line)
 
     def swatch(self, name: str, colour: Any, **look: Any) -> None:
         """A legend entry for a shaded area."""
@@ -185,7 +189,8 @@ class Sheet(Artist):
 
     def draw(self, renderer: Any) -> None:
         self.arrange(renderer)
-        leaders = LineCollection(self._leaders, colors=style.GREY, linewidths=0.5)
-        leaders.set(figure=self.figure, transform=self.ax.transData)
-        leaders.draw(renderer)
+        for leader in self._leaders:
+            line = Line2D(*leader.T, color=style.INK, linewidth=0.4, marker="o", markevery=[0])
+            line.set(markersize=1.2, figure=self.figure, transform=self.ax.transData)
+            line.draw(renderer)
         self.stale = False

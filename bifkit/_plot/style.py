@@ -15,7 +15,8 @@ MAGENTA = "#AA3377"
 SERIES = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK, WINE)
 SHADES = (
     "#BBCCEE", "#EEEEBB", "#FFCCCC", "#CCDDAA", "#CCEEFF", "#EEDD88", "#D9C2E6", "#99D8C9",
-    "#F5B899", "#DDDDDD", "#8FB8E0", "#C9B79C", "#FFAABB", "#BBCC66",
+    "#F5B899", "#DDDDDD", "#8FB8E0", "#C9B79C", "#FFAABB", "#BBCC66", "#B3A6D9", "#F7E3C8",
+    "#8CC7D9", "#D9A6A6", "#DFF2DF", "#B0B8C0",
 )  # fmt: skip
 BASINS = {
     "origin": ("#E9E9E9",),

@@ -50,12 +50,13 @@ def with_domains(plane: xr.Dataset) -> xr.Dataset:
     counts = plane[["stable", "saddles", "repellers", "stable_cycles"]].to_dataframe()
     tags = [DOMAINS.get(tuple(row), "?") for row in counts.values]
     colours = ["white" if tag == "white" else "" for tag in tags]
-    return plane.assign(tag=("regime_id", tags), colour=("regime_id", colours))
+    # These numerals happen to sort alphabetically.
+    return plane.assign(tag=("regime_id", tags), colour=("regime_id", colours)).sortby("tag")
 
 
 def domains_along(plane: xr.Dataset, b: float) -> list[str]:
-    regime = plane.regime.sel(b=b, method="nearest").values
-    return list(dict.fromkeys(plane.tag.values[regime]))
+    regime = plane.regime.sel(b=b, method="nearest")
+    return list(dict.fromkeys(plane.tag.sel(regime_id=regime).values))
 
 
 def figure_1(report: Report) -> None:
@@ -83,9 +84,8 @@ def figure_1(report: Report) -> None:
         report.claim(
             f"Fig. 1: the domains along b = {b}", ", ".join(order), domains_along(plane, b), order
         )
-    report.claim(
-        "Fig. 1: the number of domains, with the white one", "8", planes[0].sizes["regime_id"], 8
-    )
+    count = max(plane.sizes["regime_id"] for plane in planes)
+    report.claim("Fig. 1: the number of domains, with the white one", "8", count, 8)
     report.claim(
         "b where the Hopf curve ends (BT)", "", values(planes[0], "BT", "b"), 0.043915831121
     )
@@ -131,7 +131,7 @@ def asymmetric_plane(report: Report) -> None:
         return
     plane = bk.diagram(ASYMMETRIC, {"b1": (0.5, 0.9), "c": (0.08, 0.24)}, marks={"c": [0.192]})
     report.keep("asymmetric_plane", plane)
-    figure, (ax,) = panels(1, 1, 7.2, 7.0)
+    figure, (ax,) = panels(1, 1, 7.2, 8.0)
     bk.plot(unmarked(plane), ax, legend=False)
     one_legend(figure, 2)
     report.show("asymmetric_plane", figure)

@@ -152,9 +152,14 @@ def figure_6(report: Report) -> None:
         )
         ax.set(xlabel="time", ylabel="per capita effect")
         turns += list(run.time.values[1:][np.diff(benefit > negative)])
+    # The paper's T1 to T5, between which neither species changes its direction
+    end = float(settled.period)
+    moments = [0, *sorted(time for time in turns if 0.05 < time / end < 0.95), end]
+    top = axes[0].secondary_xaxis("top")
+    top.set_xticks(moments, [f"$T_{k + 1}$" for k in range(len(moments))])
     for ax in axes:
         ax.label_outer()
-        for time in turns:
+        for time in moments:
             ax.axvline(time, color="0.8", linewidth=0.7, zorder=0)
     titled(axes, ["densities", "effects on species 1", "effects on species 2"])
     one_legend(figure, 4)
