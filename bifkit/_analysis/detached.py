@@ -6,7 +6,7 @@ import numpy as np
 
 from bifkit._analysis.equilibrium_search import at_shares, shares
 from bifkit._analysis.findings import Findings
-from bifkit._engine.events import crossings
+from bifkit._engine.marks import crossings
 from bifkit._engine.rows import Rows
 from bifkit._integrate.flow import flow
 from bifkit._systems import spectra

@@ -12,7 +12,7 @@ from bifkit._analysis.arguments import Marks
 from bifkit._analysis.audit import doubts
 from bifkit._engine.cover import passes
 from bifkit._engine.curve import Branch
-from bifkit._engine.events import add_mark
+from bifkit._engine.marks import add_marks
 from bifkit._engine.rows import Rows
 from bifkit._errors import Interrupted
 from bifkit._progress import progress
@@ -35,7 +35,7 @@ class Findings:
 
     def add(self, branch: Branch) -> None:
         """A new branch replaces one that it covers and that had ended early."""
-        for old in self.of_kind(branch.curve.kind):
+        for old in () if branch.many else self.of_kind(branch.curve.kind):
             if STALLED in old.ends and not old.many and len(old.rows) > 2:
                 inner = old.rows[np.linspace(1, len(old.rows) - 2, 5).astype(int)]
                 if (passes(branch.curve, branch.rows, old.curve.signature(inner)) >= 0).all():
@@ -58,10 +58,11 @@ class Findings:
         for name, values in marks.items():
             unknown = frame.names.index(name) if name in frame.names else len(frame.free)
             periodic = unknown == len(frame.free)
-            for branch in self.branches:
-                for value in values if not periodic or isinstance(branch.curve, Periodic) else ():
-                    working = np.log(value) if periodic or frame.log_free[unknown] else value
-                    add_mark(branch, unknown, working, f"{name} = {value:.10g}")
+            working = np.log(values) if periodic or frame.log_free[unknown] else np.array(values)
+            texts = [f"{name} = {value:.10g}" for value in values]
+            for branch in self.branches if values else ():
+                if not periodic or isinstance(branch.curve, Periodic):
+                    add_marks(branch, unknown, dict(zip(working.tolist(), texts, strict=True)))
 
 
 def result_of(

@@ -12,8 +12,10 @@ from bifkit._analysis.equilibrium_search import seeds_around
 from bifkit._analysis.findings import Findings
 from bifkit._analysis.starts import STATE, TRAJECTORY, Start
 from bifkit._errors import BifkitError
+from bifkit._runtime import on_cpu
 from bifkit._systems.equilibrium import Equilibria
 
+_GROUP_NUMBERS = 1 << 19
 Kinds = tuple[str, ...]
 
 
@@ -51,8 +53,13 @@ def grow_batch(findings: Findings, start: Start, batch: Mapping[str, np.ndarray]
             f"no equilibrium was found near the start for {(~rows.solved).sum()} of the "
             f"{len(p)} values of across, as at {first}"
         )
-    if rows.solved.any():
-        findings.add(curve.follow_all(rows[rows.solved]))
+    # On a CPU, groups whose points fit in the processor's cache are faster than one large one.
+    solved, size = np.flatnonzero(rows.solved), 16 if on_cpu() else 2048
+    while solved.size:
+        branch, solved = curve.follow_all(rows[solved[:size]]), solved[size:]
+        findings.add(branch)
+        if on_cpu():
+            size = max(2, size * _GROUP_NUMBERS // branch.rows.payload.size)
 
 
 def _equilibria(findings: Findings, start: Start) -> None:

@@ -9,8 +9,8 @@ from bifkit._analysis.cycle_search import CycleSearch, may_cycle
 from bifkit._analysis.equilibrium_search import find_equilibria, follow_seeds, seeds_around
 from bifkit._analysis.findings import Findings
 from bifkit._engine.curve import Branch
-from bifkit._engine.events import crossings
 from bifkit._engine.locate import probe_between
+from bifkit._engine.marks import crossings
 from bifkit._systems.cycle import Cycles
 from bifkit._systems.equilibrium import Equilibria
 from bifkit._systems.frame import Frame

@@ -62,7 +62,8 @@ def _in_order(model: Model, states: xr.DataArray) -> np.ndarray:
             f"the start has the states {', '.join(names)}, "
             f"but the model has {', '.join(model.states)}"
         )
-    return states.sel(state=list(model.states)).transpose(..., "state").values
+    values = np.moveaxis(states.values, states.dims.index("state"), -1)
+    return values[..., [names.index(name) for name in model.states]]
 
 
 def _with_values(model: Model, values: dict[str, float]) -> Model:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bifkit._engine.curve import Branch, Cause, Curve, Special
+from bifkit._engine.curve import Branch, Cause, Curve
 from bifkit._engine.locate import Located, locate, probe_between
 from bifkit._engine.rows import UNTAGGED, Rows
 
@@ -205,38 +205,3 @@ def _audit(branch: Branch) -> None:
     at = np.unique(sign_changes(rows.signs, rows)[0])
     if at.size:
         branch.unexplained.append(rows[at])
-
-
-def crossings(branch: Branch, unknown: int, value: float) -> tuple[np.ndarray, Located]:
-    """The solutions at which an unknown has this value, and the rows that they follow."""
-    rows = branch.rows
-    offset = rows.x[:, unknown] - value
-    weight = branch.curve.weights(rows.x[:1], rows.constants[:1])[0, unknown]
-    offset[np.abs(offset) < max(1e-14 / weight, 4e-16 * abs(value))] = 0.0
-    changes = np.sign(offset[1:]) * np.sign(offset[:-1]) < 0
-    at = np.flatnonzero(changes & rows.joined)
-    ends = offset[at], offset[at + 1]
-    located = locate(branch.curve, rows, at, lambda found, _: found.x[:, unknown] - value, ends)
-    located.rows.x[:, unknown] = value
-    return at, located
-
-
-def add_mark(branch: Branch, unknown: int, value: float, detail: str) -> None:
-    """Label every solution at which an unknown has this value."""
-    rows = branch.rows
-    weight = branch.curve.weights(rows.x[:1], rows.constants[:1])[0, unknown]
-    on = np.abs(rows.x[:, unknown] - value) < max(1e-14 / weight, 4e-16 * abs(value))
-    first = np.append(True, ~rows.joined if branch.many else np.zeros(len(rows) - 1, bool))
-    # Of a run of rows on the mark (a seam, or a line along it), only the first is labelled.
-    on[1:] &= ~on[:-1] | first[1:]
-    on[-1] &= branch.many or not branch.ends[0].startswith("closed")
-    for row in np.flatnonzero(on):
-        if rows.tag[row] == UNTAGGED or not branch.specials[rows.tag[row]].type:
-            branch.tag(row, Special("UZ", detail, error=np.zeros(branch.curve.free)))
-    at, located = crossings(branch, unknown, value)
-    keep = located.genuine
-    if keep.any():
-        specials = [Special("UZ", detail, error=error) for error in located.error[keep]]
-        branch.add(at[keep], branch.curve.measure(located.rows[keep]), specials)
-    if not keep.all():
-        branch.unexplained.append(rows[at[~keep]])

@@ -84,11 +84,9 @@ class OrbitSystem:
         )
 
     def unpack(self, constants: Any) -> Constants:
-        ends = np.cumsum(
-            [0, len(self.field.parameters), self.width, self.width, self.extra_constants]
-        )
-        parts = [constants[..., low:high] for low, high in zip(ends, ends[1:], strict=False)]
-        return Constants(*parts, constants[..., ends[-1] :])
+        p, d = len(self.field.parameters), self.width
+        ends = (0, p, p + d, p + 2 * d, p + 2 * d + self.extra_constants, None)
+        return Constants(*[constants[..., ends[k] : ends[k + 1]] for k in range(5)])
 
     def further_weights(self, known: Constants, xp: Any) -> Any:
         return xp.zeros((*known.p.shape[:-1], self.further))

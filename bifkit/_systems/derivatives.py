@@ -1,17 +1,20 @@
 """Derivatives of a vector field at many points, for the host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from bifkit._engine.linear import put, take
 from bifkit._runtime import kernel, natively
 from bifkit._systems.frame import Frame, working_rate
 
-_BLOCK_NUMBERS = 1 << 12
+_BLOCK_NUMBERS = 1 << 13
+_LANES = 16
 
 
 class Linearised(NamedTuple):
@@ -23,13 +26,38 @@ class Linearised(NamedTuple):
     switches: np.ndarray
 
 
+def _over_rows(one: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that applies `one` to the first `count` groups of rows, and skips the others."""
+
+    def run(groups: Any, count: Any, *shared: Any) -> Any:
+        group = jax.jit(jax.vmap(one, (0, *[None] * len(shared))))
+        shape = jax.eval_shape(group, groups[0], *shared).shape
+
+        def advance(k: Any, results: Any) -> Any:
+            return put(results, group(take(groups, k), *shared), k)
+
+        return lax.fori_loop(jnp.int32(0), count, advance, jnp.zeros((len(groups), *shape)))
+
+    return natively(run)
+
+
 def _in_blocks(
     compiled: Callable[..., Any], table: np.ndarray, size: int, *shared: Any
 ) -> np.ndarray:
-    """Apply a kernel for `size` rows to any number of rows."""
-    padded = np.resize(table, (-(-len(table) // size) * size or size, table.shape[1]))
-    parts = [compiled(padded[k : k + size], *shared) for k in range(0, len(padded), size)]
-    return np.concatenate([np.asarray(part) for part in parts])[: len(table)]
+    """Apply a kernel of `_over_rows` for about `size` rows to any number of rows."""
+    lanes, parts = min(size, _LANES), []
+    size -= size % lanes
+    for low in range(0, max(len(table), 1), size):
+        part = table[low : low + size]
+        count, block = len(part), part
+        if count < size:
+            block = np.zeros((size, table.shape[1]))
+            block[:count] = part
+        found = compiled(
+            block.reshape(-1, lanes, table.shape[1]), np.int32(-(-count // lanes)), *shared
+        )
+        parts.append(np.asarray(found).reshape(size, -1)[:count])
+    return np.concatenate(parts)
 
 
 def steady(frame: Frame, v: np.ndarray) -> np.ndarray:
@@ -42,7 +70,7 @@ def linearise(frame: Frame, history: np.ndarray, p: np.ndarray, t: Any = 0.0) ->
     field, count = frame.field, len(history)
     n, lags, known = field.size, 1 + field.delay_count, len(frame.values)
     logarithmic = field.size <= 64 or bool(frame.log.any())
-    size = int(np.clip(_BLOCK_NUMBERS // (n * (lags * n + 3)), 1, 256))
+    size = int(np.clip(_BLOCK_NUMBERS // (n * (lags * n + 3)), 1, 1024))
 
     def build() -> Callable[..., Any]:
         def one(row: Any, log: Any, directions: Any) -> Any:
@@ -65,7 +93,7 @@ def linearise(frame: Frame, history: np.ndarray, p: np.ndarray, t: Any = 0.0) ->
                 parts.append(field.switches(states[0], states[1:], time, base))
             return jnp.concatenate(parts)
 
-        return natively(jax.vmap(one, (0, None, None)))
+        return _over_rows(one)
 
     table = np.empty((count, lags * n + known + 1))
     table[:, : lags * n], table[:, lags * n : -1], table[:, -1] = (
@@ -87,12 +115,12 @@ def linearise(frame: Frame, history: np.ndarray, p: np.ndarray, t: Any = 0.0) ->
     return Linearised(flat[:, :n], blocks, by_parameter, flat[:, end:])
 
 
-def forms(
-    frame: Frame, v: np.ndarray, p: np.ndarray, *vectors: np.ndarray
+def real_forms(
+    frame: Frame, v: np.ndarray, p: np.ndarray, terms: Sequence[Sequence[Any]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """B(a, b) and C(a, b, c): the second and third derivatives at the equilibria v.
+    """B(a, b) and C(a, b, c) [terms, rows, n]: the second and third derivatives at equilibria v.
 
-    The vectors are histories [rows, 1 + delays, n], real or complex. Without c, C is zero.
+    Each term is (a, b) or (a, b, c), of real histories [rows, 1 + delays, n].
     """
     field, count = frame.field, len(v)
     n, lags = field.size, 1 + field.delay_count
@@ -111,20 +139,30 @@ def forms(
 
             return jnp.concatenate(jax.jvp(second, (at,), (c,)))
 
-        return natively(jax.vmap(one, (0, None)))
+        return _over_rows(one)
 
-    a, b, c = (*vectors, np.zeros_like(vectors[0], float))[:3]
-    parts = [[(1, x.real), (1j, x.imag)] if np.iscomplexobj(x) else [(1, x)] for x in (a, b, c)]
-    terms = list(product(*parts))
-    table = np.empty((len(terms), count, 4 * lags * n + p.shape[-1]))
-    table[:, :, : lags * n], table[:, :, 4 * lags * n :] = np.tile(v, lags), p
+    table, width = np.zeros((len(terms), count, 4 * lags * n + p.shape[-1])), lags * n
+    table[:, :, :width], table[:, :, 4 * width :] = np.tile(v, lags), p
     for rows, term in zip(table, terms, strict=True):
-        for k, (_, part) in enumerate(term, 1):
-            rows[:, k * lags * n : (k + 1) * lags * n] = part.reshape(count, lags * n)
+        for k, part in enumerate(term, 1):
+            rows[:, k * width : (k + 1) * width] = part.reshape(count, width)
     compiled = kernel(field, ("forms", logarithmic), build, store=True)
-    size = int(np.clip(_BLOCK_NUMBERS // (2 * lags * n), 4, 512))
+    size = int(np.clip(_BLOCK_NUMBERS // (2 * lags * n), 4, 1024))
     flat = _in_blocks(compiled, table.reshape(-1, table.shape[2]), size, frame.log * 1.0)
     flat = flat.reshape(len(terms), count, 2, n)
-    factors = np.array([[term[0][0] * term[1][0], term[2][0]] for term in terms])
-    second = np.tensordot(factors[:, 0] * (factors[:, 1] == 1), flat[:, :, 0], 1)
-    return second, np.tensordot(factors[:, 0] * factors[:, 1], flat[:, :, 1], 1)
+    return flat[:, :, 0], flat[:, :, 1]
+
+
+def forms(
+    frame: Frame, v: np.ndarray, p: np.ndarray, *vectors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`real_forms` of one term, whose vectors may be complex. Without c, C is zero."""
+    parts = [[(1, x.real), (1j, x.imag)] if np.iscomplexobj(x) else [(1, x)] for x in vectors]
+    terms = list(product(*parts))
+    found = real_forms(frame, v, p, [[part for _, part in term] for term in terms])
+    second: Any = 0.0
+    third: Any = 0.0
+    for term, square, cube in zip(terms, *found, strict=True):
+        factor, last = term[0][0] * term[1][0], term[2][0] if len(term) > 2 else 1
+        second, third = second + factor * (last == 1) * square, third + factor * last * cube
+    return second, third

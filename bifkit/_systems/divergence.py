@@ -48,6 +48,7 @@ def slow_points(curve: Orbits, shape: Shape) -> np.ndarray:
     slopes = mesh.basis(shape.degree).node_slopes @ v / shape.widths[:, None, None]
     speed = np.linalg.norm(slopes / curve.base.sizes(v), axis=2)[:, :-1].ravel()
     slow = np.flatnonzero((speed <= np.roll(speed, 1)) & (speed <= np.roll(speed, -1)))
+    slow = slow[speed[slow] <= max(0.1 * speed.max(), speed.min())]
     return v[:, :-1].reshape(-1, curve.frame.size)[slow[np.argsort(speed[slow])][:64]]
 
 
@@ -60,9 +61,8 @@ def distances(curve: Orbits, shape: Shape, v: np.ndarray) -> np.ndarray:
 
 
 def saddles_near(curve: Orbits, shape: Shape, within: float = 2e-2) -> Saddles:
-    v = distinct(
-        curve.base, converge(curve.base, slow_points(curve, shape), shape.p, boxed=False)
-    ).v
+    near = converge(curve.base, slow_points(curve, shape), shape.p, boxed=False, iterations=10)
+    v = distinct(curve.base, near).v
     distance = distances(curve, shape, v).min(axis=(1, 2)) if len(v) else np.zeros(0)
     v, distance = v[distance < within], distance[distance < within]
     roots = roots_at(curve.base, v, shape.p) if len(v) else np.zeros((0, 1), complex)

@@ -48,7 +48,14 @@ class Equilibria(Steady):
 
     def starts(self, v: np.ndarray, p: np.ndarray) -> Rows:
         """Solutions near the states v at the parameters p, heading for higher values if they can."""
-        x = np.hstack([self.frame.free_of(p), v])
+        x, width = np.hstack([self.frame.free_of(p), v]), np.diff(self.frame.span[:, 0])
+        found = self.probe(x, np.broadcast_to(np.eye(x.shape[1])[0], x.shape), p)
+        found.x[:, 0] = x[:, 0]
+        if (hard := np.flatnonzero(~(found.solved & (found.tangent[:, 0] > 1e-3 * width)))).size:
+            found[hard] = self._starts_near_folds(x[hard], p[hard])
+        return found
+
+    def _starts_near_folds(self, x: np.ndarray, p: np.ndarray) -> Rows:
         jacobian, scales = self._scaled_jacobians(x, p)
         jacobian /= np.abs(jacobian).max(axis=2, keepdims=True, initial=1e-300)
         border = np.broadcast_to(

@@ -30,7 +30,9 @@ class Basis(NamedTuple):
         """The Lagrange polynomials [..., nodes], or their slopes, at these places."""
         powers = np.arange(len(self.nodes))
         centred = (2 * np.asarray(share) - 1)[..., None]
-        terms = 2 * powers * centred ** np.maximum(powers - 1, 0) if slope else centred**powers
+        terms = np.ones((*centred.shape[:-1], len(powers)))
+        terms[..., 1 + slope :] = centred
+        terms = terms.cumprod(axis=-1) * (2 * powers if slope else 1)
         return terms @ self.to_monomials
 
 
@@ -49,7 +51,9 @@ def basis(degree: int) -> Basis:
 
 
 def edges(widths: np.ndarray) -> np.ndarray:
-    return np.concatenate([np.zeros((*widths.shape[:-1], 1)), np.cumsum(widths, axis=-1)], axis=-1)
+    ends = np.zeros((*widths.shape[:-1], widths.shape[-1] + 1))
+    widths.cumsum(axis=-1, out=ends[..., 1:])
+    return ends
 
 
 def node_places(widths: np.ndarray, degree: int) -> np.ndarray:
@@ -59,7 +63,7 @@ def node_places(widths: np.ndarray, degree: int) -> np.ndarray:
 def find(widths: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The interval of each place, and the share of it that lies before the place."""
     ends = edges(widths)
-    index = np.clip(np.searchsorted(ends, places, "right") - 1, 0, len(widths) - 1)
+    index = ends[1:-1].searchsorted(places, "right")
     return index, (places - ends[index]) / widths[index]
 
 

@@ -6,11 +6,12 @@ reduction (Kuznetsov, Elements of Applied Bifurcation Theory; Janssens 2010 for 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bifkit._systems.derivatives import forms
+from bifkit._systems.derivatives import forms, real_forms
 from bifkit._systems.frame import Frame, outward
 from bifkit._systems.spectra import Linear, balanced, null_vectors, solve
 
@@ -41,7 +42,7 @@ class Germ:
     p: np.ndarray
     linear: Linear
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         return self.frame.sizes(self.v)
 
@@ -88,12 +89,19 @@ def zero_coefficients(germ: Germ, mode: Mode) -> tuple[np.ndarray, np.ndarray, n
 
 
 def _hopf_terms(germ: Germ, mode: Mode) -> np.ndarray:
-    """The three terms whose sum is c1, in z' = iωz + c1 z|z|²."""
-    phi = mode.history
-    square, cube = forms(germ.frame, germ.v, germ.p, phi, phi, phi.conj())
-    mean = germ.response(0.0, germ.second(phi, phi.conj()).real)
-    doubled = germ.response(2 * mode.root, square)
-    terms = [cube, germ.second(phi.conj(), doubled), 2 * germ.second(phi, mean)]
+    """The terms whose sum is c1, in z' = iωz + c1 z|z|².
+
+    With φ = a + ib, they are p C(φ, φ, φ̄)/2 and p (B(φ̄, h20) + 2 B(φ, h11))/2, split in two.
+    """
+    a, b, point = mode.history.real, mode.history.imag, (germ.frame, germ.v, germ.p)
+    (aa, bb, ab, _), (aaa, bbb, aab, abb) = real_forms(
+        *point, [(a, a, a), (b, b, b), (a, b, a), (a, b, b)]
+    )
+    mean, doubled = germ.response(0.0, aa + bb), germ.response(2 * mode.root, aa - bb + 2j * ab)
+    sums, differences = 2 * mean + doubled, 2 * mean - doubled
+    pairs = [(a, sums.real), (a, sums.imag), (b, differences.real), (b, differences.imag)]
+    first, second, third, fourth = real_forms(*point, pairs)[0]
+    terms = [aaa + abb + 1j * (aab + bbb), first + 1j * second, 1j * third - fourth]
     return np.array([dot(mode.left, term) / 2 for term in terms])
 
 
@@ -102,9 +110,8 @@ def first_lyapunov(germ: Germ, mode: Mode) -> np.ndarray:
     with np.errstate(all="ignore"):
         terms = _hopf_terms(germ, mode)
         total = terms.sum(axis=0).real
-        return (
-            np.where(np.abs(total) < 1e-12 * np.abs(terms).sum(axis=0), 0.0, total) / mode.root.imag
-        )
+        noise = 1e-12 * np.abs(terms).sum(axis=0)
+        return np.where(np.abs(total) < noise, 0.0, total) / mode.root.imag
 
 
 def second_lyapunov(germ: Germ, mode: Mode) -> float:
@@ -139,7 +146,7 @@ def second_lyapunov(germ: Germ, mode: Mode) -> float:
             step = solve(bordered[None], np.append(forcing[1] - matrices[1] @ first, 0)[None])[0]
             harmonics = solve(matrices, forcing)
             harmonics[1], root = first + step[:-1], root + step[-1]
-            if not abs(step[-1]) > 1e-16 * omega:
+            if not abs(step[-1]) > 1e-14 * omega:
                 break
         return root.real
 

@@ -35,6 +35,7 @@ class Orbits(Problem):
         self.tolerance = base.options.mesh_tolerance
         self.layout = self._system(self.capacities[0])
         self._tracers: dict[int, Tracer] = {}
+        self._kinked: dict[bytes, bool] = {}
 
     def _system(self, capacity: int) -> Any:
         logarithmic = self.base.logarithmic or bool(self.base.invariant.any())
@@ -176,15 +177,18 @@ class Orbits(Problem):
         )
 
     def _crosses_kink(self, shape: Shape) -> bool:
-        period, places = np.exp(shape.scalars[0, self.free]), shape.places.ravel()
-        states = history(self.frame, shape, period, np.minimum(places, 1 - 1e-12))[1]
+        period, places = np.exp(shape.scalars[0, self.free]), shape.places[:, :-1].ravel()
+        states = history(self.frame, shape, period, places)[1]
         sides = np.sign(linearise(self.frame, states, shape.p, places * period).switches)
         return bool(((sides != sides[0]) | (sides == 0)).any())
 
     def kinks(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         touching = np.zeros(len(rows), bool)
-        if self.frame.field.switch_count:
-            touching[:] = [self._crosses_kink(self.shape(rows, k)) for k in range(len(rows))]
+        for k in range(len(rows) * bool(self.frame.field.switch_count)):
+            key = rows.x[k, : self.layout.scalar_count + 1].tobytes()
+            if key not in self._kinked:
+                self._kinked[key] = self._crosses_kink(self.shape(rows, k))
+            touching[k] = self._kinked[key]
         return touching, np.zeros(len(rows), bool)
 
     def table(self, rows: Rows) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """What cycles and the curves of their bifurcations share: multipliers, and where they collapse."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ AT_DOUBLING = "a period doubling"
 AT_FACE = "a cycle with one state zero"
 UNBOUNDED = "far outside the domain"
 _SAMPLES = (np.arange(16) + 0.37) / 16
+_COMPARISONS = (np.eye(16) - np.array([np.full((16, 16), 1 / 16), np.roll(np.eye(16), 8, 0)])) / 4
 
 
 class Periodic(Orbits):
@@ -76,37 +78,28 @@ class Periodic(Orbits):
         values = values[:, : max(1, int(np.isfinite(values).sum(axis=1).max()))]
         return table | {"multipliers": values, "frequency": 2 * np.pi / table["period"]}
 
-    def _deviations(self, rows: Rows, halved: bool) -> np.ndarray:
-        """How rows on one mesh differ from their mean, or from themselves half a period on."""
+    def _deviations(self, rows: Rows) -> np.ndarray:
+        """How rows on one mesh differ from their mean, and from themselves half a period on."""
         nodes, widths = self.polynomials(rows)
         scale = self.layout.unpack(rows.constants[0]).scale[: self.frame.size]
         samples = mesh.evaluate(nodes, widths[0], _SAMPLES) / scale
-        other = (
-            np.roll(samples, len(_SAMPLES) // 2, axis=1)
-            if halved
-            else samples.mean(axis=1, keepdims=True)
-        )
-        return (samples - other).reshape(len(rows), -1) / np.sqrt(len(_SAMPLES))
+        return (_COMPARISONS[:, None] @ samples).reshape(2, len(rows), -1)
+
+    def _overlap(self, halved: int, deviation: np.ndarray, rows: Rows) -> np.ndarray:
+        return self._deviations(rows)[halved] @ deviation
 
     def collapses(self, pieces: list[Rows]) -> Ending | None:
         """The end at which a branch would turn back on itself, or leave the space it is in."""
-        rows, forced = pieces[-1], self.frame.field.forced
-        for halved, reason in ((False, AT_HOPF), (True, AT_DOUBLING)):
-            if forced and not (halved and self.shape(rows).multiple % 2 == 0):
+        rows, deviations = pieces[-1], self._deviations(pieces[-1])
+        flips = (deviations[:, 1:] * deviations[:, :-1]).sum(axis=2) < 0
+        for halved in np.flatnonzero(flips.any(axis=1)):
+            if self.frame.field.forced and not (halved and self.shape(rows).multiple % 2 == 0):
                 continue
-            deviations = self._deviations(rows, halved)
-            flips = (deviations[1:] * deviations[:-1]).sum(axis=1) < 0
-            flips &= np.linalg.norm(deviations[1:], axis=1) < 2 * np.diff(rows.arc)
-            if flips.any():
-                at = int(flips.argmax())
-
-                def overlap(
-                    found: Rows, halved: bool = halved, first: np.ndarray = deviations[at]
-                ) -> np.ndarray:
-                    return self._deviations(found, halved) @ first
-
+            small = np.linalg.norm(deviations[halved, 1:], axis=1) < 2 * np.diff(rows.arc)
+            for at in np.flatnonzero(flips[halved] & small)[:1]:
+                overlap = partial(self._overlap, halved, deviations[halved, at])
                 cut_at_zero(self, pieces, at, overlap, True)
-                return Ending(reason, Special())
+                return Ending(AT_DOUBLING if halved else AT_HOPF, Special())
         nodes = self.polynomials(rows[len(rows) - 1 :])[0][0]
         (low, high), top = self.base.walls, self.to_base(nodes.max(axis=(0, 1)))
         if (

@@ -73,7 +73,12 @@ def _steps(
 
 
 def converge(
-    frame: Frame, v: np.ndarray, p: np.ndarray, loose: bool = False, boxed: bool = True
+    frame: Frame,
+    v: np.ndarray,
+    p: np.ndarray,
+    loose: bool = False,
+    boxed: bool = True,
+    iterations: int = _ITERATIONS,
 ) -> Roots:
     """The starts that reach an equilibrium. If `loose`, the free parameters move too."""
     v, p = np.array(v), np.array(np.broadcast_to(p, (len(v), len(frame.values))))
@@ -84,7 +89,7 @@ def converge(
     last, best = np.full(len(v), np.inf), np.full(len(v), np.inf)
     stuck, live = np.zeros(len(v), int), np.arange(len(v))
     with np.errstate(all="ignore"):
-        for _ in range(_ITERATIONS):
+        for _ in range(iterations):
             here = v[live]
             step = _steps(frame, here, p[live], per_capita[live], loose)
             length, sizes = np.abs(step).max(axis=1), frame.sizes(here)

@@ -44,28 +44,37 @@ def generic(*shape: int) -> np.ndarray:
     )
 
 
+def _regardless(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve with matrices of unit rows, perturbing those that are exactly singular."""
+    for attempt in range(12):
+        try:
+            return np.linalg.solve(matrices, right[..., None])[..., 0]
+        except np.linalg.LinAlgError:
+            singular = np.linalg.slogdet(matrices)[0] == 0
+            noise = np.random.default_rng(attempt).normal(size=matrices.shape[1:])
+            matrices[singular] += 1e-15 * 2**attempt * noise
+    return np.full_like(right, np.nan)
+
+
 def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve for one vector a row. A singular matrix gives a huge null vector, and NaN gives NaN."""
     with np.errstate(all="ignore"):
+        if right.shape[1] == 2:
+            (a, b), (c, d) = matrices.transpose(1, 2, 0)
+            determinant, (first, second) = a * d - b * c, right.T
+            inverse = 1 / np.where(determinant == 0, 1e-17 * a * d, determinant)
+            solution = np.stack(
+                [(d * first - b * second) * inverse, (a * second - c * first) * inverse], 1
+            )
+            if np.isfinite(solution).all() and inverse.all():
+                return solution
         largest = np.abs(matrices).max(axis=2, keepdims=True)
         broken = ~np.isfinite(largest).all(axis=(1, 2))
         largest = np.where((largest > 0) & ~broken[:, None, None], largest, 1.0)
         scaled = np.where(broken[:, None, None], 0.0, matrices / largest)
         scaled = scaled + 3e-16 * generic(*matrices.shape[1:])
         right = right / largest[:, :, 0]
-        if right.shape[1] == 2:
-            (a, b), (c, d) = scaled.transpose(1, 2, 0)
-            determinant = a * d - b * c
-            solution = np.stack(
-                [d * right[:, 0] - b * right[:, 1], a * right[:, 1] - c * right[:, 0]], 1
-            )
-            solution /= np.where(determinant == 0, 1e-17, determinant)[:, None]
-        else:
-            try:
-                solution = np.linalg.solve(scaled, right[..., None])[..., 0]
-            except np.linalg.LinAlgError:
-                scaled = scaled + 1e-14 * generic(*matrices.shape[1:]).T
-                solution = np.linalg.solve(scaled, right[..., None])[..., 0]
+        solution = _regardless(scaled, right)
     solution[broken] = np.nan
     return solution
 

@@ -1,0 +1,82 @@
+"""Exact solutions at given values of one unknown."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bifkit._engine.curve import Branch, Special
+from bifkit._engine.locate import Located, locate
+from bifkit._engine.rows import UNTAGGED, Rows
+
+
+def _offsets(branch: Branch, unknown: int, values: np.ndarray) -> np.ndarray:
+    """[rows, values], and zero within rounding."""
+    rows = branch.rows
+    offset = rows.x[:, unknown, None] - values
+    weight = branch.curve.weights(rows.x[:1], rows.constants[:1])[0, unknown]
+    offset[np.abs(offset) < np.maximum(1e-14 / weight, 4e-16 * np.abs(values))] = 0.0
+    return offset
+
+
+def _held(branch: Branch, unknown: int, at: np.ndarray, targets: np.ndarray) -> Located:
+    """Newton's method with the unknown at its target, from the interpolant's crossing."""
+    curve, rows = branch.curve, branch.rows
+    low, high, length = rows.x[at, unknown], rows.x[at + 1, unknown], np.diff(rows.arc)[at]
+    fraction = (targets - low) / (high - low)
+    for _ in range(3):
+        guess, direction = rows.between(at, fraction)
+        shift = np.nan_to_num((targets - guess[:, unknown]) / (direction[:, unknown] * length))
+        fraction = np.clip(fraction + shift, 0, 1)
+    guess[:, unknown], normal = targets, np.zeros_like(guess)
+    normal[:, unknown] = np.sign(high - low)
+    found, weights = (
+        curve.probe(guess, normal, rows.constants[at]),
+        curve.weights(guess, rows.constants[at]),
+    )
+    near = np.linalg.norm(weights * (found.x - guess), axis=1) < 0.02 * length
+    near &= np.square(weights * (found.tangent - direction)).sum(axis=1) < 0.01
+    found.arc, found.piece = rows.arc[at] + fraction * length, rows.piece[at]
+    error = np.minimum(found.residual, 1.0)[:, None] / weights[:, : curve.free]
+    return Located(found, error * (np.arange(curve.free) != unknown), found.solved & near)
+
+
+def crossings(
+    branch: Branch, unknown: int, values: Sequence[float] | float
+) -> tuple[np.ndarray, Located]:
+    """The solutions at which an unknown has one of these values, and the rows that they follow."""
+    rows, wanted = branch.rows, np.atleast_1d(values)
+    offset = _offsets(branch, unknown, wanted)
+    at, which = np.nonzero((np.sign(offset[1:]) * np.sign(offset[:-1]) < 0) & rows.joined[:, None])
+    with np.errstate(all="ignore"):
+        located = _held(branch, unknown, at, wanted[which])
+    # Near a turn, or along a canard, holding the unknown does not fix the solution.
+    if (hard := np.flatnonzero(~located.genuine)).size:
+        ends = offset[at[hard], which[hard]], offset[at[hard] + 1, which[hard]]
+
+        def value(found: Rows, k: np.ndarray) -> np.ndarray:
+            return found.x[:, unknown] - wanted[which[hard[k]]]
+
+        bracketed = locate(branch.curve, rows, at[hard], value, ends)
+        located.rows[hard], located.error[hard], located.genuine[hard] = bracketed
+    located.rows.x[:, unknown] = wanted[which]
+    return at, located
+
+
+def add_marks(branch: Branch, unknown: int, details: dict[float, str]) -> None:
+    """Label every solution at which an unknown has one of these values."""
+    rows, values = branch.rows, list(details)
+    on = _offsets(branch, unknown, np.array(values)) == 0
+    # Of a run of rows on a mark (a seam, or a line along it), only the first is labelled.
+    on[1:] &= ~on[:-1] | (~rows.joined & branch.many)[:, None]
+    on[-1] &= branch.many or not branch.ends[0].startswith("closed")
+    for row, k in np.argwhere(on):
+        if rows.tag[row] == UNTAGGED or not branch.specials[rows.tag[row]].type:
+            branch.tag(row, Special("UZ", details[values[k]], error=np.zeros(branch.curve.free)))
+    at, located = crossings(branch, unknown, values)
+    keep = located.genuine
+    if keep.any():
+        found = branch.curve.measure(located.rows[keep])
+        pairs = zip(found.x[:, unknown].tolist(), located.error[keep], strict=True)
+        branch.add(at[keep], found, [Special("UZ", details[x], error=error) for x, error in pairs])
+    if not keep.all():
+        branch.unexplained.append(rows[at[~keep]])
