@@ -8,12 +8,13 @@ import numpy as np
 
 COLUMNS = ("claim", "printed", "computed", "reference", "verdict", "note")
 _ROUGHLY = 0.2
+_LISTED = 7
 
 
 def shown(value: Any, digits: int = 10) -> str:
     """A word, a number or a short list of them. A long array is shown by its length."""
     values = np.ravel(value)
-    if values.size > 8:
+    if values.size > _LISTED:
         return f"{values.size} values"
     if values.dtype.kind == "b":
         values = np.where(values, "yes", "no")
@@ -74,7 +75,7 @@ class Claim:
         digits = int(np.clip(2 - np.log10(self.rtol or self.atol or 1e-8), 3, 11))
         computed, reference = shown(self.computed, digits), shown(self.reference, digits)
         values, wanted = np.ravel(self.computed), np.ravel(self.reference)
-        if values.size > 8 and values.shape == wanted.shape:
+        if values.size > _LISTED and values.shape == wanted.shape:
             if values.dtype.kind == "f":
                 gap = np.abs(values - wanted) / (1 if self.atol else np.abs(wanted))
                 size = "absolute" if self.atol else "relative"

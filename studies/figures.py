@@ -25,11 +25,11 @@ _NAME = re.compile(r"(tau|theta|beta|eta|[A-Za-z])(\d?)")
 
 
 def panels(
-    rows: int, columns: int, width: float, height: float, **shared: bool
+    rows: int, columns: int, width: float, height: float, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
     """A figure of that size in inches, and its axes row by row."""
     figure = Figure((width, height), layout="constrained")
-    return figure, list(figure.subplots(rows, columns, squeeze=False, **shared).flat)  # type: ignore[call-overload]
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
 
 
 def titled(axes: list[Axes], titles: list[str], size: float = 9) -> None:
@@ -48,9 +48,11 @@ def one_legend(figure: Figure, columns: int, places: bool = True) -> None:
             entries.setdefault(_symbols(label), {}).setdefault(shade, handle)
     # Areas first, and otherwise in the order of drawing
     labels = sorted(entries, key=lambda label: None in entries[label])
+    width = max(112 // columns, 36)
+    groups: list[Any] = [tuple(entries[label].values()) for label in labels]
     figure.legend(
-        [tuple(entries[label].values()) for label in labels],
-        [textwrap.fill(label, max(112 // columns, 36), subsequent_indent="    ") for label in labels],
+        groups,
+        [textwrap.fill(label, width, subsequent_indent="    ") for label in labels],
         handler_map={tuple: HandlerTuple(None, pad=0)}, loc="outside lower center", ncols=columns,
         frameon=False, fontsize=8, handlelength=2.4,
     )  # fmt: skip

@@ -67,7 +67,8 @@ def critical_delays(report: Report) -> None:
     report.claim("The crossings between those two", "", delays[2:4], [1.9918169877, 2.3991791108])
     rise = root(2, TAU1, delays[1] + 1e-5)[0] - root(2, TAU1, delays[1] - 1e-5)[0]
     report.claim(
-        "Eq. (2.14): Re dλ/dτ2 at the second crossing", "-5.3967", rise / 2e-5, 5.4354014251, rtol=1e-5,
+        "Eq. (2.14): Re dλ/dτ2 at the second crossing", "-5.3967",
+        rise / 2e-5, 5.4354014251, rtol=1e-5,
         note="The printed value is eq. (2.14) evaluated. Its denominator lacks "
         "−b11·exp(−λτ1) − c22·exp(−λτ2), and its numerator a factor a11 − λ.",
     )  # fmt: skip
@@ -122,7 +123,7 @@ def cycles(report: Report) -> None:
         bk.plot(unmarked(result), ax, legend=False)
         ax.label_outer()
         stable = (result.type == "UZ") & (result.stability == "stable cycle")
-        delays = tuple((model.parameters | {name: mark})[each] for each in ("tau1", "tau2"))
+        delays = tuple({**model.parameters, name: mark}[each] for each in ("tau1", "tau2"))
         report.claim(
             f"The period of the stable cycle at {delays}",
             "",
@@ -149,7 +150,8 @@ def simulations(report: Report) -> None:
         ax.ticklabel_format(useOffset=False)
     bk.plot(run, axes[3], x="x1", y="x2", legend=False)
     titled(axes, [
-        "from the equilibrium", "from $10^{-4}$ above it", "the same run, to $t = 100$", "its phase plane",
+        "from the equilibrium", "from $10^{-4}$ above it",
+        "the same run, to $t = 100$", "its phase plane",
     ])  # fmt: skip
     one_legend(figure, 4)
     report.show("simulations", figure)

@@ -92,9 +92,9 @@ def figure_3(report: Report) -> None:
         portrait = bk.basins(model, starts(("N1", "N2"), (side, side), report.size(300, 20)))
         bk.plot(report.keep(f"fig3{letter}", portrait), ax, legend=False)
         if theta:
-            alone = {"color": "0.6", "linewidth": 0.7, "linestyle": "--", "zorder": 1}
-            ax.axhline((r / ALPHA) ** (1 / theta), **alone, label="nullclines without mutualism")
-            ax.axvline((r / ALPHA) ** (1 / theta), **alone)
+            alone, words = (r / ALPHA) ** (1 / theta), "nullclines without mutualism"
+            for line in (ax.axhline, ax.axvline):
+                line(alone, color="0.6", linewidth=0.7, linestyle="--", zorder=1, label=words)
         framed(ax, (side, side))
     titled(axes, [f"θ = {t}, β = {b}" + f", r = {r}" * (r != R) for r, t, b, _ in cases])
     one_legend(figure, 3, places=False)
@@ -140,13 +140,13 @@ def statements(report: Report) -> None:
     report.claim(
         "Very small θ: equilibria at θ = 0.01, β = 1e-33", "no stable one for any β > 0",
         found, [1.30984123702e30, 2.09637328657e32], holds=not found.size,
-        note="True in the plotted window. The lower one is stable, for any θ < 1 and β below the fold.",
+        note="True in the plotted window. For any θ < 1, one is stable below the fold.",
     )  # fmt: skip
     wide = MODEL.replace(domain=dict.fromkeys(("N1", "N2"), (1e-3, 1e200)))
     report.claim(
         "The equilibrium at θ = 1.01, β = 100", "",
         densities(wide, theta=1.01, beta=100), 7.88860905221e169,
-        note="The paper's search up to 1e100 is enough on its grid, but not between cells near θ = 1.",
+        note="The paper's search up to 1e100 is enough on its grid, but not nearer to θ = 1.",
     )  # fmt: skip
 
 
@@ -187,7 +187,8 @@ def variants(report: Report) -> None:
     grid = dict.fromkeys(PLANE, PAPER_GRID[:: report.size(1, 6)])
     census = report.keep("saturating", bk.sweep(saturating, grid))
     report.claim(
-        "Saturating benefit: every cell has a stable equilibrium", "yes", (census.stable == 1).all(), True,
+        "Saturating benefit: every cell has a stable equilibrium", "yes",
+        (census.stable == 1).all(), True,
         note="We did not have the supplement, so the form β·N/(1 + N) is assumed.",
     )  # fmt: skip
     report.claim("The one at θ = 0.5, β = 1", "", densities(saturating), 5.89255199435)

@@ -42,7 +42,7 @@ def one_example(report: Report, name: str, case: dict[str, Any]) -> list[xr.Data
     report.claim(words + "their types", "", found.stability, types)
     report.claim(
         words + "stable equilibria of coexistence",
-        PRINTED.get(name, ""), int((interior(found).stability.str.startswith("stable")).sum()), stable,
+        PRINTED.get(name, ""), interior(found).stability.str.startswith("stable").sum(), stable,
     )  # fmt: skip
     report.claim(words + "where the starts end", "", [r.states[-1] for r in runs], ends, rtol=1e-6)
 
@@ -66,25 +66,26 @@ def examples(report: Report) -> None:
     runs = {name: one_example(report, name, EXAMPLES[name]) for name in names}
     last = {name: runs[name][-1].states[-1] for name in ("e", "e-corrected")}
     report.claim(
-        "Example e: the solution from (0.65, 0.6) ends at", "infinity",
-        last["e"], [0.025000000033, 0.010000009661], holds=bool(last["e"].isnull().any()), rtol=1e-6,
-        note="The benefits are below 1.4, so every solution is bounded. δ2 is not printed; we take 6.",
+        "Example e: the solution from (0.65, 0.6) ends at", "it is unbounded",
+        last["e"], [0.025000000033, 0.010000009661], rtol=1e-6,
+        holds=bool(last["e"].isnull().any()),
+        note="All are bounded, as the benefit is below 1.4. δ2 is not printed; we take 6.",
     )  # fmt: skip
     report.claim(
         "The same with b1 = b2 = 0.2, as in example f", "",
         last["e-corrected"], [25.303278175, 12.892933006], rtol=1e-6,
-        note="Only this start leaves the low node, as the text describes. So 0.2 may have been meant.",
+        note="Only this start leaves the low node, as in the text. So 0.2 may have been meant.",
     )  # fmt: skip
 
 
 def uniqueness(report: Report) -> None:
     """Examples a and c have one interior equilibrium at the printed values, but not at all."""
-    others = {
-        "a": dict(K1=0.1, K2=0.1, theta1=0.5, theta2=0.5, alpha1=1, alpha2=1, gamma1=2, gamma2=2),
-        "c": dict(
-            r1=0.2, r2=0.6, d1=0.5, d2=0.3, alpha1=3, alpha2=2, beta1=0.7, beta2=1, gamma1=0.8,
-            gamma2=0.5, delta1=0.3, delta2=3, eta1=0.1, eta2=0.2, theta1=1, theta2=0.4,
-        ),
+    others: dict[str, dict[str, float]] = {
+        "a": {"K1": 0.1, "K2": 0.1, "theta1": 0.5, "theta2": 0.5, "alpha1": 1, "alpha2": 1,
+              "gamma1": 2, "gamma2": 2},
+        "c": {"r1": 0.2, "r2": 0.6, "d1": 0.5, "d2": 0.3, "alpha1": 3, "alpha2": 2, "beta1": 0.7,
+              "beta2": 1, "gamma1": 0.8, "gamma2": 0.5, "delta1": 0.3, "delta2": 3, "eta1": 0.1,
+              "eta2": 0.2, "theta1": 1, "theta2": 0.4},
     }  # fmt: skip
     for name, values in others.items():
         model = bk.example(f"osuna2025-{name}").with_parameters(**values)
@@ -92,7 +93,7 @@ def uniqueness(report: Report) -> None:
         count = interior(report.keep(f"equilibria_{name}_other", found)).sizes["point"]
         report.claim(
             f"Example {name}: interior equilibria, for any parameters", "1", count, 3,
-            note=f"Three at the values in `equilibria_{name}_other.nc`. True at the printed values.",
+            note=f"True at the printed values. Not at those in `equilibria_{name}_other.nc`.",
         )  # fmt: skip
 
 

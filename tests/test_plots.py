@@ -217,6 +217,13 @@ def test_a_points_orbit_in_the_plane_and_in_time():
     np.testing.assert_allclose(y, np.sin(time), atol=1e-14)
 
 
+def test_a_basins_hue_tells_its_attractors_type():
+    well = bk.Model({"x": "x*(1 - x)*(x - 0.4)"}, {}, domain={"x": (0, 2)})
+    ax = bk.plot(bk.basins(well, {"x": np.linspace(0.05, 1.5, 12)}), axes())
+    red, _, blue = colour_of(ax, "basin of the node at (1)")
+    assert blue > red + 0.1 and np.ptp(colour_of(ax, "basin of the origin")) == 0
+
+
 def test_a_new_figure_holds_its_legend_and_can_be_pickled():
     from matplotlib import pyplot
 

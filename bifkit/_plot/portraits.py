@@ -18,7 +18,7 @@ _MOST_BASINS_NAMED = 12
 _LOST = {-1: ("undecided", style.UNKNOWN_SHADE), -2: ("escapes", "white")}
 _CURVES = {
     "stable manifold": ("separatrix (stable manifold)", style.line(style.INK, "-", 1.0, 3)),
-    "unstable manifold": ("unstable manifold", style.line(style.WINE, "-", 0.7, 2.8)),
+    "unstable manifold": ("unstable manifold", style.line(style.GREY, "-", 0.7, 2.8)),
     "stable cycle": ("stable cycle", style.line(style.BLUE, "-", 1.8, 3.5)),
     "unstable cycle": ("unstable cycle", style.line(style.VERMILION, style.DASHED, 1.5, 3.5)),
     "torus": ("torus", style.line(style.INDIGO, "-", 0.4)),
@@ -61,7 +61,8 @@ def _attractor_names(result: xr.Dataset) -> list[str]:
         words = {"chaos": "chaotic attractor", "non-hyperbolic": "equilibrium"}.get(words, words)
         place = ", ".join([f"{value + 0:.3g}" for value in middle[:3]] + ["…"] * (len(middle) > 3))
         where = "at" if result["kind"].values[k] == "equilibrium" else "around"
-        names.append(f"{words} {where} ({place})")
+        at_origin = not (low[k].any() or high[k].any())
+        names.append("origin" if at_origin else f"{words} {where} ({place})")
     state = result["state"].values[0]
     return [
         name + f", {state} up to {high[k, 0]:.4g}" * (names.count(name) > 1)
@@ -70,11 +71,18 @@ def _attractor_names(result: xr.Dataset) -> list[str]:
 
 
 def _basin_colours(sheet: Sheet, result: xr.Dataset, basin: np.ndarray) -> dict[int, Any]:
-    """Enter each basin in the legend, under a description of its attractor."""
+    """Enter each basin in the legend, under a description of its attractor.
+
+    The hue tells the attractor's type, so that the panels of a figure can be compared.
+    """
     colours: dict[int, Any] = {}
-    names = _attractor_names(result)
-    for k in np.unique(basin[basin >= 0]).tolist():
-        colours[k] = style.SHADES[k % len(style.SHADES)]
+    names, known = _attractor_names(result), sheet.shared("basins")
+    size = np.abs([result["states_min"].values, result["states_max"].values]).max(axis=0)
+    for k in sorted(np.unique(basin[basin >= 0]).tolist(), key=lambda k: -size[k, 0]):
+        family = str(result["stability"].values[k]) if size[k].any() else "origin"
+        choices = [known[names[k]]] if names[k] in known else []
+        choices += [*style.BASINS.get(family, style.BASINS["other"]), *style.SHADES[::-1]]
+        colours[k] = known[names[k]] = min(choices, key=list(colours.values()).count)
         if len(colours) <= _MOST_BASINS_NAMED:
             sheet.swatch(f"basin of the {names[k]}", colours[k])
     for k, (words, colour) in _LOST.items():
@@ -149,7 +157,6 @@ def draw_basins(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> No
             sheet.lines(paths, words, look)
     if "equilibrium_states" in result:
         points = result["equilibrium_states"].sel(state=names).values
-        points = np.column_stack([points, np.full(len(points), np.mean(sheet.ax.get_ylim()))])[
-            :, :2
-        ]
+        if len(names) == 1:
+            points = np.column_stack([points, np.full(len(points), np.mean(sheet.ax.get_ylim()))])
         _mark_equilibria(sheet, points, result["equilibrium_stability"].values)

@@ -58,7 +58,7 @@ def regimes_of(sheet: Sheet, result: xr.Dataset) -> dict[int, Regime]:
         tags = [str(tag) for tag in result["tag"].values]
     if "colour" in result:
         fixed = dict(enumerate(result["colour"].values.tolist()))
-    for k in order:
+    for k in order.tolist():
         if words[k] not in known:
             taken = [each.tag for each in known.values()]
             used = [each.colour for each in known.values()]

@@ -13,8 +13,8 @@ from bifkit._plot.quantities import checked_name, is_logarithmic, names_along
 from bifkit._plot.sheet import Sheet
 
 TIME = "time"
-_DASHES = ("-", (0, (5, 1.3)), style.DASH_DOT, style.DOTTED)
-_MANY_TURNS = 60
+_DASHES = ("-", "-", (0, (5, 1.3)), style.DASH_DOT, style.DOTTED)
+_MANY_TURNS = 25
 _EPISODES = {
     "saddle": ("near a saddle", "#BBCCEE", None),
     "fold ghost": ("fold ghost", "#EEDD88", "////"),
@@ -25,8 +25,12 @@ _EPISODES = {
 
 def _width(values: np.ndarray) -> float:
     """Thinner for a line that goes back and forth often, which would otherwise fill the axes."""
-    turns = np.count_nonzero(np.diff(np.sign(np.diff(values))))
-    return 1.4 if turns < _MANY_TURNS else 0.8 if turns < 4 * _MANY_TURNS else 0.4
+    values = values[np.isfinite(values)]
+    if values.size < 2:
+        return 1.4
+    # Its whole travel, in heights of the plot. Rounding noise at rest adds nothing.
+    turns = np.abs(np.diff(values)).sum() / (np.ptp(values) or 1)
+    return 1.4 if turns < _MANY_TURNS else 0.9 if turns < 8 * _MANY_TURNS else 0.45
 
 
 def _on_log_axis(result: xr.Dataset, names: Sequence[str]) -> bool:
@@ -37,10 +41,12 @@ def _draw_series(sheet: Sheet, result: xr.Dataset, path: xr.DataArray, names: li
     times, values = path[TIME].values, path.sel(state=names).transpose("state", TIME).values
     if _on_log_axis(result, names):
         sheet.logarithmic("y", values)
+    width = min(map(_width, values))
     for name, series in zip(names, values, strict=True):
-        k, width = len(sheet.ax.lines), _width(series)
+        # Dashes break up spikes. The first line is bold instead, and so shows under the second.
+        k = len(sheet.ax.lines)
         dashes = _DASHES[k % len(_DASHES)] if width > 1 else "-"
-        look = style.line(style.SERIES[k % len(style.SERIES)], dashes, width)
+        look = style.line(style.SERIES[k % len(style.SERIES)], dashes, width * (0.7 if k else 1.15))
         named = len(names) > 1 and k < 2 * len(style.SERIES)
         sheet.lines([np.column_stack([times, series])], name if named else None, look)
     sheet.ax.margins(x=0)
@@ -56,7 +62,7 @@ def _draw_phase(sheet: Sheet, result: xr.Dataset, path: xr.DataArray, names: lis
     width = _width(points[:, 0])
     if result.attrs["analysis"] == "simulate":
         colour = style.WINE if sheet.shaded else style.BLUE
-        sheet.lines([points], "trajectory", style.line(colour, "-", width, 4))
+        sheet.lines([points], "trajectory", style.line(colour, "-", 0.7 * width, 4))
         sheet.markers(points[:1], "start", style.marker("s", colour, 5, "white"))
     elif len(points) == 1:
         sheet.markers(points, words, style.EQUILIBRIA["stable node"])

@@ -1,4 +1,4 @@
-"""Song, Zhang, Liu, Song, Han and Wang (2025): oscillations and transients in obligate mutualisms."""
+"""Song et al. (2025): oscillations and transients in obligate mutualisms."""
 
 from studies.song2025 import appendices, portraits, regimes, time_series
 

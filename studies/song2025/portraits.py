@@ -27,7 +27,7 @@ def figures_2_and_3(report: Report) -> None:
         cases = [(c, b1) for c, (shares, _) in rows.items() for b1 in shares]
         if report.quick:
             cases = cases[8:9]
-        grid = starts("xy", (side, side), report.size(240, 24))
+        grid = starts("xy", (side, side), report.size(300, 160))
         figure, axes = panels(
             len(cases) // 4 or 1, min(len(cases), 4), 7.6, 10.2, sharex=True, sharey=True
         )

@@ -62,7 +62,7 @@ def domains_along(plane: xr.Dataset, b: float) -> list[str]:
 def figure_1(report: Report) -> None:
     if report.quick:
         return
-    views = {
+    views: dict[str, dict[str, tuple[float, float]]] = {
         "fig1": {"b": (0.01, 1), "c": (0, 1)},
         "fig1_close_up": {"b": (0.035, 0.095), "c": (0.012, 0.045)},
     }

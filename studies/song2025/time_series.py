@@ -81,7 +81,8 @@ def durations(
         low = runs[name].time[(runs[name].states < 2 * saddle).all("state")]
         end = low[low < 2000][-1]
         report.claim(
-            f"Fig. {name}: the time until a density is twice the saddle's", printed, end, wanted, rtol=2e-3
+            f"Fig. {name}: the time until a density is twice the saddle's",
+            printed, end, wanted, rtol=2e-3
         )  # fmt: skip
     for name, kind, printed, wanted in (
         ("4a", "saddle", "", 702.55968671),
