@@ -23,8 +23,8 @@ from benchmarks.harness import Disagreement, Job, Timing, agree, timed
 _INTERVALS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224)
 _DEGREES = (4, 5, 7)
 _FINEST = {"NTST": 300, "NCOL": 5, "EPSL": 1e-10, "EPSU": 1e-10}
-# AUTO prints eleven digits, and locates marks a little less well than that.
-_LEAST_ERROR = 1e-9
+# AUTO prints eleven digits, and locates marks only to about 1e-9.
+_LEAST_ERROR = 2e-9
 
 
 @dataclass(frozen=True)
