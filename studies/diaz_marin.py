@@ -128,9 +128,8 @@ def periodic_response(report: Report) -> None:
     figure, axes = panels(1, 3, 7.2, 3.0)
     bk.plot(unmarked(result), axes[0], y="N1", legend=False)
     bk.plot(unmarked(result), axes[1], y="N2", legend=False)
-    bk.plot(bk.point(result, "UZ3"), axes[2], x="time", legend=False)
+    bk.plot(bk.point(result, "UZ3"), axes[2], x="time", legend="right")
     titled(axes, ["extremes of species 1", "extremes of species 2", "the orbit at $r_2 = 1.8$"])
-    one_legend(figure, 3)
     report.show("response", figure)
 
     marked = result.isel(point=result.type == "UZ")

@@ -37,6 +37,12 @@ def titled(axes: list[Axes], titles: list[str], size: float = 9) -> None:
         ax.set_title(f"({letter}) " * (len(axes) > 1) + title, loc="left", fontsize=size)
 
 
+def _wrapped(label: str, width: int) -> str:
+    """Broken only after commas."""
+    bound = re.sub(r"(?<!,) ", "\N{NO-BREAK SPACE}", label)
+    return textwrap.fill(bound, width, subsequent_indent="    ", break_long_words=False)
+
+
 def one_legend(figure: Figure, columns: int, places: bool = True) -> None:
     """Every panel's entries below the figure. Without `places`, basins are named by type alone."""
     entries: dict[str, dict[Any, Artist]] = {}
@@ -48,11 +54,10 @@ def one_legend(figure: Figure, columns: int, places: bool = True) -> None:
             entries.setdefault(_symbols(label), {}).setdefault(shade, handle)
     # Areas first, and otherwise in the order of drawing
     labels = sorted(entries, key=lambda label: None in entries[label])
-    width = max(112 // columns, 36)
     groups: list[Any] = [tuple(entries[label].values()) for label in labels]
     figure.legend(
         groups,
-        [textwrap.fill(label, width, subsequent_indent="    ") for label in labels],
+        [_wrapped(label, 112 // columns) for label in labels],
         handler_map={tuple: HandlerTuple(None, pad=0)}, loc="outside lower center", ncols=columns,
         frameon=False, fontsize=8, handlelength=2.4,
     )  # fmt: skip
@@ -74,6 +79,8 @@ def framed(ax: Axes, corner: Sequence[float]) -> None:
 
 def _symbols(text: str) -> str:
     """A name such as tau1, or a list of them, as mathematics. Other text is left as it is."""
+    if text.startswith("nullcline of "):
+        return "nullcline of " + _symbols(text.split()[-1])
     names = [_NAME.fullmatch(name) for name in text.split(", ")]
     if not all(names):
         return text
@@ -83,7 +90,8 @@ def _symbols(text: str) -> str:
 
 def typeset(figure: Figure) -> None:
     for ax in figure.axes:
-        for label in (ax.xaxis.label, ax.yaxis.label):
+        legend = ax.get_legend()
+        for label in (ax.xaxis.label, ax.yaxis.label, *(legend.get_texts() if legend else ())):
             label.set(text=_symbols(label.get_text()), parse_math=True)
 
 

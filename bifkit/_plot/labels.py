@@ -67,6 +67,11 @@ class _Page:
         table = self.summed
         return table[right, top] - table[left, top] - table[right, bottom] + table[left, bottom]
 
+    def is_blank(self, centre: np.ndarray, half: np.ndarray) -> bool:
+        """Whether no line crosses the letters, which are smaller than their box."""
+        core = half * (0.8, 0.5)
+        return not self.ink(centre - core, centre + core)
+
     def collides(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         meets = (low[:, None] < self.taken[:, 2:]) & (high[:, None] > self.taken[:, :2])
         return meets.all(axis=2).any(axis=1)
@@ -87,7 +92,7 @@ class _Page:
         if centred:
             # A tag beside its region would be read as the neighbour's, unless a leader shows.
             cost[1:] += np.where(rings[1:] < _PLAIN_LEADER, 40, 0)
-            cost[0] = 0 if self.ink(low[:1] + 1, high[:1] - 1)[0] <= 4 else cost[0] + 60
+            cost[0] = 0 if self.is_blank(anchor, half) else cost[0] + 100
         covered = (low[:, None] < self.leaders) & (high[:, None] > self.leaders)
         cost += 30 * covered.all(axis=2).any(axis=1)
         for share in np.linspace(0.1, 0.9, 9):
@@ -115,13 +120,17 @@ def arrange(
     page, leaders = _Page(ax), []
     if (legend := ax.get_legend()) is not None and legend.get_visible():
         page.take(*page.inside(legend.get_window_extent(renderer).get_points()))
+    measured = []
     for label, centred in labels:
         anchor = page.inside(ax.transData.transform(label.xy))
-        place = None
-        if np.all((anchor > -0.5) & (anchor < page.size + 0.5)):
-            label.set_visible(True)
+        label.set_visible(bool(np.all((anchor > -0.5) & (anchor < page.size + 0.5))))
+        if label.get_visible():
             half = np.array(label.get_window_extent(renderer).size) / page.unit / 2
-            place = page.best_place(anchor, half, centred)
+            measured.append((label, centred, anchor, half))
+    # Tags that fit where they are come first, so that no other label pushes them out.
+    measured.sort(key=lambda each: not (each[1] and page.is_blank(*each[2:])))
+    for label, centred, anchor, half in measured:
+        place = page.best_place(anchor, half, centred)
         label.set_visible(place is not None)
         if place is not None:
             label.xyann = tuple(place[0] - anchor)

@@ -132,9 +132,19 @@ def _draw_flow(sheet: Sheet, result: xr.Dataset, names: Sequence[str], swapped: 
         sheet.lines(paths, f"nullcline of {name}", style.line(colour, dashes, 1.1, 2))
 
 
+def _lighten(ax: Axes, first: int) -> None:
+    """Finer lines and markers in a small panel, where a spiral would otherwise be a blot."""
+    scale = float(np.clip(min(ax.bbox.size) / ax.figure.dpi / 2.4, 0.6, 1))
+    for line in ax.lines[first:]:
+        line.set(
+            linewidth=scale * line.get_linewidth(), markersize=scale**0.5 * line.get_markersize()
+        )
+
+
 def draw_basins(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> None:
     """Basins, the flow, nullclines, separatrices, cycles and equilibria."""
     states = names_along(result, "state")
+    first = len(sheet.ax.lines)
     basin, names = grid_plane(sheet, result, result["basin"], states, asked)
     centres = [basin[each].values for each in basin.dims]
     colours = _basin_colours(sheet, result, basin.values)
@@ -160,3 +170,4 @@ def draw_basins(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> No
         if len(names) == 1:
             points = np.column_stack([points, np.full(len(points), np.mean(sheet.ax.get_ylim()))])
         _mark_equilibria(sheet, points, result["equilibrium_stability"].values)
+    _lighten(sheet.ax, first)

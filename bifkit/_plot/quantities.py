@@ -97,6 +97,7 @@ class Projection:
                 look = look | {"markersize": 0.7 * look["markersize"], "markeredgewidth": 0.5}
             self.sheet.markers(points, f"{code}: {words}", look)
         if self.sheet.wants_labels and not small:
+            special = special[labels[special] != ""]
             if len(special) > _MOST_LABELS:
                 special = special[types[special] != "UZ"]
             for row in special if len(special) <= _MOST_LABELS else ():

@@ -20,7 +20,7 @@ SHADES = (
 )  # fmt: skip
 BASINS = {
     "origin": ("#E9E9E9",),
-    "stable node": ("#CCDDF5", "#9DBCE6"),
+    "stable node": ("#D3E3F7", "#A6C2E9"),
     "stable focus": ("#C3DDA0", "#F0EEBB"),
     "stable cycle": ("#FFD3D3", "#F5B899"),
     "other": ("#D9C2E6", "#C9B79C"),

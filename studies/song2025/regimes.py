@@ -66,15 +66,13 @@ def figure_1(report: Report) -> None:
         "fig1": {"b": (0.01, 1), "c": (0, 1)},
         "fig1_close_up": {"b": (0.035, 0.095), "c": (0.012, 0.045)},
     }
-    figure, axes = panels(1, 2, 7.2, 5.2)
+    figure, axes = panels(1, 2, 7.2, 5.4)
     planes = []
-    for ax, (name, over), b in zip(axes, views.items(), BORDERS, strict=True):
+    for (name, over), b in zip(views.items(), BORDERS, strict=True):
         planes.append(report.keep(name, with_domains(bk.diagram(MODEL, over, marks={"b": [b]}))))
-        bk.plot(
-            unmarked(planes[-1]),
-            ax,
-            legend=False,
-        )
+    whole, close = map(unmarked, planes)
+    bk.plot(whole.assign(label=xr.full_like(whole.label, "")), axes[0], legend=False)
+    bk.plot(close, axes[1], legend=False)
     titled(axes, ["the whole plane", "small benefits"])
     one_legend(figure, 2)
     report.show("fig1", figure)
