@@ -102,6 +102,13 @@ def test_labels_do_not_collide_even_in_a_crowd_or_after_a_zoom(positions, width)
     assert assert_labels_are_clear(ax) == sum(k >= 100 for k in positions)
 
 
+def test_in_a_crowd_the_rarer_types_keep_their_labels():
+    mu, special = np.linspace(0, 1, 200), [(0, "HB1"), *((4 * k, f"LP{k}") for k in range(1, 40))]
+    line = closed_forms.branch(0, "equilibrium", (mu, 1), (mu, 1), 0, special)
+    ax = bk.plot(closed_forms.result([line], {"mu": (-1, 1)}), axes())
+    assert [text.get_text() for text in ax.texts] == ["HB1"] and len(drawn(ax, "LP: fold")[1]) == 39
+
+
 def test_names_are_never_read_as_mathematics():
     ax = bk.plot(closed_forms.bautin(("$\\oops$", "_y"), ("$x^$", "b")), axes())
     ax.figure.savefig(io.BytesIO(), format="png")

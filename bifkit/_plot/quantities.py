@@ -11,7 +11,7 @@ from bifkit._plot.sheet import Sheet
 from bifkit._results.metadata import record, safe_name
 
 _MEASURES = ("period", "frequency", "lyapunov_coefficient")
-_MOST_LABELS = 60
+_MOST_LABELS = 30
 _CROWD = 24
 
 
@@ -98,7 +98,9 @@ class Projection:
             self.sheet.markers(points, f"{code}: {words}", look)
         if self.sheet.wants_labels and not small:
             special = special[labels[special] != ""]
-            if len(special) > _MOST_LABELS:
-                special = special[types[special] != "UZ"]
-            for row in special if len(special) <= _MOST_LABELS else ():
+            while len(special) > _MOST_LABELS:
+                codes, counts = np.unique(types[special], return_counts=True)
+                dropped = "UZ" if "UZ" in codes else codes[counts.argmax()]
+                special = special[types[special] != dropped]
+            for row in special:
                 self.sheet.label(labels[row], self.high[row])

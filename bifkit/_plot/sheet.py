@@ -1,5 +1,6 @@
 """What bifkit has drawn on one set of axes, so that a second plot can be laid over the first."""
 
+import re
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -30,6 +31,12 @@ LEGEND_PLACES: dict[str, dict[str, Any]] = {
 def shortened(name: object) -> str:
     text = str(name)
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+
+
+def _wrapped(entry: str) -> str:
+    """A legend entry in lines. A census is broken only after its commas."""
+    bound = re.sub(r"(?<!,) ", "\0", entry) if re.search(r", \d+ [a-z]", entry) else entry
+    return textwrap.fill(bound, 44, subsequent_indent="    ").replace("\0", " ")
 
 
 class _LogTicks(LogFormatterSciNotation):
@@ -162,7 +169,7 @@ class Sheet(Artist):
         if place is True:
             place = "right" if self.owns_figure else "inside"
         look: style.Style = {"fontsize": style.SMALL_TEXT, "frameon": False, **LEGEND_PLACES[place]}
-        names = [textwrap.fill(name, 44, subsequent_indent="    ") for name in self.entries]
+        names = [_wrapped(name) for name in self.entries]
         rows = sum(name.count("\n") + 1 for name in names)
         if place == "right":
             look["ncols"] = 1 + rows // 30
