@@ -145,3 +145,21 @@ def _period_by_scipy():
 
 
 PERIOD_AT_4 = _period_by_scipy()
+
+
+def test_long_cycles_in_an_attracting_plane_stay_stable():
+    model = bk.Model(
+        {
+            "S": "0.02*(1 - S) - beta*S*I^2 + 0.05*R",
+            "I": "beta*S*I^2 - 1.02*I",
+            "R": "I - 0.07*R",
+        },
+        {"beta": 100},
+        domain=dict.fromkeys("SIR", (0, 1)),
+    )
+    result = bk.diagram(model, {"beta": (200, 300)})
+    assert set(result["type"].values) == {"", "HB", "HOM"}
+    cycles = of_kind(result, "cycle").isel(point=slice(5, None))
+    assert set(cycles.stability.values) == {"stable cycle"}
+    # The total S + I + R relaxes at the rate 0.02.
+    assert float(cycles.log_multipliers[-1, 1] / cycles.period[-1]) == pytest.approx(-0.02, 0.1)

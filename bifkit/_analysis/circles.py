@@ -5,25 +5,23 @@ import numpy as np
 from bifkit._analysis.detached import run
 from bifkit._analysis.findings import Findings
 from bifkit._systems.frame import Frame, inward
+from bifkit._systems.normal_forms import zero_coefficients
 
-_OFFSET = 1e-2
+_SLOWNESS = 0.03  # at the start, of the rate along the null vector over that across it
 _STRIDE = 4
 
 
-def _returns(frame: Frame, v: np.ndarray, p: np.ndarray, vector: np.ndarray) -> bool:
-    """Whether the orbit that leaves a saddle-node along its null vector comes back along it."""
-    sizes = frame.sizes(v)
-    direction = vector / sizes / np.linalg.norm(vector / sizes)
-    for side in (1, -1):
-        track = run(frame, v + side * _OFFSET * direction * sizes, p)
-        if track is None:
-            continue
-        offsets = (inward(track.at(track.times), frame.log) - v) / sizes
-        distance = np.linalg.norm(offsets, axis=1)
-        away = np.maximum.accumulate(distance) > 5 * _OFFSET
-        if (away & (distance < _OFFSET / 3) & (side * offsets @ direction < -0.9 * distance)).any():
-            return True
-    return False
+def _returns(frame: Frame, v: np.ndarray, p: np.ndarray, offset: np.ndarray) -> bool:
+    """Whether the orbit that leaves a saddle-node by `offset` comes back from the other side."""
+    track = run(frame, v + offset, p) if np.isfinite(offset).all() else None
+    if track is None:
+        return False
+    sizes = np.maximum(frame.sizes(v), 10 * np.abs(offset))
+    first = offset / sizes
+    path = (inward(track.at(track.times), frame.log) - v) / sizes / np.linalg.norm(first)
+    distance, along = np.linalg.norm(path, axis=1), path @ first / np.linalg.norm(first)
+    away = np.maximum.accumulate(distance) > 4
+    return bool((away & (distance < 1) & (along < -0.8 * distance)).any())
 
 
 def mark_circles(findings: Findings) -> None:
@@ -31,11 +29,16 @@ def mark_circles(findings: Findings) -> None:
     frame = findings.frame
     for branch in findings.of_kind("LP") if frame.size > 1 else ():
         curve, rows = branch.curve, branch.rows
-        v, p, vectors = curve.state(rows), curve.parameters(rows), curve.vectors(rows)[0]
-        attracting, on = (rows.signs < 0).all(axis=1), np.zeros(len(rows), bool)
+        germ, on = curve.germ(rows), np.zeros(len(rows), bool)
+        mode = germ.mode(0.0, curve.vectors(rows))
+        reach = _SLOWNESS * -rows.spectrum[:, 0].real / zero_coefficients(germ, mode)[0]
+        limit = 0.05 / np.abs(mode.right / np.diff(frame.walls, axis=0)).max(axis=1)
+        offsets = mode.right * np.clip(reach, -limit, limit)[:, None]
+        offsets[(rows.signs >= 0).any(axis=1)] = np.nan
+        cases = list(zip(germ.v, germ.p, offsets, strict=True))
         coarse = np.union1d(np.arange(0, len(rows), _STRIDE), [len(rows) - 1])
-        on[coarse] = [attracting[k] and _returns(frame, v[k], p[k], vectors[k]) for k in coarse]
+        on[coarse] = [_returns(frame, *cases[k]) for k in coarse]
         for low, high in zip(coarse, coarse[1:], strict=False):
             for k in range(low + 1, high):
-                on[k] = on[low] if on[low] == on[high] else _returns(frame, v[k], p[k], vectors[k])
+                on[k] = on[low] if on[low] == on[high] else _returns(frame, *cases[k])
         branch.kinds = np.where(on, "SNIC", "LP").astype(object)

@@ -74,16 +74,18 @@ def _checked_across(
 
 
 def _cut_short(findings: Findings) -> bool:
-    """Whether a branch ends on a wall that was only guessed, and is not a state's zero."""
+    """Whether a wall that was only guessed, and is not a state's zero, may have been in the way."""
     frame = findings.frame
     open_ = (np.tile(guessed(frame.model), 2)) & (frame.box.ravel() != 0)
+    if not findings.branches:
+        return open_.any()
     return open_.any() and any(
         AT_DOMAIN in branch.ends and (branch.curve.margins(branch.rows)[:, open_] < 1e-6).any()
         for branch in findings.of_kind("equilibrium", *LOCAL)
     )
 
 
-def frame_at(
+def _frame_at(
     start: Start, options: Options, ranges: arguments.Ranges, room: float = 10.0, varied: Any = ()
 ) -> Frame:
     box = box_around(start.model, start.path, room)
@@ -121,7 +123,7 @@ def continuation(
     kinds = _checked_follow(begin, len(ranges), follow)
     batch = _checked_across(begin, ranges, across, kinds)
     for turn in range(_ENLARGEMENTS + 1):
-        frame = frame_at(begin, options, ranges, 10.0 ** (1 + turn), batch)
+        frame = _frame_at(begin, options, ranges, 10.0 ** (1 + turn), batch)
         if reason := too_large(frame):
             if begin.type in LEAVING or begin.type == STATE:
                 kinds = tuple(kind for kind in kinds if kind == "equilibrium" or kind in LOCAL)

@@ -18,6 +18,7 @@ from bifkit._systems.orbit_march import Ending
 from bifkit._systems.periodic import AT_DOUBLING, AT_FACE, AT_HOPF
 
 MOST_BRANCHES = 60
+_MOST_UNSTABLE = 4  # a long delay gives ever more Hopf points, with ever more unstable cycles
 _TAIL = 1e-3  # of the range, around a homoclinic orbit
 
 
@@ -169,7 +170,9 @@ class CycleSearch:
             tail = tails(branch)
             unlocated = [each[~np.isin(each.arc, rows.arc[tail])] for each in branch.unexplained]
             branch.unexplained = [each for each in unlocated if len(each)]
-            if np.diff((rows.signs[tail] > 0).sum(axis=1)).any() and rows.tests.size:
+            if any(
+                "saddle_frequency" in each.coefficients for _, each in branch.points("HOM", "HET")
+            ):
                 self.findings.notes.append(
                     "next to a connecting orbit, folds and doublings of cycles may accumulate: "
                     "only the first are located, and what branches off there is not followed"
@@ -179,6 +182,8 @@ class CycleSearch:
                     continue
                 if special.type == "BPC":
                     self.from_branch_point(curve, rows[row], depth)
+                elif depth and (rows.signs[row] > 0).any():
+                    self.findings.notes.append("unstable cycles are doubled only once")
                 elif depth < self.doublings:
                     self.from_doubling(curve, rows[row], depth)
                 else:
@@ -202,6 +207,12 @@ class CycleSearch:
                     branch.curve.state(branch.rows)[row],
                     branch.curve.parameters(branch.rows)[row],
                 )
+                if frame.field.delay_count and (branch.rows.signs[row] > 0).sum() > _MOST_UNSTABLE:
+                    self.findings.notes.append(
+                        f"cycles are not followed from Hopf points with over {_MOST_UNSTABLE} "
+                        "unstable roots (continuation follows them)"
+                    )
+                    continue
                 points.append((v, p, special.coefficients["frequency"]))
         marks = [
             np.hstack(

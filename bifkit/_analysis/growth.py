@@ -67,12 +67,13 @@ def _equilibria(findings: Findings, start: Start) -> None:
     v, p = start.working(frame), frame.values
     if start.type not in ("BP", "CP", "BT", "ZH"):
         rows = restart.equilibria_near(curve, v[None], p[None])
-        if not rows.solved[0]:
-            raise BifkitError(
-                f"no equilibrium in the domain was found near the start, at {frame.place(p)}; "
+        if rows.solved[0]:
+            findings.add(curve.follow(rows))
+        else:
+            findings.warnings.append(
+                f"no equilibrium in the domain was found near it, at {frame.place(p)}; "
                 "equilibria(model) lists those there are"
             )
-        findings.add(curve.follow(rows))
         return
     target = curve.signature_of(np.append(frame.free_of(p), v)[None])
     pending, others = [seeds_around(curve, v, 3e-3, p)], Findings(frame)

@@ -37,6 +37,8 @@ def _segments(paths: Sequence[np.ndarray]) -> np.ndarray:
         others = np.concatenate([np.zeros((0, 2, 2)), *parts[:own], *parts[own + 1 :]])
         begin, chord = others[:, 0], others[:, 1] - others[:, 0]
         for end in path[[0, -1]] if (path[0] != path[-1]).any() else ():
+            if min(*end, *(1 - end)) < 1e-9:
+                continue
             share = ((end - begin) * chord).sum(axis=1) / ((chord**2).sum(axis=1) + 1e-300)
             edges = [[0, end[1]], [1, end[1]], [end[0], 0], [end[0], 1]]
             targets = np.vstack([begin + share.clip(0, 1)[:, None] * chord, edges])

@@ -72,6 +72,9 @@ class Curve(ABC):
 
     def measure(self, rows: Rows) -> Rows:
         rows.spectrum, noise = self.spectrum(rows)
+        return self.classify(rows, noise)
+
+    def classify(self, rows: Rows, noise: np.ndarray) -> Rows:
         rates = rows.spectrum.real
         rows.signs = (rates > noise).astype(np.int8) - ~(rates >= -noise)
         rows.signs[~np.isfinite(noise[:, 0])] = 0

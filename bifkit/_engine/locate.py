@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bifkit._engine.rows import Rows
+from bifkit._engine.rows import Rows, concatenate
 
 # (probed rows, which bracket each belongs to) -> values
 Value = Callable[[Rows, np.ndarray], np.ndarray]
@@ -32,6 +32,11 @@ class Located(NamedTuple):
     genuine: np.ndarray
 
 
+def cosines(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    squares = (first * first).sum(axis=1) * (second * second).sum(axis=1)
+    return (first * second).sum(axis=1) / np.sqrt(squares)
+
+
 def probe_between(curve: Probed, rows: Rows, at: np.ndarray, fraction: np.ndarray) -> Rows:
     """Solutions at these fractions of the way from the rows `at` to the next."""
     guess, direction = rows.between(at, fraction)
@@ -40,8 +45,7 @@ def probe_between(curve: Probed, rows: Rows, at: np.ndarray, fraction: np.ndarra
     weights = curve.weights(guess, constants)
     with np.errstate(invalid="ignore", over="ignore"):
         # Next to a singular point, Newton's method may slip onto the other branch.
-        veer = np.square(weights * (found.tangent - direction)).sum(axis=1)
-        found.residual[~(veer < 0.1)] = np.inf
+        found.residual[~(cosines(weights * found.tangent, weights * direction) > 0.95)] = np.inf
     found.arc, found.piece = rows.arc[at] + fraction * length, rows.piece[at]
     return found
 
@@ -53,14 +57,49 @@ def locate(
     value: Value,
     ends: tuple[np.ndarray, np.ndarray],
     singular: np.ndarray | bool = False,
+    retries: int = 2,
 ) -> Located:
     """The zero of `value` between each row `at` and the next, where its values are `ends`.
 
     The method is Anderson and Björck's regula falsi. Newton's method breaks down at a `singular`
     zero, which is interpolated from solutions on both sides of it.
     """
+    located, root = _solve(curve, rows, at, value, ends, np.broadcast_to(singular, len(at)).copy())
+    failed = np.flatnonzero(~located.genuine)
+    if not (retries and failed.size):
+        return located
+    # Guesses in a long step may be too rough. Solutions on both sides of the zero make a shorter one.
+    fractions = np.clip(root[failed] + [[-0.1], [0.1]], [[0.03], [0.06]], [[0.94], [0.97]])
+    inner = probe_between(curve, rows, np.tile(at[failed], 2), fractions.ravel())
+    values = _values(value, inner, np.tile(failed, 2)).reshape(2, -1)
+    values = np.vstack([ends[0][failed], values, ends[1][failed]]).T
+    four = concatenate([rows[at[failed]], inner, rows[at[failed] + 1]])
+    four = four[np.arange(len(four)).reshape(4, -1).T.ravel()]
+    changes = values[:, 1:] * values[:, :-1] < 0
+    usable = np.flatnonzero(changes.any(axis=1))
+    which, steps, flat = failed[usable], 4 * usable + changes[usable].argmax(axis=1), values.ravel()
+    if usable.size:
+        located.rows[which], located.error[which], located.genuine[which] = locate(
+            *(curve, four, steps, lambda found, k: value(found, which[k])),
+            *(
+                (flat[steps], flat[steps + 1]),
+                np.broadcast_to(singular, len(at))[which],
+                retries - 1,
+            ),
+        )
+    return located
+
+
+def _solve(
+    curve: Probed,
+    rows: Rows,
+    at: np.ndarray,
+    value: Value,
+    ends: tuple[np.ndarray, np.ndarray],
+    singular: np.ndarray,
+) -> tuple[Located, np.ndarray]:
+    """The zeros, and at what fractions of their steps they were last sought."""
     count, length = len(at), rows.arc[at + 1] - rows.arc[at]
-    singular = np.broadcast_to(singular, count).copy()
     a, b = np.zeros(count), np.ones(count)
     fa, fb = np.array(ends[0], float), np.array(ends[1], float)
     size = np.maximum(np.abs(fa), np.abs(fb))
@@ -101,16 +140,26 @@ def locate(
         error += np.minimum(best.residual, 1.0)[:, None] * spread
     genuine = best.solved & (left <= 1e-4 * size)
     pending = np.flatnonzero(singular & ~((left > 2 * size) & best.solved))
+    finished = np.zeros(count, bool)
     for width in (1.0, 0.1, 0.01, 8.0):
         if not pending.size:
             break
         reach = np.minimum(curve.stencil / length[pending], 0.1) * width
         found, doubt, good = _interpolate(curve, rows, at, value, pending, root[pending], reach)
+        good &= ~finished[pending] | (doubt < error[pending]).all(axis=1)
         done = pending[good]
-        best[done], error[done], genuine[done] = found[good], doubt[good], True
-        pending = pending[~good]
+        best[done], error[done], genuine[done], finished[done] = (
+            found[good],
+            doubt[good],
+            True,
+            True,
+        )
+        root[done] = (found.arc[good] - rows.arc[at[done]]) / length[done]
+        # A rough result gets one try with a narrower stencil.
+        rough = (width == 1) & (error[pending] > 1e-11 * spread[pending]).any(axis=1)
+        pending = pending[~finished[pending] | rough]
     error += 2e-16 * np.abs(best.x[:, : curve.free])
-    return Located(best, error, genuine)
+    return Located(best, error, genuine), root
 
 
 def _values(value: Value, found: Rows, which: np.ndarray) -> np.ndarray:

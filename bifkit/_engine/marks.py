@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bifkit._engine.curve import Branch, Special
-from bifkit._engine.locate import Located, locate
+from bifkit._engine.locate import Located, cosines, locate
 from bifkit._engine.rows import UNTAGGED, Rows
 
 
@@ -34,7 +34,7 @@ def _held(branch: Branch, unknown: int, at: np.ndarray, targets: np.ndarray) -> 
         curve.weights(guess, rows.constants[at]),
     )
     near = np.linalg.norm(weights * (found.x - guess), axis=1) < 0.02 * length
-    near &= np.square(weights * (found.tangent - direction)).sum(axis=1) < 0.01
+    near &= cosines(weights * found.tangent, weights * direction) > 0.995
     found.arc, found.piece = rows.arc[at] + fraction * length, rows.piece[at]
     error = np.minimum(found.residual, 1.0)[:, None] / weights[:, : curve.free]
     return Located(found, error * (np.arange(curve.free) != unknown), found.solved & near)

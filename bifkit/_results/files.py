@@ -100,6 +100,8 @@ def _stored(name: str, variable: xr.Variable) -> xr.Variable:
         encoding |= {"zlib": True, "complevel": 1, "char_dim_name": f"{name}_characters"}
     elif values.dtype.kind == "O" and values.size == 0:
         values = values.astype(str)
+    elif values.dtype.kind in "iub" and values.size > _MANY_TEXTS:
+        encoding |= {"zlib": True, "complevel": 1}
     return xr.Variable(variable.dims, values, attrs, encoding)
 
 

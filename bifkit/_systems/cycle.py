@@ -1,12 +1,13 @@
 """Branches of cycles in one parameter: u' = T f(u, p) on [0, 1], u(1) = u(0), and a phase condition."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bifkit._engine.curve import Branch, Cause, Special
 from bifkit._engine.events import find_events
-from bifkit._engine.rows import Rows, concatenate
+from bifkit._engine.rows import Rows, concatenate, widened
 from bifkit._systems import mesh, variational
 from bifkit._systems.delay_collocation import DelayCycleSystem
 from bifkit._systems.divergence import diverges
@@ -14,12 +15,24 @@ from bifkit._systems.frame import Frame
 from bifkit._systems.mesh import Shape
 from bifkit._systems.orbit_march import Ending, whole
 from bifkit._systems.periodic import AT_DOUBLING, AT_FACE, AT_HOPF, Periodic
+from bifkit._systems.spectra import in_order
 
 LARGEST_ODE, LARGEST_DELAY = 40, 12  # states for which cycles are followed
 _BESIDE = 0.02  # in arclength
 _SAME_ON_KINK = 2e-2  # collocation is of low order across a kink
+_RELIABLE = 1e-3  # the largest error in the logarithm of a multiplier
 _LATE = 1e-4  # of the range
 _SLANTS = (0.0, 1.0, -1.0, 5.0, -5.0)
+
+
+class Asymptote(NamedTuple):
+    place: float
+    period: float
+    logs: np.ndarray
+    slopes: np.ndarray
+
+    def at(self, period: np.ndarray) -> np.ndarray:
+        return in_order(self.logs + self.slopes * (period[:, None] - self.period))
 
 
 class Cycles(Periodic):
@@ -30,6 +43,44 @@ class Cycles(Periodic):
         if base.field.delay_count:
             self.system_type = DelayCycleSystem
         super().__init__(base, log, degree)
+        self._asymptotes: list[Asymptote] = []
+
+    def multipliers(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        values, trivial = super().multipliers(rows)
+        unit, period = self.frame.unit(rows.x[:, :1])[:, 0], self.period(rows)
+        for each in self._asymptotes:
+            lost = (period > each.period) & (np.abs(unit - each.place) < _LATE)
+            width = max(values.shape[1], len(each.logs))
+            values = widened(values, width, np.nan)
+            values[lost], trivial[lost] = widened(each.at(period[lost]), width, np.nan), _RELIABLE
+        return values, trivial
+
+    def _measure_to_the_ends(self, branch: Branch) -> None:
+        """Near a saddle with real leading rates, the multipliers' logarithms grow linearly with the
+        period. Once the orbit is too near it to compute them, they go on along those lines."""
+        rows = branch.rows
+        rows.spectrum, noise = self.spectrum(rows)
+        unit, period = self.frame.unit(rows.x[:, :1])[:, 0], self.period(rows)
+        # At a seam one cycle is on two meshes. Next to an invariant plane they may disagree.
+        seams = np.flatnonzero(~rows.joined)
+        seams = seams[np.abs(np.diff(rows.spectrum[:, 0].real))[seams] > 10 * _RELIABLE]
+        doubtful = ~(noise[:, 0] < _RELIABLE) | np.isin(
+            rows.piece, rows.piece[[*seams, *seams + 1]]
+        )
+        for row, special in branch.points("HOM", "HET"):
+            outward = np.arange(len(rows))[:: -1 if row else 1]
+            late = np.maximum.accumulate(np.abs(unit[outward] - unit[row])) < _LATE
+            lost = np.flatnonzero(late & doubtful[outward])
+            inner = outward[lost[-1] + 1 :] if lost.size else lost
+            earlier = inner[period[inner] < 0.9 * period[inner[:1]].max(initial=0)]
+            if not earlier.size or "saddle_frequency" in special.coefficients:
+                continue
+            last, before = rows.spectrum[[inner[0], earlier[0]]]
+            slopes = np.nan_to_num((last - before).real / (period[inner[0]] - period[earlier[0]]))
+            self._asymptotes.append(Asymptote(unit[row], period[inner[0]], last, slopes))
+            tail = outward[: lost[-1] + 1]
+            rows.spectrum[tail], noise[tail] = self._asymptotes[-1].at(period[tail]), 3 * _RELIABLE
+        self.classify(rows, noise)
 
     def parity(self, rows: Rows) -> np.ndarray:
         return np.logical_xor.reduce((rows.signs > 0) & (rows.spectrum.imag == 0), axis=1)
@@ -78,7 +129,8 @@ class Cycles(Periodic):
 
     def follow(self, start: Rows, origin: tuple[Rows, Ending] | None = None) -> Branch:
         branch = whole(self, start, self.watch, origin)
-        rows = self.measure(branch.rows)
+        rows, (low, high) = branch.rows, self._before_spirals(branch)
+        self._measure_to_the_ends(branch)
         collapsed = [
             row
             for row, end in zip((0, -1), branch.ends, strict=True)
@@ -88,7 +140,6 @@ class Cycles(Periodic):
             rows.signs[row, np.nan_to_num(np.abs(rows.spectrum[row]), nan=np.inf).argmin()] = 0
         if self.kinks(rows)[0].any():
             self.same = _SAME_ON_KINK
-        low, high = self._before_spirals(branch)
         branch.rows = rows[low:high]
         find_events(branch)
         branch.rows = concatenate([rows[:low], branch.rows, rows[high:]])
@@ -109,11 +160,10 @@ class Cycles(Periodic):
         """The range of rows outside the late windings to a saddle-focus, whose folds never end."""
         rows, limits = branch.rows, [0, len(branch.rows)]
         unit = self.frame.unit(rows.x[:, :1])[:, 0]
-        for row, _ in branch.points("HOM", "HET"):
+        for row, special in branch.points("HOM", "HET"):
             step = -1 if row else 1
             late = int((np.maximum.accumulate(np.abs(unit - unit[row])[::step]) < _LATE).sum())
-            turns = np.diff(np.sign(rows.tangent[::step, 0][:late])) != 0
-            if rows.tests.size and turns.sum() > 1 and late < len(rows) - 2:
+            if late < len(rows) - 2 and special.coefficients.get("saddle_frequency", 0) > 0:
                 limits[bool(row)] = len(rows) - late if row else late
         return limits[0], max(limits[1], limits[0] + 1)
 

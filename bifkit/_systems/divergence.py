@@ -79,6 +79,8 @@ def describe_connection(frame: Frame, v: np.ndarray, roots: np.ndarray, p: np.nd
     }
     leading = (roots.real == stable[:, None]) | (roots.real == unstable[:, None])
     kind = "saddle-focus" if (leading & (roots.imag != 0)).any() else "saddle"
+    if kind == "saddle-focus":
+        found["saddle_frequency"] = float(roots.imag[leading].max())
     detail = f"to a {kind}" if len(v) == 1 else f"through {len(v)} saddles"
     detail += ", attracting" if ratio > 1 else ", repelling"
     return Special("HOM" if len(v) == 1 else "HET", detail, found, saddles=frame.states(v, p))

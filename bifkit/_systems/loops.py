@@ -127,8 +127,22 @@ def cycle_near(base: Frame, track: Track, loop: Loop, p: np.ndarray) -> tuple[Cy
             abs(np.diff(base.unit(np.array([rows.x[0, :1], shape.scalars[0, :1]])), axis=0)).max()
             < 1e-6
         ):
+            turns = 1 if forced else _turns(curve, rows)
+            shorter = Loop(0.0, curve.period(rows)[0] / turns, 0.0)
+            if turns > 1:
+                return cycle_near(base, track_of(curve, curve.shape(rows)), shorter, p)
             return curve, rows
     return None
+
+
+def _turns(curve: Cycles, rows: Rows) -> int:
+    """How often a solution goes round one and the same cycle."""
+    shape, counts = curve.shape(rows), np.arange(1, 13)
+    places = (shape.places[:, 0] + 1 / counts[:, None]) % 1
+    shifted = mesh.evaluate(shape.nodes[0], shape.widths, places)
+    extent = np.ptp(shape.nodes[0], axis=(0, 1)) / curve.scales(shape)[0]
+    gaps = np.abs((shifted - shifted[0]) / curve.scales(shape)[0]).max(axis=(1, 2))
+    return int(counts[gaps < 1e-4 * extent.max()].max())
 
 
 def track_of(curve: Orbits, shape: mesh.Shape) -> Track:

@@ -154,6 +154,10 @@ def second_lyapunov(germ: Germ, mode: Mode) -> float:
     reach = min(1 / np.abs(q / germ.sizes[0]).max(), 1 / np.sqrt(strength + 1e-300))
     radii = 0.05 * reach * np.sqrt(np.arange(1, 7) / 6)
     with np.errstate(all="ignore"):
+        for _ in range(4):  # the growth must stand out from rounding
+            if not abs(growth(radii[-1])) < 1e-8 * omega:
+                break
+            radii *= 3
         rates = np.array([growth(radius) for radius in radii]) / radii**2
     if not np.isfinite(rates).all():
         return np.nan

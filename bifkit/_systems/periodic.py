@@ -38,14 +38,15 @@ class Periodic(Orbits):
         if frame.size == 2 and not (field.forced or field.delay_count or field.switch_count):
             values, trivial = rows.payload[:, DIVERGENCE, None] + 0j, np.zeros(len(rows))
         else:
-            values, trivial = self._multipliers(rows)
+            values, trivial = self.multipliers(rows)
         if held := self.held(rows):
             values = spectra.without(np.hstack([values, np.full((len(rows), 1), np.nan)]), *held)
         noise = 1e-2 * self.tolerance + np.minimum(3 * np.abs(trivial), 0.5)
         lost = np.isnan(trivial) | (np.abs(trivial) > 0.1) & bool(field.switch_count)
         return values, np.where(lost, np.inf, noise)[:, None]
 
-    def _multipliers(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    def multipliers(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The logarithms of the nontrivial ones, and of the trivial one, which shows the error."""
         frame, period, p = self.frame, self.period(rows), self.parameters(rows)
         scale = self.layout.unpack(rows.constants).scale[:, : frame.size]
         nodes, widths = self.polynomials(rows)

@@ -260,9 +260,23 @@ def _polished(linear: Linear, values: np.ndarray) -> np.ndarray:
 
 
 def without(values: np.ndarray, *held: np.ndarray | float) -> np.ndarray:
-    """The roots apart from the one nearest to each of `held`."""
+    """The roots apart from the one nearest to each of `held`.
+
+    Errors split a double root widely, but keep its sum. So what a held root is off by goes to a
+    neighbour that is about as near.
+    """
+    every = np.arange(len(values))
     for root in held:
-        distance = np.nan_to_num(np.abs(values - np.reshape(root, (-1, 1))), nan=np.inf)
-        keep = np.arange(values.shape[1]) != distance.argmin(axis=1)[:, None]
-        values = values[keep].reshape(len(values), -1)
+        offsets = values - np.reshape(root, (-1, 1))
+        distance = np.abs(offsets)
+        distance[np.isnan(distance)] = np.inf
+        nearest = distance.argmin(axis=1)
+        off, distance[every, nearest] = offsets[every, nearest], np.inf
+        second = distance.argmin(axis=1)
+        with np.errstate(invalid="ignore"):
+            paired = np.flatnonzero(distance[every, second] < 1e8 * np.abs(off))
+            paired = paired[np.abs((offsets[paired, second[paired]] + off[paired]).imag) < 1e-14]
+        values = values.copy()
+        values[paired, second[paired]] += off[paired]
+        values = values[np.arange(values.shape[1]) != nearest[:, None]].reshape(len(values), -1)
     return values
