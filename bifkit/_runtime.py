@@ -16,8 +16,9 @@ jax.config.update("jax_enable_x64", True)
 
 # Operations that XLA hands to a library, and so cannot put inside one native function.
 _LIBRARY_CALLS = (
-    "callback", "cholesky", "conv_general", "dot_general", "eig", "ffi", "fft", "geqrf", "linear_solve",
-    "lu", "qr", "random", "scatter", "schur", "sort", "svd", "top_k", "triangular", "tridiagonal",
+    "callback", "cholesky", "conv_general", "dot_general", "eig", "ffi", "fft", "geqrf",
+    "linear_solve", "lu", "qr", "random", "scatter", "schur", "sort", "svd", "top_k", "triangular",
+    "tridiagonal",
 )  # fmt: skip
 
 

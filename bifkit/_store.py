@@ -74,8 +74,9 @@ def _file(key: object) -> Path | None:
 
 
 def _loaded(content: bytes) -> Callable[..., Any]:
+    code, arguments, results = pickle.loads(content)
     return serialize_executable.deserialize_and_load(
-        *pickle.loads(content), execution_devices=jax.devices()[:1]
+        code, arguments, results, execution_devices=jax.devices()[:1]
     )
 
 

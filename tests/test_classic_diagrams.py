@@ -1,4 +1,4 @@
-"""One-parameter diagrams of textbook models. Values are from AUTO-07p, most refined at 40 digits."""
+"""Textbook models in one parameter. Values are from AUTO-07p, most refined at 40 digits."""
 
 import numpy as np
 import pytest

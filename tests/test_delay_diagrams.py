@@ -103,9 +103,12 @@ def test_the_chart_of_lakkies():
     result = bk.diagram(LAKKIES, {"tau1": (0, 4), "tau2": (0, 4)}, marks={"tau1": [0.6]})
     assert branch_count(result, "HB") == 13
     half = [
-        (0.620508265866, 0.768433888028), (0.663761754532, 2.94711940652), (0.705495036714, 2.45313910661),
-        (2.60478207474, 2.75088623082), (3.75133463725, 3.84353626705),
-    ]  # fmt: skip
+        (0.620508265866, 0.768433888028),
+        (0.663761754532, 2.94711940652),
+        (0.705495036714, 2.45313910661),
+        (2.60478207474, 2.75088623082),
+        (3.75133463725, 3.84353626705),
+    ]
     double = sorted(half + [pair[::-1] for pair in half])
     np.testing.assert_allclose(places(result, "HH"), double, rtol=0, atol=1e-9)
     window = places(of_kind(result, "HB"), "UZ", "tau2")[1:3]

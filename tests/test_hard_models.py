@@ -1,4 +1,4 @@
-"""Small models of the kinds that defeat continuation. The values are closed forms or from mpmath."""
+"""Small models of the kinds that defeat continuation. Values are closed forms or from mpmath."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -34,7 +34,7 @@ def may_cycle(frame: Frame) -> bool:
 
 
 def tails(branch: Branch) -> np.ndarray:
-    """The rows at which a branch has begun to wind towards a connecting orbit, or is nearly there."""
+    """The rows at which a branch winds towards a connecting orbit, or is nearly there."""
     rows = branch.rows
     unit, period = branch.curve.frame.unit(rows.x[:, :1])[:, 0], np.exp(rows.x[:, 1])
     folds, tail = [row for row, _ in branch.points("LPC")], np.zeros(len(rows), bool)
@@ -189,7 +189,7 @@ class CycleSearch:
                 else:
                     self.deepest.append(curve.signature(rows[row])[0])
                     self.findings.notes.append(
-                        f"period doublings are followed to depth {self.doublings} (the option doublings)"
+                        f"doublings are followed to depth {self.doublings} (the option doublings)"
                     )
             self._from_ends(branch, depth)
 

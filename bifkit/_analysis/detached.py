@@ -12,7 +12,7 @@ from bifkit._integrate.flow import flow
 from bifkit._systems import spectra
 from bifkit._systems.cycle import Cycles
 from bifkit._systems.frame import Frame, inward, outward
-from bifkit._systems.loops import Loop, Track, cycle_near, loops
+from bifkit._systems.loops import Loop, Track, cycle_near, loops, sampled
 from bifkit._systems.roots import find_roots, scattered
 
 _STEPS = 1000
@@ -93,9 +93,7 @@ def _constant_guesses(frame: Frame, p: np.ndarray) -> Iterator[tuple[Cycles, Row
     """Responses to forcing near the equilibria of the frozen system, which need not be stable."""
     period = frame.field.period_value(p)
     for u in outward(find_roots(frame, p, 1 / 16).v, frame.log)[:_MOST_EQUILIBRIA]:
-        track = Track(
-            np.linspace(0, period, 20), lambda t, u=u: np.broadcast_to(u, (*t.shape, u.size))
-        )  # type: ignore[misc]
+        track = sampled(np.linspace(0, period, 20), np.tile(u, (20, 1)))
         if found := cycle_near(frame, track, Loop(0.0, period, 0.0), p):
             yield found
 

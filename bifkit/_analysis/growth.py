@@ -13,6 +13,7 @@ from bifkit._analysis.findings import Findings
 from bifkit._analysis.starts import STATE, TRAJECTORY, Start
 from bifkit._errors import BifkitError
 from bifkit._runtime import on_cpu
+from bifkit._systems.cycle import along_mode
 from bifkit._systems.equilibrium import Equilibria
 
 _GROUP_NUMBERS = 1 << 19
@@ -117,7 +118,7 @@ def _cycles(search: CycleSearch, start: Start) -> None:
     order = (1, 0) if start.type in ("SNIC", *CONNECTING) else (0, 1)
     directions = [shape.heading(np.eye(2)[held]) for held in order]
     if start.type == "LPC":
-        directions = [restart.along_mode(curve, shape)]
+        directions = [along_mode(curve, shape)]
     rows = next(filter(None, map(curve.settle, directions)), None)
     if rows is None:
         search.findings.warnings.append("its orbit is not a cycle of this model")

@@ -1,6 +1,7 @@
 """One-parameter runs along lines of a parameter plane, and the census along them."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,9 +12,10 @@ from bifkit._analysis.findings import Findings
 from bifkit._engine.curve import Branch
 from bifkit._engine.locate import probe_between
 from bifkit._engine.marks import crossings
-from bifkit._systems.cycle import Cycles
+from bifkit._systems.cycle import Cycles, along_mode
 from bifkit._systems.equilibrium import Equilibria
 from bifkit._systems.frame import Frame
+from bifkit._systems.mesh import shape_of
 
 # How many solutions there are of each kind and number of unstable directions.
 Census = frozenset[tuple[tuple[str, int], int]]
@@ -50,7 +52,7 @@ class Line:
             counts: Counter[tuple[str, int]] = Counter()
             for branch, unit in zip(branches, units, strict=True):
                 for step in np.flatnonzero(np.diff(unit > (low + high) / 2)):
-                    counts[branch.curve.kind, _unstable(branch, step)] += 1
+                    counts[branch.curve.kind, _unstable(branch, int(step))] += 1
             census = frozenset(counts.items())
             if found and found[-1][2] == census:
                 low = found.pop()[0]
@@ -58,12 +60,13 @@ class Line:
         return found
 
 
-def adopt(line: Line, other: Line) -> bool:
-    """Follow along `line` the solutions that `other` has where the two cross. Say if any is new."""
-    findings, before = line.findings, len(line.findings.branches)
-    frame, (low, high) = findings.frame, other.findings.frame.span[:, 0]
-    for branch in other.findings.branches:
-        located = crossings(branch, 0, low + line.at * (high - low))[1]
+def adopt(line: Line, branches: Sequence[Branch], unknown: int, value: float) -> bool:
+    """Follow along `line` the solutions of other branches, whose `unknown` has this value there.
+
+    Say whether any is new."""
+    findings, frame, before = line.findings, line.findings.frame, len(line.findings.branches)
+    for branch in branches:
+        located = crossings(branch, unknown, value)[1]
         curve, rows = branch.curve, located.rows[located.genuine]
         for k, p in enumerate(curve.parameters(rows)):
             if curve.kind == "equilibrium":
@@ -72,8 +75,12 @@ def adopt(line: Line, other: Line) -> bool:
                 seeds = seeds[seeds.solved]
                 follow_seeds(findings, seeds[~findings.known(equilibria, seeds)])
                 continue
-            cycles, shape = Cycles(frame, curve.frame.log), curve.shape(rows, k).heading([1.0, 0.0])
-            shape.scalars[0, 0] = frame.free_of(p)[0]
+            cycles, shape = Cycles(frame, curve.frame.log), curve.shape(rows, k)
+            scalars = [frame.free_of(p)[0], shape.scalars[0, curve.free]]
+            shape = shape_of(
+                scalars, shape.nodes[0, ..., : frame.size], shape.widths, p, shape.multiple
+            )
+            shape = along_mode(cycles, shape) if curve.kind == "LPC" else shape.heading([1.0, 0.0])
             if (start := cycles.settle(shape)) is not None:
                 CycleSearch(findings, doublings=0).follow(cycles, start)
     return len(findings.branches) > before

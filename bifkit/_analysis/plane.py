@@ -51,13 +51,15 @@ class Plane:
         line = whole_line(frame, along, at, self.cycles, np.vstack(known))
         self.findings.notes += line.findings.notes
         self.findings.warnings += [text for text in line.findings.warnings if "ended after" in text]
+        if self.cycles:
+            adopt(line, self.findings.of_kind(*PERIODIC), 1 - along, self._level(line))
         intervals = line.intervals()
         # Where two lines cross, each may have found what the other has missed.
         for k, (other, stretches) in enumerate(self.lines):
             if other.along != along and _at(intervals, other.at) != _at(stretches, at):
-                if adopt(line, other):
+                if adopt(line, other.findings.branches, 0, self._level(line)):
                     intervals = line.intervals()
-                if adopt(other, line):
+                if adopt(other, line.findings.branches, 0, self._level(other)):
                     self.lines[k] = other, other.intervals()
                     self.unfollowed += self.search.from_line(other)
         self.lines.append((line, intervals))
@@ -68,6 +70,10 @@ class Plane:
             self._give_up_cycles()
         self.findings.advance(0, f"{len(self.lines)} lines")
         return True
+
+    def _level(self, line: Line) -> float:
+        """The working coordinate of the parameter that is constant along a line."""
+        return self.frame.free_of(line.findings.frame.values)[1 - line.along]
 
     def _give_up_cycles(self) -> None:
         self.cycles = False
@@ -96,6 +102,13 @@ class Plane:
             cell = regions.cell_at(*sample[1:3])
             if regions.height[cell] / 2 - abs(sample[2] - regions.middle[cell]) > 1.5 * THIN:
                 evidence[regions.region[cell]].append(sample)
+        # A line also speaks for the regions that it crosses between its samples.
+        for line, intervals in self.lines:
+            cells = regions.cells_at(line.at) if line.along == 1 else ()
+            for cell in (cell for cell in cells if regions.region[cell] not in evidence):
+                y, height = regions.middle[cell], regions.height[cell]
+                if height > 6 * THIN and (there := _at(intervals, y)) is not None:
+                    evidence[regions.region[cell]].append((there, line.at, y, height))
         return regions, evidence
 
     def fill(self, regions: Regions, evidence: Evidence) -> bool:
@@ -119,7 +132,7 @@ class Plane:
         return added
 
     def spot_check(self, regions: Regions, evidence: Evidence) -> bool:
-        """Solve for equilibria on a grid, and run lines where the census lacks one that is there."""
+        """Solve for equilibria on a grid, and run lines where the census lacks one."""
         frame, columns = (
             self.frame,
             np.abs(regions.columns - shares(_SPOTS)[:, None]).argmin(axis=1),

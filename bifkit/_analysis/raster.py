@@ -62,7 +62,7 @@ def raster(
         of_cell[cell] = of_cell[cell + (1 if cell in regions.first[:-1] else -1)]
     heights = _heights(regions, list(evidence), marked)
     columns = np.flatnonzero(np.diff(regions.columns, prepend=-1) > 1e-9)
-    grid = of_cell[np.array([regions.cell(k, heights) for k in columns])]
+    grid = of_cell[np.array([regions.cell(k, heights) for k in columns.tolist()])]
     table = [_counts(frame, census, cycles) for census in censuses]
     counts = {
         name: np.array([*(each[name] for each in table), -1])[grid]

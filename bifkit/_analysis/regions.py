@@ -108,6 +108,9 @@ class Regions:
     def cell_at(self, x: float, y: float) -> int:
         return int(self.cell(int(np.abs(self.columns - x).argmin()), y))
 
+    def cells_at(self, x: float) -> range:
+        return range(self.cell_at(x, 0.0), self.cell_at(x, 1.0) + 1)
+
     def _links(self, k: int) -> np.ndarray:
         left, right = (self.middle[self.first[j] : self.first[j + 1]] for j in (k, k + 1))
         level = np.concatenate([left, right])

@@ -14,7 +14,7 @@ from bifkit._analysis.detached import run
 from bifkit._analysis.starts import Start
 from bifkit._engine.rows import Rows
 from bifkit._errors import BifkitError
-from bifkit._systems import connection, mesh, variational
+from bifkit._systems import connection, mesh
 from bifkit._systems.cycle import Cycles, positive_states
 from bifkit._systems.divergence import roots_at
 from bifkit._systems.equilibrium import Equilibria
@@ -62,21 +62,13 @@ def stored_cycle(frame: Frame, start: Start) -> tuple[Cycles, Shape]:
     return curve, mesh.shape_of(scalars, v, durations / period, frame.values, multiple)
 
 
-def along_mode(curve: Cycles, shape: Shape) -> Shape:
-    """A cycle at a fold, heading where its parameter and its period stand still."""
-    period, scale = np.exp(shape.scalars[0, 1]), curve.scales(shape)[0]
-    mode, stretch = variational.mode(curve.frame, shape, period, scale, 1.0)
-    return shape.heading([0.0, stretch], mode)
-
-
 def cycle_of_track(frame: Frame, track: Track | None) -> tuple[Cycles, Rows]:
     """The cycle at the end of a trajectory, or the one that all of it goes round."""
-    candidates = (
-        [*loops(frame, track, frame.values), Loop(*track.times[[0, -1]], 0)] if track else []
-    )
-    for loop in candidates:
-        if track and (found := cycle_near(frame, track, loop, frame.values)):
-            return found
+    if track is not None:
+        whole = Loop(track.times[0], track.times[-1], 0.0)
+        for loop in (*loops(frame, track, frame.values), whole):
+            if found := cycle_near(frame, track, loop, frame.values):
+                return found
     raise BifkitError(
         f"no cycle was found near the trajectory, at {frame.place(frame.values)}; it must end with "
         "at least one whole turn near a cycle, finely sampled"

@@ -45,20 +45,18 @@ def _relocated(frame: Frame, start: Start, values: np.ndarray) -> np.ndarray:
     ends = at_unit(frame, centre + _WINDOW * np.array([[-1.0], [1.1]]))
     findings = Findings(frame.over({index: ends[:, index] for index in frame.free}, values))
     CurveSearch(findings, tuple(LOCAL)).from_lines_around(v, values, 0.2, False)
-    found = [
-        (np.abs(frame.warped(branch.curve.state(row)) - frame.warped(v)).max(), special, row)
-        for branch in findings.branches
-        for row, special in ((branch.rows[k], each) for k, each in branch.points(start.type))
-    ]
-    found = [
-        (gap + np.abs(frame.unit(row.x[0, :2]) - centre).max(), np.max(special.error), row)
-        for gap, special, row in found
-    ]
-    least = min((each[0] for each in found), default=np.inf)
-    if least > 0.05:
+    found = []
+    for branch in findings.branches:
+        for row, special in branch.points(start.type):
+            x, state = branch.rows.x[row, :2], branch.curve.state(branch.rows)[row]
+            gaps = np.append(frame.warped(state) - frame.warped(v), frame.unit(x) - centre)
+            found.append([np.abs(gaps).max(), np.max(special.error), *x])
+    table = np.reshape(found, (-1, 4))
+    # Several curves may hold the point. The most accurate copy counts.
+    copies = table[table[:, 0] < min(table[:, 0].min(initial=1.0) + 1e-5, _WINDOW)]
+    if not len(copies):
         return np.full(2, np.nan)
-    row = min((each for each in found if each[0] < least + 1e-5), key=lambda each: each[1])[2]
-    return frame.parameters(values, row.x[:, :2])[0, list(frame.free)]
+    return frame.parameters(values, copies[[copies[:, 1].argmin()], 2:])[0, list(frame.free)]
 
 
 def _movement(frame: Frame, start: Start, other: int) -> np.ndarray:

@@ -47,7 +47,7 @@ class Start:
         return sampled(self.times, self.path[:, frame.kept])
 
     def polynomials(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-        """A point's orbit as it was computed: its nodes in the user's units, and their durations."""
+        """A point's orbit as computed: its nodes in the user's units, and their durations."""
         count, rest = divmod(len(self.times) - 1, mesh.DEGREE)
         if rest or not count:
             raise BifkitError("the point's orbit has been changed; pass it as (times, states)")

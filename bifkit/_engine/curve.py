@@ -63,7 +63,7 @@ class Curve(ABC):
         """Coordinates of about unit range that tell solutions apart, whatever their mesh."""
 
     def gauge(self, rates: np.ndarray) -> np.ndarray:
-        """A function of growth rates with their sign, as nearly linear along the curve as can be."""
+        """A function of growth rates with their sign, nearly linear along the curve."""
         return rates
 
     def parity(self, rows: Rows) -> np.ndarray:

@@ -200,7 +200,7 @@ def _find_test_zeros(branch: Branch) -> None:
 
 
 def _audit(branch: Branch) -> None:
-    """Keep the steps over which the number of unstable exponents changes with no point to say why."""
+    """Keep the steps over which stability changes with no point to say why."""
     rows = branch.rows
     at = np.unique(sign_changes(rows.signs, rows)[0])
     if at.size:

@@ -68,7 +68,7 @@ def locate(
     failed = np.flatnonzero(~located.genuine)
     if not (retries and failed.size):
         return located
-    # Guesses in a long step may be too rough. Solutions on both sides of the zero make a shorter one.
+    # Guesses in a long step may be too rough, so solve on both sides of the zero to shorten it.
     fractions = np.clip(root[failed] + [[-0.1], [0.1]], [[0.03], [0.06]], [[0.94], [0.97]])
     inner = probe_between(curve, rows, np.tile(at[failed], 2), fractions.ravel())
     values = _values(value, inner, np.tile(failed, 2)).reshape(2, -1)

@@ -83,7 +83,7 @@ class Job(NamedTuple):
 class _Walk(NamedTuple):
     job: Array
     taken: Array
-    count: Array
+    filled: Array
     x: Array
     tangent: Array
     square: Array
@@ -171,7 +171,7 @@ def walker(system: System, capacity: int) -> Callable[..., tuple[Array, Array]]:
 
         def attempt(state: _Walk) -> _Walk:
             row = take(jobs, state.job)
-            job = Job(*jnp.split(row[:-2], [size, 2 * size, 3 * size]), row[-2], row[-1])
+            job = Job._make([*jnp.split(row[:-2], [size, 2 * size, 3 * size]), row[-2], row[-1]])
             marching = state.taken > 0
             origin = jnp.where(marching, state.x, job.x)
             direction = jnp.where(marching, state.tangent, job.direction)
@@ -225,7 +225,9 @@ def walker(system: System, capacity: int) -> Callable[..., tuple[Array, Array]]:
 
             length = jnp.where(marching, chord, 0.0)
             notes = jnp.stack([state.job * 1.0, length, trial.change, step, stop])
-            rows = put(state.rows, jnp.concatenate([x, tangent, trial.payload, notes]), state.count)
+            rows = put(
+                state.rows, jnp.concatenate([x, tangent, trial.payload, notes]), state.filled
+            )
             # The cubic through this point and the last, for the next prediction.
             curved = marching & (weights > 0)
             gap = jnp.where(curved, (origin - x + chord * tangent) / chord**2, 0.0)
@@ -236,16 +238,17 @@ def walker(system: System, capacity: int) -> Callable[..., tuple[Array, Array]]:
                 for new, old in zip((x, tangent, 3 * gap - bend, cube), state[3:7], strict=True)
             ]
             taken = jnp.where(ended, 0, state.taken + good)
-            return _Walk(state.job + ended, taken, state.count + (good | ended), *kept, step, rows)
+            filled = state.filled + (good | ended)
+            return _Walk._make([state.job + ended, taken, filled, *kept, step, rows])
 
         def busy(state: _Walk) -> Array:
             waiting = take(jobs, jnp.minimum(state.job, len(jobs) - 1))[-1] >= 0
-            return (state.job < len(jobs)) & waiting & (state.count < capacity)
+            return (state.job < len(jobs)) & waiting & (state.filled < capacity)
 
         zero, vector = jnp.int32(0), jnp.zeros(size)
         rows = jnp.zeros((capacity, 2 * size + system.payload_size + 5))
         start = _Walk(zero, zero, zero, vector, vector, vector, vector, jnp.float64(0), rows)
         end = lax.while_loop(busy, attempt, start)
-        return end.rows, end.count
+        return end.rows, end.filled
 
     return walk

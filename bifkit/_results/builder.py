@@ -190,8 +190,9 @@ def dataset(
     records = {"over": over, "domain": domain, "notes": []} | records
     attrs = attributes(analysis, model, frame.options, warnings, **records)
     # The fast path spares xarray from inspecting every text.
+    variable: Any = xr.Variable
     data = {
-        name: xr.Variable(*pair, fastpath=True)
+        name: variable(*pair, fastpath=True)
         for name, pair in (variables | dict(extra or {})).items()
     }
     return _assembled(data, attrs)

@@ -321,7 +321,7 @@ def from_leg(
     scalars = [*base.free_of(p), np.log(durations.sum()), *curve.from_base(saddles).ravel()]
     rough = mesh.shape_of(scalars, curve.from_base(nodes), durations / durations.sum(), p)
     shape = curve.retailed(rough)
-    rows = shape and curve.settle(shape.heading(np.eye(len(scalars))[held]))
+    rows = None if shape is None else curve.settle(shape.heading(np.eye(len(scalars))[held]))
     return None if rows is None else (curve, rows)
 
 

@@ -1,4 +1,4 @@
-"""Branches of cycles in one parameter: u' = T f(u, p) on [0, 1], u(1) = u(0), and a phase condition."""
+"""Cycles in one parameter: u' = T f(u, p) on [0, 1], u(1) = u(0), and a phase condition."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -215,6 +215,13 @@ def from_hopf(
 def _mode(curve: Cycles, point: Rows, multiplier: float) -> tuple[Shape, np.ndarray, float]:
     shape, scale = curve.shape(point), curve.layout.unpack(point.constants[0]).scale
     return shape, *variational.mode(curve.frame, shape, curve.period(point)[0], scale, multiplier)
+
+
+def along_mode(curve: Cycles, shape: Shape) -> Shape:
+    """A cycle at a fold, heading along its branch, where the parameter stands still."""
+    period, scale = np.exp(shape.scalars[0, 1]), curve.scales(shape)[0]
+    mode, stretch = variational.mode(curve.frame, shape, period, scale, 1.0)
+    return shape.heading([0.0, stretch], mode)
 
 
 def from_doubling(curve: Cycles, point: Rows) -> tuple[Cycles, Rows, Rows] | None:

@@ -25,7 +25,7 @@ def _solve(*arrays: Any) -> tuple[np.ndarray, np.ndarray]:
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
-    used, entries, sources, rest, sums, corner = map(np.asarray, arrays)
+    used, (entries, sources, rest, sums, corner) = int(arrays[0]), map(np.asarray, arrays[1:])
     capacity, m, _, _, n, _ = entries.shape
     size, count, moves = used * m * n, corner.shape[1] - 1, np.zeros((capacity, m + 1, n, 2))
     numbers = ((np.arange(used)[:, None] * m + np.arange(m + 1)) * n % size)[..., None]

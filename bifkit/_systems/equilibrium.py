@@ -47,7 +47,7 @@ class Equilibria(Steady):
         return np.nan_to_num(jacobian * scales[:, None] / scales[:, 1:, None]), scales
 
     def starts(self, v: np.ndarray, p: np.ndarray) -> Rows:
-        """Solutions near the states v at the parameters p, heading for higher values if they can."""
+        """Solutions near the states v at the parameters p, heading for higher values."""
         x, width = np.hstack([self.frame.free_of(p), v]), np.diff(self.frame.span[:, 0])
         found = self.probe(x, np.broadcast_to(np.eye(x.shape[1])[0], x.shape), p)
         found.x[:, 0] = x[:, 0]

@@ -1,7 +1,8 @@
 """The coordinates in which a model is studied: free parameters, the box, logarithms and totals."""
 
+import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -46,7 +47,7 @@ class Setting(NamedTuple):
 
 
 def working_rate(field: Field, log: Any, v: Any, lagged: Any, t: Any, p: Any) -> Any:
-    """The vector field for v = log(u) where `log` is set, and v = u elsewhere (or if it is None)."""
+    """The vector field for v = log(u) where `log` is set, and v = u elsewhere (or with None)."""
     if log is None:
         return field.rhs(v, lagged, t, p)
 
@@ -95,7 +96,7 @@ class Frame:
     box: np.ndarray
     log: np.ndarray
     free: tuple[int, ...] = ()
-    ranges: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))
+    ranges: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((2, 0)))
 
     @property
     def size(self) -> int:

@@ -128,7 +128,7 @@ def equidistributed(widths: np.ndarray, parts: np.ndarray, count: int) -> np.nda
 
 @dataclass(frozen=True)
 class Shape:
-    """One discretised orbit with its tangent: `scalars` [2, S] and `nodes` [2, intervals, nodes, d].
+    """One orbit with its tangent: `scalars` [2, S] and `nodes` [2, intervals, nodes, d].
 
     The scalars begin with the free parameters and the logarithm of the period.
     """

@@ -67,7 +67,7 @@ class Germ:
         return self.linear.history(vector, root)
 
     def beside_null(self, right: np.ndarray, left: np.ndarray, forcing: np.ndarray) -> np.ndarray:
-        """The solution h of Δ(0) h = forcing that is normal to the null vector, in least squares."""
+        """The least-squares solution h of Δ(0) h = forcing that is normal to the null vector."""
         sizes, n = self.sizes, self.v.shape[1]
         bordered = np.zeros((len(sizes), n + 1, n + 1))
         bordered[:, :n, :n] = balanced(self.linear.matrix(0.0), sizes)
@@ -165,7 +165,7 @@ def second_lyapunov(germ: Germ, mode: Mode) -> float:
 
 
 def bogdanov_takens(germ: Germ) -> dict[str, float]:
-    """a and b in w'' = a w² + b w w', at one point. NaN unless the double zero is a Jordan block."""
+    """a and b in w'' = a w² + b w w', at one point. NaN unless there is a Jordan block."""
     linear = germ.linear
     right, left = null_vectors(linear.matrix(0.0), germ.sizes)
     right = right / germ.frame.lengths(germ.v, right)[:, None]

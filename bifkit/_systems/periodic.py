@@ -52,12 +52,12 @@ class Periodic(Orbits):
         nodes, widths = self.polynomials(rows)
         resting = (self.amplitude(rows) < 1e-7) & (not frame.field.forced)
         parts, trivial = {}, np.zeros(len(rows))
-        for k in np.flatnonzero(resting):
+        for k in np.flatnonzero(resting).tolist():
             exponents = roots_at(frame, nodes[k, :1, 0], p[k])[0] * period[k]
             exponents = spectra.without(exponents[None], 2j * np.pi)[0]
             parts[k] = exponents.real + 1j * np.round(np.angle(np.exp(1j * exponents.imag)), 6)
         if frame.field.delay_count:
-            for k in np.flatnonzero(~resting):
+            for k in np.flatnonzero(~resting).tolist():
                 found = variational.delay_multipliers(
                     frame, self.shape(rows, k), period[k], scale[k]
                 )
@@ -67,7 +67,7 @@ class Periodic(Orbits):
         elif (moving := np.flatnonzero(~resting)).size:
             arguments = (each[moving] for each in (nodes, widths, period, p, scale))
             found, trivial[moving] = floquet.log_multipliers(frame, *arguments)
-            parts |= dict(zip(moving, found, strict=True))
+            parts |= dict(zip(moving.tolist(), found, strict=True))
         width = max(1, *map(len, parts.values()))
         values = np.vstack([widened(parts[k][None], width, np.nan) for k in range(len(rows))])
         return spectra.in_order(values), trivial
@@ -93,7 +93,7 @@ class Periodic(Orbits):
         """The end at which a branch would turn back on itself, or leave the space it is in."""
         rows, deviations = pieces[-1], self._deviations(pieces[-1])
         flips = (deviations[:, 1:] * deviations[:, :-1]).sum(axis=2) < 0
-        for halved in np.flatnonzero(flips.any(axis=1)):
+        for halved in np.flatnonzero(flips.any(axis=1)).tolist():
             if self.frame.field.forced and not (halved and self.shape(rows).multiple % 2 == 0):
                 continue
             small = np.linalg.norm(deviations[halved, 1:], axis=1) < 2 * np.diff(rows.arc)

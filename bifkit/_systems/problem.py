@@ -30,7 +30,7 @@ REASONS = {
 
 
 class Problem(Curve):
-    """A kind of curve in a frame. Unknowns begin with the free parameters, and constants with all."""
+    """A kind of curve. Its unknowns begin with the free parameters, and constants with all."""
 
     def __init__(self, frame: Frame) -> None:
         self.frame, self.free = frame, len(frame.free)

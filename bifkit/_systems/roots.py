@@ -147,7 +147,7 @@ def distinct(frame: Frame, roots: Roots, most: int = 2000) -> Roots:
     """One of each cluster of roots, in order of their states."""
     marks = np.hstack([frame.unit(frame.free_of(roots.p)), frame.warped(roots.v)])
     order = np.lexsort((-(roots.v == 0).sum(axis=1), roots.degenerate))
-    chosen = []
+    chosen: list[int] = []
     while order.size and len(chosen) < most:
         chosen.append(order[0])
         distance = np.abs(marks[order] - marks[order[0]]).max(axis=1)

@@ -259,7 +259,7 @@ def _polished(linear: Linear, values: np.ndarray) -> np.ndarray:
     return in_order(np.hstack([values, twins]))[:, : values.shape[1]]
 
 
-def without(values: np.ndarray, *held: np.ndarray | float) -> np.ndarray:
+def without(values: np.ndarray, *held: np.ndarray | complex) -> np.ndarray:
     """The roots apart from the one nearest to each of `held`.
 
     Errors split a double root widely, but keep its sum. So what a held root is off by goes to a

@@ -64,7 +64,7 @@ class SteadySystem:
         return jnp.broadcast_to(self.state(x), (1 + self.field.delay_count, self.field.size))
 
     def linearised(self, x: Array, constants: Array, data: Setting) -> tuple[Array, Array, Array]:
-        """The rate, its derivatives [n, 1 + delays, n] by the states, and those by the parameters."""
+        """The rate, its derivatives [n, 1 + delays, n] by the states, and by the parameters."""
         history, n = self.history(x), self.field.size
 
         def rate(y: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The collocated linearisation about one cycle, as a sparse matrix: its modes, and delay multipliers."""
+"""The sparse, collocated linearisation about one cycle: its modes, and delay multipliers."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ _SHOWN_MULTIPLIERS = 12
 
 
 class _Operator(NamedTuple):
-    """v' - T Σ A_k v(s - τ_k/T), in scaled states. Columns before 0 are nodes of earlier periods."""
+    """v' - T Σ A_k v(s - τ_k/T), in scaled states. Columns before 0 are of earlier periods."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -64,7 +64,7 @@ def _matrix(
 def mode(
     frame: Frame, shape: Shape, period: float, scale: np.ndarray, multiplier: complex
 ) -> tuple[np.ndarray, float]:
-    """The nodes of v with v(s + 1) = multiplier v(s), by inverse iteration, and its change of log T.
+    """The nodes of v with v(s + 1) = multiplier v(s), by inverse iteration, and its log T.
 
     For the multiplier 1 of an autonomous cycle, v is the one that is not the flow."""
     from scipy.sparse.linalg import splu
@@ -91,7 +91,7 @@ def mode(
 
 
 def delay_multipliers(frame: Frame, shape: Shape, period: float, scale: np.ndarray) -> np.ndarray:
-    """The logarithms of the largest multipliers, by Arnoldi's method on the collocated period map."""
+    """The logarithms of the largest multipliers, by Arnoldi's method on the period map."""
     from scipy.sparse.linalg import splu
 
     rows, columns, entries, _, size = _operator(frame, shape, period, scale)
