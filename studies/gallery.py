@@ -23,7 +23,7 @@ def refresh(page: Path, output: Path) -> None:
     for study, figure in IMAGES.findall(text):
         with Image.open(output / study / f"{figure}.png") as image:
             # A palette makes the file about a third of the size.
-            small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+            small = image.convert("RGB").quantize(256, Image.Quantize.MEDIANCUT)
             small.save(page.parent / "gallery" / f"{study}-{figure}.png", optimize=True)
     page.write_text(text, encoding="utf-8")
 
