@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any, Protocol
 
 import jax
@@ -96,6 +97,21 @@ def over_lanes(function: Callable[..., Any], cpu: bool) -> Callable[..., Any]:
     return jax.vmap(function)
 
 
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA hands large sums to a library, and then fails if they lie within a native routine."""
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except RuntimeError:  # this XLA has no such option
+        return {}
+    return options
+
+
+def _jitted(function: Callable[..., Any]) -> Any:
+    return jax.jit(function, compiler_options=_compiler_options())
+
+
 _BUILDING = threading.Lock()
 
 
@@ -109,9 +125,10 @@ def kernel(
     """
     found = owner.kernels.get(name)
     if found is None:
-        function: Any = jax.jit(build())
         if store and owner.key and jax.default_backend() == "cpu":
-            function = stored(function, (owner.key, name))
+            function = stored(cache(lambda: _jitted(build())), (owner.key, name))
+        else:
+            function = _jitted(build())
         with _BUILDING:
             found = owner.kernels.setdefault(name, function)
     return found

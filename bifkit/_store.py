@@ -80,16 +80,18 @@ def _loaded(content: bytes) -> Callable[..., Any]:
     )
 
 
-def _compiled(function: Any, key: object, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+def _compiled(
+    jitted: Callable[[], Any], key: object, arguments: tuple[Any, ...]
+) -> Callable[..., Any]:
     file = _file(key)
     if file is None:
-        return function
+        return jitted()
     # A missing or damaged file only costs time.
     with contextlib.suppress(Exception):
         checksum, content = (data := file.read_bytes())[:32], data[32:]
         if hashlib.sha256(content).digest() == checksum:
             return _loaded(content)
-    compiled = function.lower(*arguments).compile()
+    compiled = jitted().lower(*arguments).compile()
     with contextlib.suppress(Exception):
         content = pickle.dumps(serialize_executable.serialize(compiled))
         # What came from JAX's cache is serialised without its code, and fails only when it is run.
@@ -100,8 +102,8 @@ def _compiled(function: Any, key: object, arguments: tuple[Any, ...]) -> Callabl
     return compiled
 
 
-def stored(function: Any, key: object) -> Callable[..., Any]:
-    """The jitted `function`, for arguments that are NumPy arrays. `key` must say all that it is."""
+def stored(jitted: Callable[[], Any], key: object) -> Callable[..., Any]:
+    """The function `jitted()`, for NumPy arrays. `key` must say all that it is."""
     by_shapes: dict[Any, Callable[..., Any]] = {}
 
     def call(*arguments: Any) -> Any:
@@ -110,7 +112,7 @@ def stored(function: Any, key: object) -> Callable[..., Any]:
             for each in jax.tree.leaves(arguments)
         )
         if shapes not in by_shapes:
-            by_shapes[shapes] = _compiled(function, (key, shapes), arguments)
+            by_shapes[shapes] = _compiled(jitted, (key, shapes), arguments)
         return by_shapes[shapes](*arguments)
 
     return call

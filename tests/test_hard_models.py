@@ -163,3 +163,10 @@ def test_long_cycles_in_an_attracting_plane_stay_stable():
     assert set(cycles.stability.values) == {"stable cycle"}
     # The total S + I + R relaxes at the rate 0.02.
     assert float(cycles.log_multipliers[-1, 1] / cycles.period[-1]) == pytest.approx(-0.02, 0.1)
+
+
+def test_a_guessed_box_keeps_mirror_images_and_leaves_out_negative_concentrations():
+    pitchfork = bk.Model({"x": "r*x - x^3"}, {"r": 1}, start=[0.5])
+    np.testing.assert_allclose(bk.equilibria(pitchfork).states[:, 0], [-1, 0, 1], atol=1e-12)
+    gene = bk.Model({"m": "2/(1 + p) - m", "p": "m - p"}, {}, start=[3, 3])
+    np.testing.assert_allclose(bk.equilibria(gene).states, [[1, 1]])

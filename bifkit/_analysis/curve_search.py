@@ -59,11 +59,14 @@ def periodic_start(
 ) -> Begun | None:
     """`shape` is a cycle in the coordinates of `cycles`, whose free parameters may be others."""
     curve = PERIODIC[kind](frame, cycles.frame.log)
+    on_face = frame.invariant & ~cycles.frame.log & ~shape.nodes[0].any(axis=(0, 1))
+    if kind == "BPC" and not on_face.any():
+        return None
     scalars = [*frame.free_of(shape.p), shape.scalars[0, cycles.free]]
     lifted = replace(shape, scalars=np.array([scalars, np.zeros(3)]))
     for each in (held, 1 - held):
         rows = curve.start(lifted, each, angle)
-        if rows is not None and _moved(frame, rows, shape.p) < 1e-3:
+        if rows is not None and _moved(frame, rows, shape.p) < 1e-5:
             return curve, rows
     return None
 

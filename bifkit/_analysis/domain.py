@@ -22,12 +22,41 @@ def guessed(model: Model) -> np.ndarray:
     return np.array([name not in (model.domain or ()) for name in model.states])
 
 
+def _rates(model: Model, u: np.ndarray, lagged: np.ndarray, p: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return model._field.evaluate(u, lagged, np.linspace(0, 100, len(u)), p)
+
+
+def _samples(model: Model, reach: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Positive states and delayed states, on many scales."""
+    shape = (count, 1 + model._field.delay_count, len(reach))
+    points = reach * 10 ** np.random.default_rng(0).uniform(-4, 1, shape)
+    return points[:, 0], points[:, 1:]
+
+
+def _mirrored(model: Model, reach: np.ndarray, flipped: np.ndarray) -> bool:
+    """Whether changing the sign of these states is a symmetry, so that both signs matter."""
+    (u, lagged), sign = _samples(model, reach, 4), np.where(flipped, -1.0, 1.0)
+    rates = [each * _rates(model, each * u, each * lagged, model._values) for each in (1, sign)]
+    return bool(np.allclose(*rates, rtol=1e-12, atol=0))
+
+
+def _stays_positive(model: Model, reach: np.ndarray, values: list[np.ndarray]) -> bool:
+    """Whether no state can turn negative, as in most models of concentrations."""
+    u, lagged = _samples(model, reach, 64 * len(reach))
+    face = np.arange(len(u))[:, None] % len(reach) == np.arange(len(reach))
+    inward = all((_rates(model, u * ~face, lagged, p)[face] >= 0).all() for p in values)
+    return inward and not _mirrored(model, reach, reach > 0)
+
+
 def box_around(model: Model, states: np.ndarray, room: float = _ROOM) -> np.ndarray:
     """The model's domain, completed by `room` times the reach of these states [k, n]."""
     reach = np.abs(states).max(axis=0)
     reach = np.where(reach > 0, reach, reach.max() or 1.0)
     log = np.array([name in model.log for name in model.states])
     positive = invariant_states(model) & (states >= 0).all(axis=0)
+    for k in np.flatnonzero(positive & guessed(model) & ~log)[:20]:
+        positive[k] = not _mirrored(model, reach, np.arange(len(reach)) == k)
     box = np.array([np.where(positive, 0.0, -room * reach), room * reach])
     if log.any():
         least = np.where(states > 0, states, reach).min(axis=0)
@@ -44,11 +73,12 @@ def first_box(model: Model, over: Mapping[str, tuple[float, float]]) -> np.ndarr
     start = np.array([np.mean((model.domain or {}).get(name, 1.0)) for name in model.states])
     if model.start is not None:
         start = model._state_vector(model.start)
-    field, seen = model._field, [start[None]]
+    field, seen, tried = model._field, [start[None]], []
     scale = np.where(start != 0, np.abs(start), np.abs(start).max() or 1.0)
     for share in (0.0, 0.5, 1.0) if over else (0.0,):
         values = {name: low + share * (high - low) for name, (low, high) in over.items()}
         p = np.array([values.get(name, value) for name, value in model.parameters.items()])
+        tried.append(p)
         duration = 30 * field.period_value(p) if field.periodic else 1e4 if field.forced else 1e15
         log = invariant_states(model)
         path = flow(field, p, start, duration, log=log, scale=scale, tolerance=1e-6, max_steps=1000)
@@ -56,7 +86,11 @@ def first_box(model: Model, over: Mapping[str, tuple[float, float]]) -> np.ndarr
         # A run that is still growing says nothing of where things settle.
         if path.stop in ("done", "steps") and (late.max(axis=0) <= 30 * early.max(axis=0)).all():
             seen.append(path.states)
-    return box_around(model, np.vstack(seen))
+    box = box_around(model, np.vstack(seen))
+    coupled = field.size + field.delay_count > 1 and field.size <= 100
+    if coupled and (start >= 0).all() and _stays_positive(model, np.abs(box[1]) / _ROOM, tried):
+        box[0] = np.where(guessed(model), np.maximum(box[0], 0.0), box[0])
+    return box
 
 
 def large_enough(

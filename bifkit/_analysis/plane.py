@@ -169,10 +169,14 @@ class Plane:
         def place(unit: Any) -> str:
             return frame.place(at_unit(frame, np.array([unit]))[0])
 
+        reported = set()
         for kind, p in self.unfollowed:
+            if kind in reported:
+                continue
             unit = frame.unit(frame.free_of(p))
             paths = [polyline(branch) for branch in self.findings.of_kind(kind)]
             if not any(np.abs(path - unit).max(axis=1).min() < 2e-3 for path in paths):
+                reported.add(kind)
                 warnings.append(f"no curve could be started from the {kind} at {frame.place(p)}")
         for one, other in _conflicts(evidence)[:5]:
             warnings.append(

@@ -111,7 +111,9 @@ def diverges(curve: Orbits, pieces: list[Rows], final: bool, wanted_period: floa
     if len(saddles.v):
         stable, unstable = leading_rates(saddles.roots)
         lingering = np.minimum(-stable, unstable).min() * np.exp(window[-1, 1]) > 60 * len(stable)
-        if not (drift < _CONVERGED or lingering or final):
+        # An orbit that passes saddles twice grows so ill-conditioned that the steps shrink.
+        crawling = len(heads) > 30 and heads[-1, 1] - heads[-30, 1] < 0.2 * _WINDOW
+        if not (drift < _CONVERGED or lingering or crawling or final):
             return None
         special = describe_connection(curve.base, saddles.v, saddles.roots, shape.p)
         last_change = np.ptp(window[window[:, 1] >= window[-1, 1] - 0.5 * _WINDOW, 0])

@@ -120,6 +120,8 @@ def _without_trivial(values: np.ndarray) -> tuple[np.ndarray, float]:
         return values, np.nan
     order = np.argsort(np.abs(values))
     rest, trivial = values[order[1:]], values[order[0]]
+    if abs(trivial) > 3:  # lost beside a huge multiplier
+        return values, abs(trivial)
     if (
         rest.size
         and (abs(rest[0]) < 0.05 or trivial.imag != 0)

@@ -124,4 +124,5 @@ def delay_multipliers(frame: Frame, shape: Shape, period: float, scale: np.ndarr
         space[k] = vector / rest
     shown = max(_SHOWN_MULTIPLIERS, int((np.abs(values) > 0.5).sum()) + 2)
     complete = k == length or (np.abs(values) < 0.9).any() or rest < 1e-10
+    values = values[np.abs(values) > 1e-14 * np.abs(values).max(initial=0)]
     return logarithms(values[:shown] + 0j) if complete else np.full(1, np.nan, complex)
