@@ -4,7 +4,8 @@ A side's error is the largest relative error of the periods at a few marks and o
 the last period, measured against AUTO on a very fine mesh. AUTO is timed with the fastest of many
 meshes, step sizes and coordinates whose error is no larger than bifkit's. It computes multipliers,
 but does not look for folds or branch points: near the homoclinic orbit it would spend most of its
-time locating false ones.
+time locating false ones. bifkit too has coarser settings than its defaults, and the report also
+gives its time with those.
 """
 
 import itertools
@@ -20,6 +21,7 @@ from benchmarks import problems
 from benchmarks.auto import PERIOD, Program, Run, numbered
 from benchmarks.harness import Disagreement, Job, Timing, agree, timed
 
+_TUNED = {"max_step": 0.06, "mesh_tolerance": 1e-6}
 _INTERVALS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224)
 _DEGREES = (4, 5, 7)
 _FINEST = {"NTST": 300, "NCOL": 5, "EPSL": 1e-10, "EPSU": 1e-10}
@@ -44,9 +46,19 @@ class Cycles:
     def ours(self) -> Timing:
         model, over = self.model(), {self.name: self.span}
         hopf = bk.point(bk.continuation(model, over, self.state), "HB1")
-        options, marks = bk.Options(max_period=self.max_period), {self.name: self.marks}
-        timing = timed(lambda: bk.continuation(model, over, hopf, marks=marks, options=options))
-        return Timing(timing.seconds, timing.answer, {"steps": timing.answer.sizes["point"]})
+
+        def run(**settings: Any) -> Timing:
+            options, marks = (
+                bk.Options(max_period=self.max_period, **settings),
+                {self.name: self.marks},
+            )
+            return timed(
+                lambda: bk.continuation(model, over, hopf, marks=marks, options=options), 15
+            )
+
+        tuned, default = run(**_TUNED), run()
+        extras = {"steps": tuned.answer.sizes["point"], "settings": _TUNED}
+        return Timing(tuned.seconds, tuned.answer, extras | {"with_defaults": default.seconds})
 
     def _our_values(self, result: Any) -> np.ndarray:
         period, values = result.period.values, result.parameters.sel(parameter=self.name).values

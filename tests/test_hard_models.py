@@ -99,6 +99,10 @@ def test_populations_beyond_the_square_root_of_the_largest_number():
     model = bk.example("moore2018").with_parameters(theta=1.01, beta=100)
     result = bk.equilibria(model.replace(domain=dict.fromkeys(model.states, (1e-3, 1e200))))
     np.testing.assert_allclose(result.states, [[50.0**100] * 2], 1e-9)
+    saturating = bk.Model(
+        {"N": "N*(4 - 2*N^0.01 + 100*N/(1 + N))"}, domain={"N": (1, 1e200)}, log=["N"]
+    )
+    np.testing.assert_allclose(bk.equilibria(saturating).states, [[52.0**100]], 1e-9)
 
 
 def test_a_function_of_400_states():

@@ -128,8 +128,10 @@ class CycleSearch:
             self.follow(*found[:2], depth + 1, (found[2], Ending(AT_DOUBLING, Special())))
         else:
             place = self.frame.place(curve.parameters(point)[0])
+            large = 2 * len(curve.shape(point).widths) > curve.capacities[-1]
             self.findings.warnings.append(
                 f"no doubled cycle was found beside the period doubling at {place}"
+                + f": it needs over {curve.capacities[-1]} mesh intervals" * large
             )
 
     def from_branch_point(self, curve: Cycles, point: Rows, depth: int) -> None:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 SMALL = 28
-_UNROLLED = 0
 
 
 def take(array: Array, index: Array | int, axis: int = 0) -> Array:
@@ -76,31 +75,6 @@ def orthonormalised(matrix: Array, count: int, width: int) -> Array:
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), project, matrix)
 
 
-def _solve_unrolled(matrix: Array, right: Array) -> Array:
-    """Gaussian elimination with row pivoting, written out entry by entry."""
-    size = len(matrix)
-    rows = [list(row) for row in jnp.concatenate([matrix, right], axis=1)]
-    for k in range(size):
-        for i in range(k + 1, size):
-            swap = magnitude(rows[i][k]) > magnitude(rows[k][k])
-            for j in range(k, len(rows[k])):
-                upper, lower = rows[k][j], rows[i][j]
-                rows[k][j], rows[i][j] = (
-                    lax.select(swap, lower, upper),
-                    lax.select(swap, upper, lower),
-                )
-        inverse = 1 / rows[k][k]
-        for j in range(k + 1, len(rows[k])):
-            rows[k][j] *= inverse
-            for i in range(k + 1, size):
-                rows[i][j] -= rows[i][k] * rows[k][j]
-    for k in range(size - 1, 0, -1):
-        for i in range(k):
-            for j in range(size, len(rows[k])):
-                rows[i][j] -= rows[i][k] * rows[k][j]
-    return jnp.array([row[size:] for row in rows])
-
-
 def gather(array: Array, rows: Array) -> Array:
     return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -111,8 +85,6 @@ def solve(matrix: Array, right: Array) -> Array:
     if size > SMALL:
         return jnp.linalg.solve(matrix, right)
     columns = right.reshape(size, -1)
-    if size <= _UNROLLED:
-        return _solve_unrolled(matrix, columns).reshape(right.shape)
     return eliminate(jnp.concatenate([matrix, columns], axis=1), size).reshape(right.shape)
 
 

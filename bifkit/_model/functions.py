@@ -39,6 +39,18 @@ def _numpy_power(x: Any, a: Any, population: bool) -> Any:
     return np.where((x < 0) & (np.floor(a) < a), 0.0, value) if population else value
 
 
+@jax.custom_jvp
+def _wide_quotient(a: Any, b: Any) -> Any:
+    """a/b, with a derivative that squares nothing, and so holds for huge and tiny numbers."""
+    return lax.div(a, b)
+
+
+@_wide_quotient.defjvp
+def _wide_quotient_jvp(primals: Any, tangents: Any) -> Any:
+    value = _wide_quotient(*primals)
+    return value, _wide_quotient(tangents[0] - value * tangents[1], primals[1])
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def _variable_power(x: Any, a: Any, population: bool, in_derivative: bool) -> Any:
     """x^a, with d = a x^(a-1) dx + x^a log|x| da. Factors that are infinite at x = 0 count as 0."""
@@ -170,6 +182,7 @@ OPERATIONS: dict[str, Function] = BUILT_IN | {
     "-": Function(2, np.subtract, lax.sub),
     "*": Function(2, np.multiply, lax.mul),
     "/": Function(2, np.divide, lax.div),
+    "wide/": Function(2, np.divide, _wide_quotient),
     "neg": Function(1, np.negative, lax.neg),
     "<": _indicator(2, lambda a, b: a < b),
     "<=": _indicator(2, lambda a, b: a <= b),

@@ -61,8 +61,16 @@ def _guard_powers(roots: Sequence[Node], states: Sequence[str]) -> tuple[Node, .
     return rewrite(roots, rule)
 
 
+def _widen_quotient(node: Node) -> Node:
+    parts = operands(node, "/")
+    return call("wide/", *parts) if parts and isinstance(parts[1], Call) else node
+
+
 class Program:
-    """Evaluates `roots` at (u, lagged, t, p), computing each distinct subexpression once."""
+    """Evaluates `roots` at (u, lagged, t, p), computing each distinct subexpression once.
+
+    A `wide` program's derivatives also hold for states beyond 1e154, but take longer to trace.
+    """
 
     def __init__(
         self,
@@ -70,9 +78,12 @@ class Program:
         states: Sequence[str],
         parameters: Sequence[str],
         delays: Sequence[Node] = (),
+        wide: bool = False,
     ) -> None:
         self.roots = rewrite(without_removable_singularities(rewrite(roots, fold)), fold)
         self.roots = _guard_powers(self.roots, states)
+        if wide:
+            self.roots = rewrite(self.roots, _widen_quotient)
         self.nodes = list(walk(self.roots))
         self._states = {name: i for i, name in enumerate(states)}
         self._parameters = {name: i for i, name in enumerate(parameters)}

@@ -91,18 +91,17 @@ class Equilibria(Steady):
                 specials[k] = Special(
                     "HB", "several pairs" if several[k] else criticality(value), found
                 )
-        if (real := np.flatnonzero(on_axis & zero | (cause is Cause.FOLD))).size:
+        if cause is Cause.FOLD:
+            mode = germ.mode(0.0)
+            squares = normal_forms.dot(mode.left, germ.second(mode.history, mode.history)) / 2
+            return [Special("LP", "fold", {"a": a}) for a in squares.tolist()]
+        if (real := np.flatnonzero(on_axis & zero)).size:
             part = germ.at(real)
-            with np.errstate(all="ignore"):
-                square, cube, noise = normal_forms.zero_coefficients(part, part.mode(0.0))
-            for k, a, c, level in zip(
-                real.tolist(), square.tolist(), cube.tolist(), noise.tolist(), strict=True
-            ):
-                if cause is Cause.FOLD:
-                    specials[k] = Special("LP", "fold", {"a": a})
-                elif several[k]:
+            table = np.transpose(normal_forms.zero_coefficients(part, part.mode(0.0)))
+            for k, (a, c, noise) in zip(real.tolist(), table.tolist(), strict=True):
+                if several[k]:
                     specials[k] = Special("BP", "several zero eigenvalues")
-                elif abs(a) > level:
+                elif abs(a) > noise:
                     specials[k] = Special("BP", "transcritical", {"a": a})
                 else:
                     specials[k] = Special("BP", f"pitchfork, {criticality(c)}", {"a": 0.0, "c": c})

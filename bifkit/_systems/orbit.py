@@ -48,7 +48,8 @@ class Orbits(Problem):
     def tracer(self, size: int) -> Tracer:
         if size not in self._tracers:
             system = self._system((size - self.layout.scalar_count) // self._interval_size)
-            control = Control(STEP_FACTOR * self.frame.options.max_step, 0.15, 2e-6, 12)
+            longest = STEP_FACTOR * self.frame.options.max_step
+            control = Control(longest, float(np.clip(longest, 0.15, 0.3)), 2e-6, 12)
             self._tracers[size] = Tracer(
                 system, self.frame.field, self.frame.setting, self.bounds(), control
             )
