@@ -1,6 +1,7 @@
 """Cycles that no known bifurcation leads to, from runs in time at fixed parameters."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from bifkit._systems import spectra
 from bifkit._systems.cycle import Cycles
 from bifkit._systems.frame import Frame, inward, outward
 from bifkit._systems.loops import Loop, Track, cycle_near, loops, sampled
+from bifkit._systems.normal_forms import Germ
 from bifkit._systems.roots import find_roots, scattered
 
 _STEPS = 1000
@@ -49,6 +51,24 @@ def _places(findings: Findings, count: int) -> np.ndarray:
     return np.concatenate([unit, (0.47 * ends[1:] + 0.53 * ends[:-1])[empty][widest], [0.0, 1.0]])
 
 
+def _beside(germ: Germ, roots: np.ndarray, sign: float) -> Iterator[np.ndarray]:
+    """States from which a run leaves one equilibrium, forward or backward in time."""
+    frame, v, sizes = germ.frame, germ.v[0], germ.sizes[0]
+    root, nudge = roots[0 if sign > 0 else -1], 1e-2 * np.abs(spectra.generic(frame.size))
+    if not sign * root.real > 0:
+        return
+    populations = frame.invariant & ~frame.log
+    vector = spectra.null_vectors(germ.linear.matrix(root), germ.sizes)[0][0] / sizes
+    # With the nudge, the run can leave a subspace that symmetry would keep it in.
+    offset = 1e-2 * ((vector / vector[np.abs(vector).argmax()]).real + nudge) * sizes
+    for start in (v + offset, v - offset)[: 1 if root.imag else 2]:
+        yield np.where(populations & (start < 0) & (frame.walls[0] == 0), 0.0, start)
+    # A cycle of the populations that are present attracts only while the others stay absent.
+    absent = populations & (v == 0)
+    if absent.any() and ((roots.real > 0) & (roots.imag > 0)).any():
+        yield v + nudge * sizes * ~absent
+
+
 def _starts(findings: Findings, p: np.ndarray, seed: int) -> Iterator[tuple[np.ndarray, float]]:
     """States with the direction of time: beside equilibria, at the start, and across the box."""
     frame = findings.frame
@@ -60,33 +80,9 @@ def _starts(findings: Findings, p: np.ndarray, seed: int) -> Iterator[tuple[np.n
         if not len(rows) or (seen := seen + len(rows)) > _MOST_EQUILIBRIA:
             continue
         germs, roots = branch.curve.germ(rows), branch.curve.spectrum(rows)[0]
-        for k in range(len(rows)):
-            for sign in signs:
-                root, germ = roots[k, 0 if sign > 0 else -1], germs.at([k])
-                if not sign * root.real > 0:
-                    continue
-                vector = (
-                    spectra.null_vectors(germ.linear.matrix(root), germ.sizes)[0][0] / germ.sizes[0]
-                )
-                vector = (vector / vector[np.abs(vector).argmax()]).real
-                # The run must be able to leave a subspace that symmetry would keep it in.
-                offset = (
-                    1e-2 * (vector + 1e-2 * np.abs(spectra.generic(frame.size))) * germ.sizes[0]
-                )
-                for v in (germ.v[0] + offset, germ.v[0] - offset)[: 1 if root.imag else 2]:
-                    yield (
-                        np.where(
-                            frame.invariant
-                            & ~frame.log
-                            & (v * frame.walls[1] < 0)
-                            & (frame.walls[0] == 0),
-                            0.0,
-                            v,
-                        ),
-                        sign,
-                    )
-    for v in scattered(frame, 9 if frame.field.forced else 5, seed)[:-1]:
-        yield from ((v, sign) for sign in signs)
+        for k, sign in product(range(len(rows)), signs):
+            yield from ((v, sign) for v in _beside(germs.at([k]), roots[k], sign))
+    yield from product(scattered(frame, 9 if frame.field.forced else 5, seed)[:-1], signs)
 
 
 def _constant_guesses(frame: Frame, p: np.ndarray) -> Iterator[tuple[Cycles, Rows]]:
@@ -143,7 +139,8 @@ def detached_cycles(findings: Findings, count: int) -> Iterator[tuple[Cycles, Ro
                 found = cycle_near(frame, track, loop, p)
                 if not (found and _in_box(*found)):
                     continue
-                if sign < 0 or not (found[0].measure(found[1]).signs > 0).any():
+                absent = (frame.invariant & ~frame.log & (v == 0)).sum()
+                if sign < 0 or (found[0].measure(found[1]).signs > 0).sum() <= absent:
                     yield found
                     break
         if frame.field.forced:
