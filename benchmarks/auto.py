@@ -155,7 +155,7 @@ class Program:
         constants: Mapping[str, Any],
         steps: int,
         restart: Run | None = None,
-        repeats: int = 15,
+        repeats: int = 60,
     ) -> Run:
         """Follow a branch in about `steps` steps. The time is scaled to exactly that many."""
         step = constants["DS"]

@@ -21,7 +21,7 @@ from benchmarks import problems
 from benchmarks.auto import PERIOD, Program, Run, numbered
 from benchmarks.harness import Disagreement, Job, Timing, agree, timed
 
-_TUNED = {"max_step": 0.06, "mesh_tolerance": 1e-6}
+_TUNED = {"max_step": 0.06, "mesh_tolerance": 5e-6}
 _INTERVALS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224)
 _DEGREES = (4, 5, 7)
 _FINEST = {"NTST": 300, "NCOL": 5, "EPSL": 1e-10, "EPSU": 1e-10}
@@ -53,7 +53,7 @@ class Cycles:
                 {self.name: self.marks},
             )
             return timed(
-                lambda: bk.continuation(model, over, hopf, marks=marks, options=options), 15
+                lambda: bk.continuation(model, over, hopf, marks=marks, options=options), 30
             )
 
         tuned, default = run(**_TUNED), run()
@@ -97,7 +97,7 @@ class Cycles:
                 except (Disagreement, subprocess.TimeoutExpired):
                     continue
                 if self._error(run, exact) <= allowed:
-                    yield self.follow(*start, settings, repeats=3), settings
+                    yield self.follow(*start, settings, repeats=10), settings
                     break
 
     def peer(self, result: Any) -> Timing:

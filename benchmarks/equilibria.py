@@ -23,7 +23,7 @@ def _counted(timing: Timing) -> Timing:
     return replace(timing, extras={"steps": timing.answer.sizes["point"]})
 
 
-def _ours(model: bk.Model, over: Any, start: Any, steps: int, repeats: int = 15) -> Timing:
+def _ours(model: bk.Model, over: Any, start: Any, steps: int, repeats: int = 60) -> Timing:
     def call(options: bk.Options) -> Any:
         return bk.continuation(model, over, start, options=options)
 
@@ -43,7 +43,8 @@ def branch() -> Timing:
 
 def symmetric_constants(b: float) -> dict[str, Any]:
     start = {"U": numbered(symmetric_state(b, 0.0)), "PAR": numbered([0.0, b])}
-    return start | {"ICP": [1], "RL0": -1e-9, "RL1": 0.6, "DS": 2e-3, "DSMAX": 2e-3}
+    # With a looser EPSS, AUTO's branch points are off by over 1e-6.
+    return start | {"EPSS": 1e-8, "ICP": [1], "RL0": -1e-9, "RL1": 0.6, "DS": 2e-3, "DSMAX": 2e-3}
 
 
 def branch_by_auto(result: Any) -> Timing:

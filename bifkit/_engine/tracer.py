@@ -13,7 +13,7 @@ from bifkit._runtime import HasKernels, kernel, on_cpu, over_lanes
 
 _BUFFER_NUMBERS = 1 << 15
 _BATCH_NUMBERS = 1 << 19
-PROBE_TOLERANCE = 1e-10
+_PROBE_TOLERANCE = 1e-10
 
 
 class Marched(NamedTuple):
@@ -77,7 +77,9 @@ class Tracer:
     ) -> Rows:
         """Correct each guess in the plane normal to its direction. See `Rows.solved`."""
         jobs = np.hstack([guess, direction, guess, constants, np.zeros((len(guess), 2))])
-        control = self.control._replace(tolerance=PROBE_TOLERANCE, iterations=iterations)
+        # The payload is that of the last iterate but one, so that one must be accurate already.
+        tolerance = min(_PROBE_TOLERANCE, 1e-2 * self.control.tolerance)
+        control = self.control._replace(tolerance=tolerance, iterations=iterations)
         tables, done = [np.zeros((0, 2 * self.system.size + self.system.payload_size + 5))], 0
         while done < len(jobs):
             tables.append(self._run(jobs[done:], control)[0])

@@ -134,11 +134,11 @@ def converge(
 def _is_root(frame: Frame, v: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Newton's steps are also small beside a pole or a jump, where the rate is not."""
     nudge = 1e-4 * frame.sizes(v) * np.abs(spectra.generic(frame.size))
-    here, *beside = (
-        np.abs(linearise(frame, steady(frame, v + side), p).rate) for side in (0, nudge, -nudge)
+    local = linearise(
+        frame, steady(frame, np.vstack([v, v + nudge, v - nudge])), np.vstack([p] * 3)
     )
-    local = linearise(frame, steady(frame, v), p)
-    slope = np.einsum("rab,rb->ra", np.abs(local.blocks).sum(axis=1), nudge)
+    here, *beside = np.split(np.abs(local.rate), 3)
+    slope = np.einsum("rab,rb->ra", np.abs(local.blocks[: len(v)]).sum(axis=1), nudge)
     around = np.fmax(*beside)
     return ((here <= 0.02 * around) | (here <= 1e-6 * slope) & (here <= 10 * around)).all(axis=1)
 
