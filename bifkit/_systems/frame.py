@@ -152,7 +152,7 @@ class Frame:
 
     def _exactly(self, working: np.ndarray, k: int) -> np.ndarray:
         values = np.exp(working) if self.log_free[k] else working.copy()
-        rounding = 1e-15 * (self.span[1, k] - self.span[0, k])
+        rounding = 1e-12 * (self.span[1, k] - self.span[0, k])
         for end, value in zip(self.span[:, k], self.ranges[:, k], strict=True):
             values[np.abs(working - end) <= rounding] = value
         return values
