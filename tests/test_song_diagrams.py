@@ -76,6 +76,15 @@ def test_the_asymmetric_model_has_detached_cycles_and_no_hopf_point():
     assert set(result.stop.values) == {"", "the end of the range", "a homoclinic orbit"}
 
 
+@pytest.mark.parametrize(("tolerance", "error"), [(5e-6, 1e-7), (1e-10, 1e-11)])
+def test_cycles_reach_their_homoclinic_orbit_at_any_mesh_tolerance(tolerance, error):
+    model = bk.example("song2025-asymmetric").with_parameters(c=0.15, b1=0.54)
+    over = {"b1": (0.53, 0.6)}
+    hopf = bk.point(bk.continuation(model, over, (0.033355249, 1.361799608)), "HB1")
+    options = bk.Options(mesh_tolerance=tolerance, max_period=1e4)
+    assert_points(bk.continuation(model, over, hopf, options=options), error, HOM=[0.570718660553])
+
+
 def test_every_point_over_c(line):
     assert_points(line, 1e-9, **expected_at(0.5))
     np.testing.assert_allclose(places(line, "HB", "lyapunov_coefficient"), -0.1235718960121, 1e-8)

@@ -70,6 +70,10 @@ class Curve(ABC):
         """Whether the number of real, positive exponents is odd."""
         return np.logical_xor.reduce(rows.signs > 0, axis=1)
 
+    def rippling(self, rows: Rows, slopes: np.ndarray) -> np.ndarray:
+        """The rows beside which a turn of the parameter can only be the discretisation's error."""
+        return np.zeros(len(rows), bool)
+
     def measure(self, rows: Rows) -> Rows:
         rows.spectrum, noise = self.spectrum(rows)
         return self.classify(rows, noise)

@@ -133,7 +133,8 @@ def find_turns(branch: Branch, cause: Cause) -> None:
     """Locate where a parameter turns back: the folds, or the other turns."""
     curve, rows = branch.curve, branch.rows
     noise = np.where(rows.tag == UNTAGGED, curve.flat, max(curve.flat, 1e-6))[:, None]
-    at, column = sign_changes(_signs(_slopes(curve, rows), noise), rows)
+    slopes = _slopes(curve, rows)
+    at, column = sign_changes(_signs(slopes, noise), rows)
     singular = np.full(at.size, cause is Cause.TURN)
     if cause is Cause.FOLD:
         # A row that lies exactly on the fold has no parity of its own.
@@ -143,6 +144,10 @@ def find_turns(branch: Branch, cause: Cause) -> None:
         at, column, singular = at[folding], column[folding], singular[folding]
     elif curve.free > 1:
         singular = np.bincount(at)[at] > 1
+    else:
+        rippling = curve.rippling(rows, slopes)
+        real = ~(rippling[at] & rippling[at + 1])
+        at, column, singular = at[real], column[real], singular[real]
     if not at.size:
         return
 

@@ -147,10 +147,12 @@ class OrbitSystem:
         return 0.0
 
     def errors(self, defect: Array, stiffness: Array, known: Constants) -> Array:
-        """An interval's error over its tolerance, from the defect [2, d] at its ends.
+        """An interval's error over its tolerance, from the defect [points, d] at its ends.
 
-        The defect is a multiple of a Legendre polynomial, whose integral gives the error.
+        The defect is a multiple of a Legendre polynomial, whose integral gives the error. What is
+        left at the Gauss points is Newton's residual, and is taken off.
         """
+        defect = product(jnp.asarray(basis(self.degree).end_excess), defect)
         factor = 0.5 / (2 * self.degree + 1)
         return jnp.max(
             factor * jnp.abs(defect) / ((1 + factor * jnp.abs(stiffness)) * known.precision)
@@ -188,7 +190,7 @@ class OrbitSystem:
             defect, jacobian = slopes - h * rate, h * jacobian
             diagonal = jnp.sum(jacobian[:, :, :d] * np.eye(d), axis=2)
             divergence += jnp.sum(diagonal[:m, : self.field.size] * local.gauss_weights[:, None])
-            errors = put(errors, self.errors(defect[m:], diagonal[m:], known), j)
+            errors = put(errors, self.errors(defect, diagonal[m:], known), j)
             by_state = jacobian[:m, :, None, :d] * (scale / scale[:, None])[:, None]
             by_node = (derivative - by_state * local.values[:m, None, :, None]).reshape(m * d, -1)
             rest = (

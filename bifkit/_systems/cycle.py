@@ -22,6 +22,7 @@ _BESIDE = 0.02  # in arclength
 _SAME_ON_KINK = 2e-2  # collocation is of low order across a kink
 _RELIABLE = 1e-3  # the largest error in the logarithm of a multiplier
 _LATE = 1e-4  # of the range
+_RIPPLE = 1e-4  # the error of a tangent's scaled parameter
 _SLANTS = (0.0, 1.0, -1.0, 5.0, -5.0)
 
 
@@ -85,6 +86,10 @@ class Cycles(Periodic):
 
     def parity(self, rows: Rows) -> np.ndarray:
         return np.logical_xor.reduce((rows.signs > 0) & (rows.spectrum.imag == 0), axis=1)
+
+    def rippling(self, rows: Rows, slopes: np.ndarray) -> np.ndarray:
+        """A branch turns only where a multiplier is 1."""
+        return (np.abs(slopes[:, 0]) < _RIPPLE) & ~(np.abs(rows.spectrum) < 1.0).any(axis=1)
 
     def gauge(self, rates: np.ndarray) -> np.ndarray:
         return np.expm1(np.minimum(rates, 30.0))

@@ -178,7 +178,7 @@ class CycleFolds(Doublings):
 
 
 class CycleBranchPoints(CycleFolds):
-    """The fold system also holds where cycles leave an invariant face, on which they stay exactly."""
+    """The fold system also holds where cycles leave an invariant face, where they stay exactly."""
 
     kind = "BPC"
 

@@ -96,7 +96,7 @@ class DelayCycleSystem(OrbitSystem):
         h = widths[:, None, None]
         defect, blocks = local.slopes @ nodes - h * rate, blocks * h[..., None, None]
         stiffness = jnp.sum(blocks[:, m:, :, 0] * np.eye(n), axis=3)
-        errors = active * jax.vmap(self.errors, (0, 0, None))(defect[:, m:], stiffness, known)
+        errors = active * jax.vmap(self.errors, (0, 0, None))(defect, stiffness, known)
 
         blocks = blocks[:, :m] * scale / scale[:, None, None]
         own = local.slopes[:m, :, None, None] * np.eye(n)

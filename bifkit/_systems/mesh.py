@@ -26,6 +26,12 @@ class Basis(NamedTuple):
     values: np.ndarray
     slopes: np.ndarray
 
+    @property
+    def end_excess(self) -> np.ndarray:
+        """From values at the `points`, those at the ends less what the Gauss points predict."""
+        powers = np.vander(2 * self.points - 1, len(self.points) - 2)
+        return np.hstack([-powers[-2:] @ np.linalg.inv(powers[:-2]), np.eye(2)])
+
     def at(self, share: Any, slope: bool = False) -> np.ndarray:
         """The Lagrange polynomials [..., nodes], or their slopes, at these places."""
         powers = np.arange(len(self.nodes))
