@@ -37,8 +37,8 @@ def _samples(model: Model, reach: np.ndarray, count: int) -> tuple[np.ndarray, n
 def _mirrored(model: Model, reach: np.ndarray, flipped: np.ndarray) -> bool:
     """Whether changing the sign of these states is a symmetry, so that both signs matter."""
     (u, lagged), sign = _samples(model, reach, 4), np.where(flipped, -1.0, 1.0)
-    rates = [each * _rates(model, each * u, each * lagged, model._values) for each in (1, sign)]
-    return bool(np.allclose(*rates, rtol=1e-12, atol=0))
+    mirrored = sign * _rates(model, sign * u, sign * lagged, model._values)
+    return bool(np.allclose(_rates(model, u, lagged, model._values), mirrored, rtol=1e-12, atol=0))
 
 
 def _stays_positive(model: Model, reach: np.ndarray, values: list[np.ndarray]) -> bool:
