@@ -176,8 +176,12 @@ def check_executor(executor: Any) -> None:
         raise BifkitError(f"the Dask client is {executor.status}, not running")
 
 
+def _chosen_device() -> Any:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]  # undeclared in JAX 0.10
+
+
 def _on_device(work: Work, tile: Tile, number: int) -> Arrays:
-    chosen = jax.config.jax_default_device
+    chosen = _chosen_device()
     devices = [chosen] if chosen is not None else jax.local_devices()
     with jax.default_device(devices[number % len(devices)]):
         return {name: np.asarray(array) for name, array in work(tile).items()}
@@ -193,7 +197,7 @@ def _thread_count() -> int:
 
 
 def _locally(work: Work, tiles: Mapping[int, Tile]) -> Finished:
-    chosen = jax.config.jax_default_device  # a `with jax.default_device` does not reach threads
+    chosen = _chosen_device()  # a `with jax.default_device` does not reach threads
 
     def run(number: int) -> tuple[int, Arrays]:
         with jax.default_device(chosen):

@@ -31,7 +31,7 @@ class Catalogue:
         for column in range(tolerance.shape[-1]):
             centres, radii = known[:, :, column].T, tolerance[:, :, column].T
             alike &= np.abs(centres.take(cells, 1) - rows[:, column]) <= radii.take(cells, 1)
-        return alike.any(axis=0)
+        return np.asarray(alike.any(axis=0))
 
     def novel(self, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The indices of those rows that are like no known solution, nor an earlier row."""

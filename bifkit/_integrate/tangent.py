@@ -159,7 +159,7 @@ def _renormalised(run: Trajectory, n: int, count: int, end: float, steps: int) -
         paths.append(joined(list(run.chunks(end, stretch))).leading(n))
         recent = run.recent().points_at(run.t - run.reach * np.linspace(0, 1, _HISTORY_SAMPLES))
         columns = recent[:, n:].reshape(-1, count, n).transpose(0, 2, 1).reshape(-1, count)
-        triangle = np.linalg.qr(columns / np.sqrt(_HISTORY_SAMPLES), mode="r")
+        triangle = np.asarray(np.linalg.qr(columns / np.sqrt(_HISTORY_SAMPLES), mode="r"))
         sizes = np.maximum(np.abs(np.diag(triangle)), 1e-12 * np.abs(triangle).max() + 1e-300)
         triangle[np.diag_indices(count)] = sizes = np.copysign(sizes, np.diag(triangle))
         run.transform(slice(n, None), np.kron(np.linalg.inv(triangle), np.eye(n)))

@@ -74,7 +74,7 @@ class _Page:
 
     def collides(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         meets = (low[:, None] < self.taken[:, 2:]) & (high[:, None] > self.taken[:, :2])
-        return meets.all(axis=2).any(axis=1)
+        return np.any(np.all(meets, axis=2), axis=1)
 
     def best_place(
         self, anchor: np.ndarray, half: np.ndarray, centred: bool

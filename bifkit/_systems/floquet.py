@@ -99,7 +99,8 @@ def log_multipliers(
     for k in range(1, place.max() + 1):
         chosen = np.flatnonzero(place == k)
         blocks[group[chosen]] = transfers[chosen] @ blocks[group[chosen]]
-    owner, trivial = owner[firsts], np.zeros(len(nodes))
+    owner = owner[firsts]
+    trivial: np.ndarray = np.zeros(len(nodes))
     if not frame.field.forced:
         shares = (nth / cuts[step])[firsts, None]
         slopes = (local.at(shares, True) @ polynomials[step[firsts]])[:, 0] / scale[owner]

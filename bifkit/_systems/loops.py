@@ -32,7 +32,7 @@ def sampled(times: np.ndarray, states: np.ndarray) -> Track:
     """A cubic spline through samples, in the logarithm of the positive states."""
     from scipy.interpolate import CubicSpline
 
-    log = (states > 0).all(axis=0)
+    log = np.all(states > 0, axis=0)
     spline = CubicSpline(times, inward(states, log))
     return Track(times, lambda t: outward(spline(t), log))
 

@@ -121,7 +121,7 @@ def eigenvalues(matrices: np.ndarray) -> np.ndarray:
             if np.isfinite(values).all():
                 return values
     finite = np.isfinite(matrices).all(axis=(1, 2))
-    values = np.full(matrices.shape[:2], np.nan, complex)
+    values = np.full((len(matrices), size), np.nan, complex)
     values[finite] = np.linalg.eigvals(matrices[finite])
     return in_order(values)
 
