@@ -105,6 +105,21 @@ def test_populations_beyond_the_square_root_of_the_largest_number():
     np.testing.assert_allclose(bk.equilibria(saturating).states, [[52.0**100]], 1e-9)
 
 
+@pytest.mark.parametrize("as_text", [True, False])
+def test_a_sweep_differentiates_quotients_of_huge_populations(as_text):
+    settings = {"domain": {"N": (1, 1e200)}, "log": ["N"]}
+    if as_text:
+        model = bk.Model({"N": "N*(4 - 2*N^0.01 + b*N/(1 + N))"}, {"b": 100}, **settings)
+    else:
+        model = bk.Model.from_function(
+            lambda u, p: u * (4 - 2 * u**0.01 + p.b * u / (1 + u)), ["N"], {"b": 100}, **settings
+        )
+    benefits = np.array([10.0, 70.0, 100.0])
+    census = bk.sweep(model, {"b": benefits})
+    assert census.stable.values.tolist() == [1, 1, 1]
+    np.testing.assert_allclose(census.states.squeeze(), (2 + benefits / 2) ** 100, 1e-9)
+
+
 def test_a_function_of_400_states():
     size = 400
 

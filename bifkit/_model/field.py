@@ -135,9 +135,7 @@ class TextField(Field):
         pairs = zip(self.expressions, self.states, strict=True) if self.size <= 64 else ()
         rests = {k: rest for k, pair in enumerate(pairs) if (rest := _without_factor(*pair))}
         delays = self.delay_expressions
-        return list(rests), Program(
-            list(rests.values()), self.states, self.parameters, delays, wide=True
-        )
+        return list(rests), Program(list(rests.values()), self.states, self.parameters, delays)
 
     def per_head(self, u: Any, lagged: Any, t: Any, p: Any) -> dict[int, Any]:
         which, program = self._per_head

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -49,6 +49,12 @@ def _wide_quotient(a: Any, b: Any) -> Any:
 def _wide_quotient_jvp(primals: Any, tangents: Any) -> Any:
     value = _wide_quotient(*primals)
     return value, _wide_quotient(tangents[0] - value * tangents[1], primals[1])
+
+
+@cache
+def division_needs_widening() -> bool:
+    """Whether JAX's own derivative of a/b squares b, as in 0.10, and so fails beyond 1e±154."""
+    return "integer_pow" in str(jax.make_jaxpr(lambda b: jax.jvp(lax.div, (b, b), (b, b)))(1.0))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))

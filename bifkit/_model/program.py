@@ -20,7 +20,7 @@ from bifkit._model.expression import (
     rewrite,
     walk,
 )
-from bifkit._model.functions import OPERATIONS
+from bifkit._model.functions import OPERATIONS, division_needs_widening
 from bifkit._model.removable import without_removable_singularities
 from bifkit._model.vectorised import Vectorised
 
@@ -61,16 +61,27 @@ def _guard_powers(roots: Sequence[Node], states: Sequence[str]) -> tuple[Node, .
     return rewrite(roots, rule)
 
 
-def _widen_quotient(node: Node) -> Node:
-    parts = operands(node, "/")
-    return call("wide/", *parts) if parts and isinstance(parts[1], Call) else node
+def _widen_quotients(roots: Sequence[Node], states: Sequence[str]) -> tuple[Node, ...]:
+    """Mark the quotients whose divisor holds a state. The rest stay plain, which traces faster."""
+    names = set(states)
+    moving: set[Node] = set()
+
+    def rule(node: Node) -> Node:
+        if (parts := operands(node, "/")) and parts[1] in moving:
+            node = call("wide/", *parts)
+        if (
+            isinstance(node, Lagged)
+            or (isinstance(node, Name) and node.name in names)
+            or (isinstance(node, Call) and not moving.isdisjoint(node.arguments))
+        ):
+            moving.add(node)
+        return node
+
+    return rewrite(roots, rule)
 
 
 class Program:
-    """Evaluates `roots` at (u, lagged, t, p), computing each distinct subexpression once.
-
-    A `wide` program's derivatives also hold for states beyond 1e154, but take longer to trace.
-    """
+    """Evaluates `roots` at (u, lagged, t, p), computing each distinct subexpression once."""
 
     def __init__(
         self,
@@ -78,12 +89,11 @@ class Program:
         states: Sequence[str],
         parameters: Sequence[str],
         delays: Sequence[Node] = (),
-        wide: bool = False,
     ) -> None:
         self.roots = rewrite(without_removable_singularities(rewrite(roots, fold)), fold)
         self.roots = _guard_powers(self.roots, states)
-        if wide:
-            self.roots = rewrite(self.roots, _widen_quotient)
+        if division_needs_widening():
+            self.roots = _widen_quotients(self.roots, states)
         self.nodes = list(walk(self.roots))
         self._states = {name: i for i, name in enumerate(states)}
         self._parameters = {name: i for i, name in enumerate(parameters)}
