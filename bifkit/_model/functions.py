@@ -52,9 +52,13 @@ def _wide_quotient_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @cache
-def division_needs_widening() -> bool:
+def _division_squares() -> bool:
     """Whether JAX's own derivative of a/b squares b, as in 0.10, and so fails beyond 1e±154."""
     return "integer_pow" in str(jax.make_jaxpr(lambda b: jax.jvp(lax.div, (b, b), (b, b)))(1.0))
+
+
+def _jax_quotient(a: Any, b: Any) -> Any:
+    return _wide_quotient(a, b) if _division_squares() else lax.div(a, b)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
@@ -188,7 +192,7 @@ OPERATIONS: dict[str, Function] = BUILT_IN | {
     "-": Function(2, np.subtract, lax.sub),
     "*": Function(2, np.multiply, lax.mul),
     "/": Function(2, np.divide, lax.div),
-    "wide/": Function(2, np.divide, _wide_quotient),
+    "wide/": Function(2, np.divide, _jax_quotient),
     "neg": Function(1, np.negative, lax.neg),
     "<": _indicator(2, lambda a, b: a < b),
     "<=": _indicator(2, lambda a, b: a <= b),

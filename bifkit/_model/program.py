@@ -20,7 +20,7 @@ from bifkit._model.expression import (
     rewrite,
     walk,
 )
-from bifkit._model.functions import OPERATIONS, division_needs_widening
+from bifkit._model.functions import OPERATIONS
 from bifkit._model.removable import without_removable_singularities
 from bifkit._model.vectorised import Vectorised
 
@@ -91,9 +91,7 @@ class Program:
         delays: Sequence[Node] = (),
     ) -> None:
         self.roots = rewrite(without_removable_singularities(rewrite(roots, fold)), fold)
-        self.roots = _guard_powers(self.roots, states)
-        if division_needs_widening():
-            self.roots = _widen_quotients(self.roots, states)
+        self.roots = _widen_quotients(_guard_powers(self.roots, states), states)
         self.nodes = list(walk(self.roots))
         self._states = {name: i for i, name in enumerate(states)}
         self._parameters = {name: i for i, name in enumerate(parameters)}

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend import core
 
 from bifkit._errors import BifkitError
-from bifkit._model.functions import OPERATIONS, division_needs_widening
+from bifkit._model.functions import OPERATIONS
 
 CONSTANT, PARAMETER, MOVING = range(3)
 _VIEWS = {"slice", "dynamic_slice", "gather", "squeeze", "unstack", "split", "reshape", "rev"}
@@ -68,7 +68,7 @@ class Replay:
         if name in ("pow", "sqrt") and varies and real:
             power = OPERATIONS["population^" if inputs[0].population else "^"].jax
             return [Value(power(*_power_arguments(arrays)), varies)]
-        if name == "div" and inputs[1].varies == MOVING and real and division_needs_widening():
+        if name == "div" and inputs[1].varies == MOVING and real:
             quotient = OPERATIONS["wide/"].jax(*jax.numpy.broadcast_arrays(*arrays))
             return [Value(quotient, varies, _is_population(name, inputs))]
         bound = equation.primitive.get_bind_params(parameters)
