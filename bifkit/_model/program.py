@@ -64,17 +64,13 @@ def _guard_powers(roots: Sequence[Node], states: Sequence[str]) -> tuple[Node, .
 def _widen_quotients(roots: Sequence[Node], states: Sequence[str]) -> tuple[Node, ...]:
     """Mark the quotients whose divisor holds a state. The rest stay plain, which traces faster."""
     names = set(states)
-    moving: set[Node] = set()
+
+    def is_state(node: Node) -> bool:
+        return isinstance(node, Lagged) or (isinstance(node, Name) and node.name in names)
 
     def rule(node: Node) -> Node:
-        if (parts := operands(node, "/")) and parts[1] in moving:
-            node = call("wide/", *parts)
-        if (
-            isinstance(node, Lagged)
-            or (isinstance(node, Name) and node.name in names)
-            or (isinstance(node, Call) and not moving.isdisjoint(node.arguments))
-        ):
-            moving.add(node)
+        if (parts := operands(node, "/")) and any(map(is_state, walk(parts[1:]))):
+            return call("wide/", *parts)
         return node
 
     return rewrite(roots, rule)

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from functools import reduce
@@ -20,7 +21,7 @@ Test = Callable[[Box], int | None]
 _LARGEST_EXPONENT, _DEEPEST = 1e6, 120
 
 
-class _Values:
+class _Values(ABC):
     """The values of expressions, once the symbols in `known` have theirs."""
 
     library: Any
@@ -44,11 +45,11 @@ class _Values:
             return reduce(operator.add if part.is_Add else operator.mul, map(self, part.args))
         return self.apply(type(part).__name__, *map(self, part.args))
 
-    def number(self, value: Fraction) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def number(self, value: Fraction) -> Any: ...
 
-    def apply(self, name: str, *arguments: Any) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def apply(self, name: str, *arguments: Any) -> Any: ...
 
 
 class Samples(_Values):
