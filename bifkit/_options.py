@@ -24,6 +24,8 @@ class Options:
     time_tolerance: the relative error of one step in time.
     memory: the megabytes that one tile of a batch may take.
     progress: show progress bars. By default, only on a terminal or in a notebook.
+    max_seconds: a budget for one call. When it is spent, the call returns what it has, with a
+        warning that says what was left.
 
     >>> options = bk.Options(max_period=1e4, doublings=1)
     """
@@ -38,6 +40,7 @@ class Options:
     time_tolerance: float = 1e-10
     memory: float = 256.0
     progress: bool | None = None
+    max_seconds: float | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):

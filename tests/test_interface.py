@@ -14,7 +14,7 @@ import bifkit as bk
 
 SIGNATURES = {
     "Model": "(equations, parameters=None, *, definitions=None, domain=None, start=None, log=None, period=None, name=None)",  # noqa: E501
-    "Options": "(*, max_step=0.02, max_steps=5000, max_period=None, doublings=3, starts=1024, slices=7, mesh_tolerance=1e-07, time_tolerance=1e-10, memory=256.0, progress=None)",  # noqa: E501
+    "Options": "(*, max_step=0.02, max_steps=5000, max_period=None, doublings=3, starts=1024, slices=7, mesh_tolerance=1e-07, time_tolerance=1e-10, memory=256.0, progress=None, max_seconds=None)",  # noqa: E501
     "attractor": "(model, start=None, *, options=None)",
     "basins": "(model, grid, *, executor=None, checkpoint=None, options=None)",
     "continuation": "(model, over, start=None, *, follow=None, marks=None, across=None, options=None)",  # noqa: E501

@@ -1,0 +1,33 @@
+"""The time that one call may take: the option `max_seconds`."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
+
+
+class OutOfTime(Exception):
+    """The budget is spent. The analysis catches this, and returns what it has."""
+
+
+@contextmanager
+def budget(seconds: float | None) -> Iterator[None]:
+    """Limit the work within. A budget inside another cannot extend it."""
+    deadline = math.inf if seconds is None else time.monotonic() + seconds
+    token = _DEADLINE.set(min(deadline, _DEADLINE.get()))
+    try:
+        yield
+    finally:
+        _DEADLINE.reset(token)
+
+
+def is_spent() -> bool:
+    return time.monotonic() > _DEADLINE.get()
+
+
+def check_budget() -> None:
+    if is_spent():
+        raise OutOfTime
