@@ -9,6 +9,7 @@ from bifkit._engine.rows import UNTAGGED, Rows
 from bifkit._systems.problem import AT_KINK, DOUBTFUL_ENDS, OUT_OF_STEPS
 from bifkit._systems.steady import end_rows
 
+Doubts = dict[str, np.ndarray]  # by their text: the parameters [rows, P] that they concern
 _SHOWN = 3
 _ADVICE = {
     OUT_OF_STEPS: "; raise the option max_steps",
@@ -34,7 +35,7 @@ def places(branch: Branch, rows: Rows) -> str:
     return "; ".join(dict.fromkeys(texts[:_SHOWN])) + ("; ..." if len(rows) > _SHOWN else "")
 
 
-def _of_kinks(branch: Branch) -> list[str]:
+def _of_kinks(branch: Branch) -> Doubts:
     """A point that was located on a kink is no bifurcation, and loses its type."""
     rows = branch.rows
     touching, undefined = branch.curve.kinks(rows)
@@ -42,39 +43,36 @@ def _of_kinks(branch: Branch) -> list[str]:
         if branch.specials[tag].type != "UZ":
             branch.specials[tag] = Special()
     if not touching.any():
-        return []
+        return {}
     first = rows[touching & ~np.append(False, touching[:-1])]
     what = f"a {noun(branch)} meets" if branch.curve.free else "an equilibrium lies on"
     orbits = "; special points of such orbits are not labelled" * (branch.curve.kind == "cycle")
-    return [
+    text = (
         f"{what} a kink of the equations (abs, min, max, heav, ...) at {places(branch, first)}; "
         "stability is not defined by a Jacobian on a kink, and may change there with no bifurcation"
-        + orbits
-    ]
+    )
+    return {text + orbits: branch.curve.parameters(rows[touching])}
 
 
-def doubts(branches: Sequence[Branch]) -> list[str]:
-    messages = []
+def doubts(branches: Sequence[Branch]) -> Doubts:
+    found: Doubts = {}
     for branch in branches:
-        rows, kinked = branch.rows, _of_kinks(branch)
-        messages += kinked
-        for reason in set(DOUBTFUL_ENDS) & set(branch.ends):
+        rows, kinked, parameters = branch.rows, _of_kinks(branch), branch.curve.parameters
+        found |= kinked
+        for reason in (each for each in DOUBTFUL_ENDS if each in branch.ends):
             ends = end_rows(rows) if branch.many else np.array([0, len(rows) - 1])
             owners = 2 * (rows.piece[ends] * branch.many) + np.arange(len(ends)) % 2
-            where = places(branch, rows[ends[np.array(branch.ends)[owners] == reason]])
-            messages.append(
-                f"a {noun(branch)} may be incomplete: it ends with {reason} at {where}"
-                + _ADVICE.get(reason, "")
-            )
+            last = rows[ends[np.array(branch.ends)[owners] == reason]]
+            text = f"a {noun(branch)} may be incomplete: it ends with {reason} at "
+            found[text + places(branch, last) + _ADVICE.get(reason, "")] = parameters(last)
         for part in branch.unexplained if not kinked else ():
-            messages.append(
-                f"stability changes on a {noun(branch)} near {places(branch, part)}, "
-                "and no bifurcation could be located there"
-            )
+            text = f"stability changes on a {noun(branch)} near {places(branch, part)}, "
+            found[text + "and no bifurcation could be located there"] = parameters(part)
         unknown = np.isnan(rows.spectrum[:, 0])
         if branch.curve.kind in ("equilibrium", "cycle") and not kinked and unknown.any():
-            messages.append(
+            text = (
                 f"stability is unknown at {places(branch, rows[unknown])}: the derivatives "
                 "are not finite there, or a delay is too long for its roots to be resolved"
             )
-    return messages
+            found[text] = parameters(rows[unknown])
+    return found

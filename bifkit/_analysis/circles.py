@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bifkit._analysis.detached import run
+from bifkit._analysis.runs import run
 from bifkit._analysis.findings import Findings
 from bifkit._systems.frame import Frame, inward
 from bifkit._systems.normal_forms import zero_coefficients

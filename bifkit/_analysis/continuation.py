@@ -11,7 +11,7 @@ from bifkit._analysis import arguments
 from bifkit._analysis.circles import mark_circles
 from bifkit._analysis.curve_search import LEAVING, LOCAL
 from bifkit._analysis.cycle_search import too_large
-from bifkit._analysis.domain import box_around, guessed
+from bifkit._analysis.domain import box_around
 from bifkit._analysis.findings import Findings, result_of, watched
 from bifkit._analysis.growth import grow_batch, grow_branch, grow_curves, kinds_from
 from bifkit._analysis.starts import STATE, Start, read_start
@@ -76,7 +76,7 @@ def _checked_across(
 def _cut_short(findings: Findings) -> bool:
     """Whether a wall that was only guessed, and is not a state's zero, may have been in the way."""
     frame = findings.frame
-    open_ = (np.tile(guessed(frame.model), 2)) & (frame.box.ravel() != 0)
+    open_ = (np.tile(frame.guessed, 2)) & (frame.box.ravel() != 0)
     if not findings.branches:
         return open_.any()
     return open_.any() and any(

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bifkit._analysis.detached import detached_cycles
 from bifkit._analysis.findings import Findings
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.rows import Rows
@@ -15,7 +14,9 @@ from bifkit._systems.frame import Frame
 from bifkit._systems.local_curves import germ_at
 from bifkit._systems.loops import Loop, cycle_near, track_of
 from bifkit._systems.orbit_march import Ending
+from bifkit._systems.patience import Patience
 from bifkit._systems.periodic import AT_DOUBLING, AT_FACE, AT_HOPF
+from bifkit._systems.problem import AT_MESH_LIMIT, CUT, JOINED, LOOSE_ENDS, STALLED
 
 MOST_BRANCHES = 60
 _MOST_UNSTABLE = 4  # a long delay gives ever more Hopf points, with ever more unstable cycles
@@ -50,14 +51,33 @@ def tails(branch: Branch) -> np.ndarray:
     return tail
 
 
-class CycleSearch:
-    """Follows each branch once. A branch's depth is the number of doublings that lead to it."""
+def _excuse_cascades(branch: Branch) -> None:
+    """Within a canard, float64 itself ends a branch and hides its changes of stability. Such an end
+    is a cut, and no doubt: the witnesses find what attracts beyond it."""
+    curve, rows = branch.curve, branch.rows
+    for side, end in enumerate(branch.ends):
+        if end == AT_MESH_LIMIT or (end == STALLED and curve.is_extreme(rows[-side])[0]):
+            branch.ends[side] = CUT
+    clear = [each[~curve.is_extreme(each)] for each in branch.unexplained]
+    branch.unexplained = [each for each in clear if len(each)]
 
-    def __init__(self, findings: Findings, doublings: int, wanted_period: float = 0.0) -> None:
+
+class CycleSearch:
+    """Follows each branch once. A branch's depth is the number of doublings that lead to it.
+
+    A search that is not `thorough` cuts the branches that have stopped paying."""
+
+    def __init__(
+        self, findings: Findings, doublings: int, wanted_period: float = 0.0, thorough: bool = False
+    ) -> None:
         self.findings, self.frame = findings, findings.frame
         self.doublings, self.wanted_period = doublings, wanted_period
         self.unexplored: deque[tuple[Branch, int]] = deque()
         self.ignored = Findings(self.frame)
+        self.patience, self.thorough = Patience(self.frame), thorough
+        self.postponed: deque[tuple[Branch, int, int]] = deque()  # offshoots of unstable cycles
+        self.skipped: list[np.ndarray] = []  # parameters of the offshoots that were not followed
+        self._hopf_points: list[np.ndarray] = []
         self.deepest: list[np.ndarray] = []  # signatures of the doublings that were not followed
 
     def follow(
@@ -75,8 +95,18 @@ class CycleSearch:
                 f"the search ended after {MOST_BRANCHES} branches of cycles, and there are more"
             )
             return
+        findings.begin("the branch of cycles from", curve.parameters(start)[0])
+        loose = [(each, side) for each in findings.of_kind("cycle") for side in (0, 1)]
+        loose = [(each, side) for each, side in loose if each.ends[side] in LOOSE_ENDS]
+        curve.loose_ends = [each.curve.signature(each.rows[-side]) for each, side in loose]
         curve.wanted_period = self.wanted_period
+        curve.patience = None if self.thorough else self.patience
         branch = curve.follow(start, origin)
+        for met in curve.signature(self._ends(branch, JOINED)) if JOINED in branch.ends else ():
+            other, side = loose[int(np.abs(np.vstack(curve.loose_ends) - met).max(axis=1).argmin())]
+            other.ends[side] = JOINED
+        if not self.thorough:
+            _excuse_cascades(branch)
         if origin is None and self._is_too_deep(branch):
             self.ignored.add(branch)
         else:
@@ -119,29 +149,30 @@ class CycleSearch:
         if found := cycle.from_hopf(self.frame, v, p, omega, vector):
             self.follow(*found[:2], 0, (found[2], Ending(AT_HOPF, Special())))
         else:
-            self.findings.warnings.append(
-                f"no cycle was found beside the Hopf point at {self.frame.place(p)}"
+            self.findings.doubt(
+                f"no cycle was found beside the Hopf point at {self.frame.place(p)}", p
             )
 
     def from_doubling(self, curve: Cycles, point: Rows, depth: int) -> None:
+        p = curve.parameters(point)[0]
         if found := cycle.from_doubling(curve, point):
             self.follow(*found[:2], depth + 1, (found[2], Ending(AT_DOUBLING, Special())))
         else:
-            place = self.frame.place(curve.parameters(point)[0])
             large = 2 * len(curve.shape(point).widths) > curve.capacities[-1]
-            self.findings.warnings.append(
-                f"no doubled cycle was found beside the period doubling at {place}"
-                + f": it needs over {curve.capacities[-1]} mesh intervals" * large
+            self.findings.doubt(
+                f"no doubled cycle was found beside the period doubling at {self.frame.place(p)}"
+                + f": it needs over {curve.capacities[-1]} mesh intervals" * large,
+                p,
             )
 
     def from_branch_point(self, curve: Cycles, point: Rows, depth: int) -> None:
-        found = cycle.from_branch_point(curve, point)
+        found, p = cycle.from_branch_point(curve, point), curve.parameters(point)[0]
         for other, start in found:
             self.follow(other, start, depth)
         if not found:
-            place = self.frame.place(curve.parameters(point)[0])
-            self.findings.warnings.append(
-                f"no other cycle was found beside the branch point of cycles at {place}"
+            place = self.frame.place(p)
+            self.findings.doubt(
+                f"no other cycle was found beside the branch point of cycles at {place}", p
             )
 
     def _from_ends(self, branch: Branch, depth: int) -> None:
@@ -164,8 +195,36 @@ class CycleSearch:
                 if found and _inside(self.frame, found):
                     self.follow(*found, max(depth - 1, 0))
 
+    def _branch_off(self, branch: Branch, row: int, depth: int) -> None:
+        curve, point = branch.curve, branch.rows[row]
+        doubling = branch.specials[point.tag[0]].type == "PD"
+        large = (1 + doubling) * curve.intervals(point.constants[0]) > self.patience.most_intervals
+        if not self.thorough and (large or curve.is_extreme(branch.rows[[row - 1, row + 1]]).all()):
+            self.skipped.append(curve.parameters(point)[0])
+        elif doubling:
+            self.from_doubling(curve, point, depth)
+        else:
+            self.from_branch_point(curve, point, depth)
+
+    def explore_unstable(self) -> None:
+        """Follow what branches off unstable cycles, which waits until all else is known."""
+        self.explore()
+        while self.postponed:
+            self._branch_off(*self.postponed.popleft())
+            self.explore()
+
+    def note_cuts(self) -> None:
+        cut = [(each, self._ends(each, CUT)) for each in self.findings.of_kind("cycle")]
+        ends = [p for each, rows in cut for p in each.curve.parameters(rows)]
+        if places := ends + self.skipped:
+            self.findings.notes.append(
+                f"within {self.frame.stretch(np.array(places))}, {len(ends)} ends of branches of "
+                f"cycles are cut and {len(self.skipped)} offshoots are not followed, in canards or "
+                "cascades; continuation goes on from any point"
+            )
+
     def explore(self) -> None:
-        """Follow what branches off the new branches."""
+        """Follow what branches off the stable parts of the new branches."""
         while self.unexplored:
             branch, depth = self.unexplored.popleft()
             rows, curve = branch.rows, branch.curve
@@ -182,12 +241,13 @@ class CycleSearch:
             for row, special in branch.points("PD", "BPC"):
                 if tail[row]:
                     continue
-                if special.type == "BPC":
-                    self.from_branch_point(curve, rows[row], depth)
-                elif depth and (rows.signs[row] > 0).any():
+                unstable, doubling = (rows.signs[row] > 0).any(), special.type == "PD"
+                if doubling and depth and unstable:
                     self.findings.notes.append("unstable cycles are doubled only once")
-                elif depth < self.doublings:
-                    self.from_doubling(curve, rows[row], depth)
+                elif unstable and (depth < self.doublings or not doubling):
+                    self.postponed.append((branch, row, depth))
+                elif depth < self.doublings or not doubling:
+                    self._branch_off(branch, row, depth)
                 else:
                     self.deepest.append(curve.signature(rows[row])[0])
                     self.findings.notes.append(
@@ -215,7 +275,12 @@ class CycleSearch:
                         "unstable roots (continuation follows them)"
                     )
                     continue
-                points.append((v, p, special.coefficients["frequency"]))
+                if not any(np.array_equal(each, np.append(v, p)) for each in self._hopf_points):
+                    self._hopf_points.append(np.append(v, p))
+                    unstable = (branch.rows.signs[row] > 0).sum()
+                    points.append((unstable, (v, p, special.coefficients["frequency"])))
+        # Stable cycles come first.
+        points = [point for _, point in sorted(points, key=lambda each: each[0] > 0)]
         marks = [
             np.hstack(
                 [frame.unit(frame.free_of(p)), np.log(2 * np.pi / omega) / 4, frame.warped(v)]
@@ -232,11 +297,6 @@ class CycleSearch:
                     end = branch.curve.signature(branch.rows[-1])[0, : len(marks[0])]
                     distance = np.abs(marks - end).max(axis=1)
                     reached |= {int(distance.argmin())} if distance.min() < 1e-2 else set()
-
-    def everything(self, slices: int) -> None:
-        self.from_hopf_points()
-        self.explore()
-        self.from_seeds(detached_cycles(self.findings, slices))
 
 
 def _inside(frame: Frame, found: tuple[Cycles, Rows]) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bifkit._analysis.arguments import (
+    Marks,
     Ranges,
     check_time,
     checked_marks,
@@ -14,41 +15,69 @@ from bifkit._analysis.arguments import (
     checked_ranges,
 )
 from bifkit._analysis.circles import mark_circles
-from bifkit._analysis.cycle_search import CycleSearch, may_cycle, too_large
-from bifkit._analysis.domain import first_box, guessed, large_enough
-from bifkit._analysis.equilibrium_search import MOST_BRANCHES, find_equilibria
+from bifkit._analysis.cycle_search import CycleSearch, too_large
+from bifkit._analysis.domain import box_around
+from bifkit._analysis.equilibrium_search import find_equilibria
 from bifkit._analysis.findings import Findings, result_of, watched
 from bifkit._analysis.plane import survey_plane
+from bifkit._analysis.scouting import fitted_box, scout
+from bifkit._analysis.witness.check import BoxTooSmall, Check
+from bifkit._analysis.witness.report import report
+from bifkit._budget import budget
 from bifkit._errors import BifkitError
 from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
-from bifkit._systems.frame import Frame, make_frame
+from bifkit._systems.frame import Frame, inward, make_frame
+
+_WIDENINGS = 3  # of a guessed box, each of which starts the diagram again
 
 
-def _chosen_box(model: Model, options: Options, ranges: Ranges) -> np.ndarray:
-    """The domain, or the smallest box tried that holds all the branches and special points."""
-    box = first_box(model, ranges)
-    if model._field.forced or not guessed(model).any():
-        return box
+def _survey_range(findings: Findings, cycles: bool, marks: Marks, may_widen: bool) -> None:
+    """Stable things come first, so that they are there if the rest is never finished."""
+    frame, options = findings.frame, findings.frame.options
+    findings.left = "cycles, and the check by runs in time" * cycles
+    if not frame.field.forced:
+        find_equilibria(findings)
+    if not cycles:
+        return
+    search = CycleSearch(findings, options.doublings, 1.01 * max(marks.get("period") or [0.0]))
+    findings.left = "other cycles, and the check by runs in time"
+    search.from_hopf_points()
+    search.explore()
+    values = inward(np.array(marks.get(frame.names[0], []))[:, None], frame.log_free)
+    check, shares = Check(search, may_widen=may_widen), frame.unit(values)[:, 0].tolist()
+    try:
+        findings.left = "the rest of the check by runs in time, and unstable offshoots"
+        check.run(options.slices, shares)
+        findings.left = "unstable offshoots, and samples of what is not followed"
+        search.explore_unstable()
+        findings.left = "further samples of what is not followed"
+        check.sample(shares)
+    finally:
+        search.note_cuts()
+        report(check)
 
-    def search(box: np.ndarray) -> tuple[np.ndarray, int]:
-        count = 0
-        for name, ends in ranges.items():
-            frame = make_frame(model, options, box, {name: ends}, varied=tuple(ranges))
-            for other, (low, high) in ranges.items():
-                frame.values[list(model.parameters).index(other)] = 0.47 * low + 0.53 * high
-            findings = Findings(frame)
-            find_equilibria(findings, 0.5)
-            if len(findings.branches) >= MOST_BRANCHES / 4 or findings.warnings:
-                return box, 0
-            count += sum(
-                bool(each.points()) or "domain" not in str(each.ends) for each in findings.branches
-            )
-            count += sum(len(each.points()) for each in findings.branches)
-        return box, count
 
-    with np.errstate(all="ignore"):
-        return large_enough(model, box, search, lambda found: found[1])[0]
+def _survey(findings: Findings, ranges: Ranges, cycles: bool, marks: Marks) -> dict[str, Any]:
+    """Fill `findings`, whose frame has a stand-in for any box that must be guessed."""
+    model, options = findings.frame.model, findings.frame.options
+    notes, seen = list(findings.notes), None
+    if findings.frame.guessed.any():
+        findings.doing = "the choice of a domain"
+        seen = scout(model, options, ranges)
+    for turn in range(_WIDENINGS + 1):
+        if seen is not None:
+            box = fitted_box(model, seen, len(ranges) == 2)
+            fresh = Findings(make_frame(model, options, box, ranges), findings.advance)
+            vars(findings).update(vars(fresh), notes=list(notes))
+        if len(ranges) == 2:
+            return survey_plane(findings, cycles, marks)
+        try:
+            _survey_range(findings, cycles, marks, turn < _WIDENINGS)
+            break
+        except BoxTooSmall as outside:
+            seen = seen and seen._replace(states=np.vstack([seen.states, outside.args[0]]))
+    return {}
 
 
 def diagram(
@@ -77,7 +106,8 @@ def diagram(
         raise BifkitError(f"cycles must be True or False, not {cycles!r:.60}")
     if model._field.forced and not cycles:
         raise BifkitError("a forced model has only periodic responses, so cycles must be True")
-    frame = make_frame(model, options, _chosen_box(model, options, ranges), ranges)
+    box = box_around(model, np.ones((1, len(model.states))))
+    frame = make_frame(model, options, box, ranges)
     findings, raster, asked = Findings(frame), {}, bool(cycles)
     if reason := _why_no_cycles(frame, asked):
         if frame.field.forced:
@@ -86,19 +116,13 @@ def diagram(
             f"cycles are left out{' of the census' * (len(ranges) - 1)}: {reason}"
         )
     cycles = not reason
-    with watched("diagram", findings):
-        if len(ranges) == 2:
-            raster = survey_plane(findings, cycles, wanted)
-        else:
-            if not frame.field.forced:
-                find_equilibria(findings)
-            if cycles and may_cycle(frame):
-                longest = 1.01 * max(wanted.get("period") or [0.0])
-                CycleSearch(findings, options.doublings, longest).everything(options.slices)
-        findings.mark(wanted)
+    with watched("diagram", findings), budget(options.max_seconds):
+        raster = _survey(findings, ranges, cycles, wanted)
         if cycles:
             mark_circles(findings)
-    if not findings.branches and len(ranges) == 1:
+    with watched("diagram", findings):
+        findings.mark(wanted)
+    if not (findings.branches or findings.samples) and findings.finished and len(ranges) == 1:
         findings.warnings.append("nothing was found in the domain; it may be too small")
     if asked and too_large(frame) and any(each.points("HB") for each in findings.branches):
         findings.warnings.append(f"there are cycles, but {too_large(frame)}")

@@ -1,62 +1,41 @@
-"""The box in which to look, where the model gives none."""
+"""The box in which to look, where the model gives none: where runs go, within the walls that the
+equations have. No size in it is absolute."""
 
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from bifkit._integrate.flow import flow
+from bifkit._analysis.glance import TOLERANCE, Glance
+from bifkit._analysis.motion import Motion, natural_sizes
+from bifkit._analysis.walls import mirrored, walls_at_zero
 from bifkit._model.model import Model
 from bifkit._model.structure import invariant_states
 from bifkit._options import Options
-from bifkit._systems.frame import make_frame
+from bifkit._systems.frame import guessed, make_frame
 from bifkit._systems.roots import find_roots
 
-Found = TypeVar("Found")
-_ROOM = 10.0
+ROOM = 10.0
 _ENLARGEMENTS = 3
+_PILOT_STEPS = 40_000
+_NEGLIGIBLE = 1e-3  # of a start that nobody gave: what settles below this has other units
+_MOST_ROOTS = 30  # far out, a periodic function has ever more
 
 
-def guessed(model: Model) -> np.ndarray:
-    """Which states have no domain of their own."""
-    return np.array([name not in (model.domain or ()) for name in model.states])
+class Pilots(NamedTuple):
+    """States [k, n] that runs have reached, and the parameters [m, P] at which they ran."""
+
+    states: np.ndarray
+    p: np.ndarray
 
 
-def _rates(model: Model, u: np.ndarray, lagged: np.ndarray, p: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return model._field.evaluate(u, lagged, np.linspace(0, 100, len(u)), p)
-
-
-def _samples(model: Model, reach: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Positive states and delayed states, on many scales."""
-    shape = (count, 1 + model._field.delay_count, len(reach))
-    points = reach * 10 ** np.random.default_rng(0).uniform(-4, 1, shape)
-    return points[:, 0], points[:, 1:]
-
-
-def _mirrored(model: Model, reach: np.ndarray, flipped: np.ndarray) -> bool:
-    """Whether changing the sign of these states is a symmetry, so that both signs matter."""
-    (u, lagged), sign = _samples(model, reach, 4), np.where(flipped, -1.0, 1.0)
-    mirrored = sign * _rates(model, sign * u, sign * lagged, model._values)
-    return bool(np.allclose(_rates(model, u, lagged, model._values), mirrored, rtol=1e-12, atol=0))
-
-
-def _stays_positive(model: Model, reach: np.ndarray, values: list[np.ndarray]) -> bool:
-    """Whether no state can turn negative, as in most models of concentrations."""
-    u, lagged = _samples(model, reach, 64 * len(reach))
-    face = np.arange(len(u))[:, None] % len(reach) == np.arange(len(reach))
-    inward = all((_rates(model, u * ~face, lagged, p)[face] >= 0).all() for p in values)
-    return inward and not _mirrored(model, reach, reach > 0)
-
-
-def box_around(model: Model, states: np.ndarray, room: float = _ROOM) -> np.ndarray:
+def box_around(model: Model, states: np.ndarray, room: float = ROOM) -> np.ndarray:
     """The model's domain, completed by `room` times the reach of these states [k, n]."""
-    reach = np.abs(states).max(axis=0)
-    reach = np.where(reach > 0, reach, reach.max() or 1.0)
+    reach = reach_of(model, states)
     log = np.array([name in model.log for name in model.states])
     positive = invariant_states(model) & (states >= 0).all(axis=0)
     for k in np.flatnonzero(positive & guessed(model) & ~log)[:20]:
-        positive[k] = not _mirrored(model, reach, np.arange(len(reach)) == k)
+        positive[k] = not mirrored(model, reach, np.arange(len(reach)) == k)
     box = np.array([np.where(positive, 0.0, -room * reach), room * reach])
     if log.any():
         least = np.where(states > 0, states, reach).min(axis=0)
@@ -66,64 +45,85 @@ def box_around(model: Model, states: np.ndarray, room: float = _ROOM) -> np.ndar
     return box
 
 
-def first_box(model: Model, over: Mapping[str, tuple[float, float]]) -> np.ndarray:
-    """The domain, or a box around the start and short runs from it across the ranges."""
-    if not guessed(model).any():
-        return np.array([model.domain[name] for name in model.states]).T  # type: ignore[index]
+def reach_of(model: Model, states: np.ndarray) -> np.ndarray:
+    """The largest size of each state. One that is always zero takes it from what drives it."""
+    reach = np.abs(states).max(axis=0)
+    if reach.any() and not reach.all():
+        reach = np.where(reach > 0, reach, natural_sizes(model, reach, 0.0, np.inf))
+    return np.where(reach > 0, reach, reach.max() or 1.0)
+
+
+def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The extremes of a run, unless it escapes; and those of what it has settled on, if it has."""
+    field, none = model._field, np.zeros((0, len(start)))
+    motion = Motion(field, p, invariant_states(model), reach_of(model, start[None]), TOLERANCE)
+    glance, seen = Glance(motion, start, np.inf), [start]
+    with np.errstate(all="ignore"):
+        for limit in glance.limits(_PILOT_STEPS / (1 + (field.size / 20) ** 2)):
+            seen += [limit.path.states.min(axis=0), limit.path.states.max(axis=0)]
+    late, early = np.abs(seen[-2:]).max(axis=0), np.abs(seen[:-4] or seen[:1]).max(axis=0)
+    # A run that is still growing says nothing of where things settle.
+    growing = limit.kind == "undecided" and (late > 30 * early).any()
+    if limit.kind == "escape" or limit.path.stop == "failed" or growing:
+        return none, none
+    settled = {"equilibrium": limit.state[None], "undecided": none}.get(limit.kind, seen[-2:])
+    return np.array(seen), np.array(settled)
+
+
+def pilots(model: Model, over: Mapping[str, tuple[float, float]]) -> Pilots:
+    """Runs from the start, at the ends and the middle of the ranges."""
     start = np.array([np.mean((model.domain or {}).get(name, 1.0)) for name in model.states])
     if model.start is not None:
         start = model._state_vector(model.start)
-    field, seen, tried = model._field, [start[None]], []
-    scale = np.where(start != 0, np.abs(start), np.abs(start).max() or 1.0)
+    rows = []
     for share in (0.0, 0.5, 1.0) if over else (0.0,):
         values = {name: low + share * (high - low) for name, (low, high) in over.items()}
-        p = np.array([values.get(name, value) for name, value in model.parameters.items()])
-        tried.append(p)
-        duration = 30 * field.period_value(p) if field.periodic else 1e4 if field.forced else 1e15
-        log = invariant_states(model)
-        path = flow(field, p, start, duration, log=log, scale=scale, tolerance=1e-6, max_steps=1000)
-        early, late = (np.abs(half) for half in np.array_split(np.vstack([start, path.states]), 2))
-        # A run that is still growing says nothing of where things settle.
-        if path.stop in ("done", "steps") and (late.max(axis=0) <= 30 * early.max(axis=0)).all():
-            seen.append(path.states)
-    box = box_around(model, np.vstack(seen))
-    coupled = field.size + field.delay_count > 1 and field.size <= 100
-    if coupled and (start >= 0).all() and _stays_positive(model, np.abs(box[1]) / _ROOM, tried):
-        box[0] = np.where(guessed(model), np.maximum(box[0], 0.0), box[0])
+        rows.append([values.get(name, value) for name, value in model.parameters.items()])
+    p = np.array(rows, float)
+    for _ in range(2):
+        seen, settled = map(
+            np.vstack, zip(*(_pilot(model, start, each) for each in p), strict=True)
+        )
+        reach = np.abs(settled).max(axis=0, initial=0)
+        tiny = guessed(model) & (reach > 0) & (reach < _NEGLIGIBLE * np.abs(start))
+        if model.start is not None or not tiny.any():
+            break
+        start = np.where(reach > 0, 2 * reach, start)
+    return Pilots(np.vstack([start, seen]), p)
+
+
+def given_box(model: Model) -> np.ndarray:
+    return np.array([(model.domain or {})[name] for name in model.states]).T
+
+
+def wide_box(model: Model, seen: Pilots, room: float = ROOM) -> np.ndarray:
+    box = box_around(model, seen.states, room)
+    box[0, walls_at_zero(model, seen.states, seen.p) & guessed(model) & (box[0] < 0)] = 0.0
     return box
 
 
-def large_enough(
-    model: Model,
-    box: np.ndarray,
-    search: Callable[[np.ndarray], Found],
-    count: Callable[[Found], int],
-) -> Found:
-    """What `search` finds in the smallest of several growing boxes in which it finds the most."""
-    best, open_ = search(box), guessed(model)
-    if not open_.any():
-        return best
+def enlarged(model: Model, box: np.ndarray, factor: float) -> np.ndarray:
+    """The box with its guessed walls so many times further out. A zero stays."""
     log = np.array([name in model.log for name in model.states])
-    factors = np.where(log, np.array([[_ROOM**-3], [_ROOM**3]]), _ROOM)
-    for _ in range(_ENLARGEMENTS):
-        box = np.clip(np.where(open_, box * factors, box), -1e290, 1e290)
-        found = search(box)
-        if count(found) > count(best):
-            best = found
-        elif count(best):
-            break
-    return best
+    factors = np.where(log, np.array([[factor**-3], [factor**3]]), factor)
+    with np.errstate(over="ignore"):
+        return np.clip(np.where(guessed(model), box * factors, box), -1e290, 1e290)
 
 
 def search_box(model: Model, options: Options) -> np.ndarray:
-    """The lows and highs of the box that holds the equilibria at the model's own parameters."""
-    box = first_box(model, {})
-    if model._field.forced or not guessed(model).any():
+    """The lows and highs of the box that holds the equilibria at the model's own parameters.
+
+    Of several growing boxes, it is the smallest in which the most are found."""
+    if not guessed(model).any():
+        return given_box(model)
+    box = wide_box(model, pilots(model, {}))
+    if model._field.forced:
         return box
-
-    def search(box: np.ndarray) -> tuple[np.ndarray, int]:
-        frame = make_frame(model, options, box, {})
-        return box, int((~find_roots(frame, frame.values).degenerate).sum())
-
-    # Far out, a periodic function has ever more roots.
-    return large_enough(model, box, search, lambda found: found[1] * (found[1] < 30))[0]
+    counts, boxes = [], [enlarged(model, box, ROOM**k) for k in range(_ENLARGEMENTS + 1)]
+    for each in boxes:
+        frame = make_frame(model, options, each, {})
+        count = int((~find_roots(frame, frame.values).degenerate).sum())
+        counts.append(count * (count < _MOST_ROOTS))
+        if count >= _MOST_ROOTS:
+            break
+    return boxes[int(np.argmax(counts))]

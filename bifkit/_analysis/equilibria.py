@@ -41,4 +41,4 @@ def equilibria(model: Model, *, options: Options | None = None) -> xr.Dataset:
         nearest = np.nan_to_num(np.abs(rows.spectrum), nan=np.inf).argmin(axis=1)
         rows.signs[roots.degenerate, nearest[roots.degenerate]] = 0
         branches.append(Branch(curve, rows, [], many=True))
-    return dataset("equilibria", frame, branches, warnings + doubts(branches))
+    return dataset("equilibria", frame, branches, [*warnings, *doubts(branches)])

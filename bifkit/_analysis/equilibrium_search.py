@@ -8,6 +8,7 @@ from bifkit._engine.curve import Branch
 from bifkit._engine.rows import Rows, concatenate
 from bifkit._systems.equilibrium import Equilibria
 from bifkit._systems.frame import Frame
+from bifkit._systems.multiple_points import beside, blurred, multiple_points, rays
 from bifkit._systems.problem import AT_KINK, STALLED
 from bifkit._systems.roots import Roots, converge, distinct, find_roots, scattered, start_count
 
@@ -87,14 +88,17 @@ def follow_seeds(findings: Findings, seeds: Rows, degenerate: bool = False) -> N
     """Follow the branch through every seed that lies on none so far, and those that cross it.
 
     In a `degenerate` model, one branch with a zero eigenvalue throughout stands for a continuum."""
-    curve = Equilibria(findings.frame)
+    curve, points = Equilibria(findings.frame), multiple_points(findings.of_kind("equilibrium"))
+    # Ill-conditioned seeds come last, when the multiple points that explain them are known.
+    seeds = seeds[np.argsort(blurred(curve, seeds), kind="stable")]
     while len(seeds):
         if len(findings.of_kind(curve.kind)) >= MOST_BRANCHES:
             findings.warnings.append(
                 f"the search ended after {MOST_BRANCHES} branches of equilibria, and there are "
                 "more; give a smaller domain"
             )
-            return
+            break
+        findings.begin("the branch of equilibria through", curve.parameters(seeds[[0]])[0])
         branch, seeds = curve.follow(seeds[[0]]), seeds[1:]
         if len(seeds):
             seeds = seeds[passes(curve, branch.rows, curve.signature(seeds)) < 0]
@@ -103,9 +107,23 @@ def follow_seeds(findings: Findings, seeds: Rows, degenerate: bool = False) -> N
         findings.add(branch)
         flat = ((branch.rows.signs == 0) & (branch.rows.spectrum.imag == 0)).any(axis=1)
         if degenerate and flat.mean() > 0.9:
-            return
+            break
         onward = _onward_seeds(curve, branch)
         seeds = concatenate([seeds, *(new[~findings.known(curve, new)] for new in onward)])
+        if points := points + multiple_points([branch]):
+            seeds = seeds[(beside(curve, seeds.x, points) < 0) | ~blurred(curve, seeds)]
+    if points:
+        _without_blur(findings, curve, points)
+
+
+def _without_blur(findings: Findings, curve: Equilibria, points: list[tuple[Branch, int]]) -> None:
+    """A branch may have left the blur of a multiple point along one that is known already."""
+    parts = [(each, rays(each, points)) for each in findings.of_kind(curve.kind)]
+    parts = [(branch, own) for branch, own in parts if len(own) != 1 or own[0] is not branch]
+    findings.remove([branch for branch, _ in parts])
+    for ray in (ray for _, own in parts for ray in own):
+        if not findings.known(curve, ray.rows[len(ray.rows) // 2])[0]:
+            findings.add(ray)
 
 
 def find_equilibria(
@@ -118,12 +136,15 @@ def find_equilibria(
         given = _solutions(curve, near[:, 1:], frame.parameters(frame.values, near[:, :1]))
         seeds = concatenate([seeds, given])
     follow_seeds(findings, seeds, len(singular.v) > 5)
-    marks = curve.signature_of(np.hstack([frame.free_of(singular.p), singular.v]))
+    x = np.hstack([frame.free_of(singular.p), singular.v])
+    apart = beside(curve, x, multiple_points(findings.of_kind(curve.kind))) < 0
+    marks, singular = curve.signature_of(x[apart]), Roots(*(each[apart] for each in singular))
     for branch in findings.of_kind(curve.kind):
         apart = np.abs(marks[:, None] - curve.signature(branch.rows)).max(axis=2).min(axis=1) > 0.02
         marks, singular = marks[apart], Roots(*(each[apart] for each in singular))
     if len(singular.v):
-        findings.warnings.append(
-            f"equilibria at {frame.place(singular.p[0])} could not be followed: they are not "
-            "isolated, as with a nonlinear conserved quantity, or their derivatives are not finite"
+        findings.doubt(
+            f"equilibria at {frame.stretch(singular.p)} could not be followed: they are not "
+            "isolated, as with a nonlinear conserved quantity, or their derivatives are not finite",
+            singular.p,
         )

@@ -7,7 +7,7 @@ import numpy as np
 from bifkit._analysis import restart
 from bifkit._analysis.curve_search import CONNECTING, LEAVING, LOCAL, PERIODIC, CurveSearch, meets
 from bifkit._analysis.cycle_search import CycleSearch
-from bifkit._analysis.detached import run
+from bifkit._analysis.runs import run
 from bifkit._analysis.equilibrium_search import seeds_around
 from bifkit._analysis.findings import Findings
 from bifkit._analysis.starts import STATE, TRAJECTORY, Start
@@ -92,7 +92,7 @@ def _equilibria(findings: Findings, start: Start) -> None:
 
 
 def grow_branch(findings: Findings, start: Start, kind: str, wanted_period: float = 0.0) -> None:
-    frame, search = findings.frame, CycleSearch(findings, 1, 1.01 * wanted_period)
+    frame, search = findings.frame, CycleSearch(findings, 1, 1.01 * wanted_period, thorough=True)
     if kind == "equilibrium":
         _equilibria(findings, start)
     elif start.type == TRAJECTORY:

@@ -9,6 +9,8 @@ import numpy as np
 from bifkit._analysis.cycle_search import CycleSearch, may_cycle
 from bifkit._analysis.equilibrium_search import find_equilibria, follow_seeds, seeds_around
 from bifkit._analysis.findings import Findings
+from bifkit._analysis.witness.check import Check
+from bifkit._analysis.witness.report import report_line
 from bifkit._engine.curve import Branch
 from bifkit._engine.locate import probe_between
 from bifkit._engine.marks import crossings
@@ -111,7 +113,13 @@ def whole_line(frame: Frame, along: int, at: float, cycles: bool, known: np.ndar
     if not frame.field.forced:
         find_equilibria(findings, 0.5, known)
     if cycles and may_cycle(frame):
-        CycleSearch(findings, doublings=0).everything(line.options.slices)
+        search = CycleSearch(findings, min(1, frame.options.doublings))
+        search.from_hopf_points()
+        search.explore()
+        check = Check(search, on_line=True)
+        check.run(line.options.slices)
+        search.explore_unstable()
+        report_line(check)
     return Line(findings, along, at)
 
 

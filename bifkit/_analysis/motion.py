@@ -15,7 +15,7 @@ from bifkit._model.field import Field
 from bifkit._model.model import Model, State
 from bifkit._model.sampling import state_scales
 from bifkit._model.structure import ReducedField, conservation_laws, invariant_states, reduce_field
-from bifkit._systems import spectra
+from bifkit._systems import spectra, stability
 
 Start = State | Callable[[float], State]
 
@@ -29,7 +29,7 @@ class Motion:
     tolerance: float
 
     def run(
-        self, start: np.ndarray | History, t0: float = 0.0, escape: float = np.inf
+        self, start: np.ndarray | History, t0: float = 0.0, escape: np.ndarray | float = np.inf
     ) -> Trajectory:
         return Trajectory(
             self.field, self.p, start,
@@ -53,7 +53,7 @@ class Motion:
             both = jax.numpy.broadcast_to(u, (1 + field.delay_count, field.size))
             return jax.jacfwd(lambda x: field.rhs(x[0], x[1:], 0.0, p))(both).swapaxes(0, 1)
 
-        kernel = _runtime.kernel(field, "jacobians", lambda: jax.vmap(jacobian, (0, None)))
+        kernel = _runtime.kernel(field, "jacobians", lambda: jax.vmap(jacobian, (0, None)), True)
         block = 128 if field.size <= 4 else 1
         blocks = np.resize(states, (-(-len(states) // block), block, field.size))
         found = np.concatenate([kernel(each, self.p) for each in blocks])[: len(states)]
@@ -67,6 +67,7 @@ class Motion:
             values = spectra.roots(spectra.Linear(matrices[None], lags[None]))[0][0]
             return values[np.isfinite(values)] if np.isfinite(values[0]) else values[:1]
         values = np.linalg.eigvals(matrices.sum(axis=0))
+        values = stability.unsplit(values + 0j, stability.largest_of(values))
         return values[np.argsort(-values.real)]
 
     def expand(self, u: np.ndarray) -> np.ndarray:

@@ -43,6 +43,7 @@ class Plane:
         if any(line.along == along and abs(line.at - at) < THIN / 10 for line, _ in self.lines):
             return False
         frame = self.frame
+        self.findings.begin("the line through", at_unit(frame, np.array([[at, at]]))[0])
         known = [np.zeros((0, 1 + frame.size)) if seen is None else seen]
         for branch in self.findings.of_kind(*LOCAL):
             x = branch.rows.x
@@ -68,7 +69,6 @@ class Plane:
         self.orbits += sum(each.rows.tests.size for each in line.findings.of_kind("cycle"))
         if self.cycles and self.orbits > _MOST_ORBITS and not frame.field.forced:
             self._give_up_cycles()
-        self.findings.advance(0, f"{len(self.lines)} lines")
         return True
 
     def _level(self, line: Line) -> float:
@@ -228,6 +228,8 @@ def survey_plane(findings: Findings, cycles: bool, marks: Marks) -> dict[str, An
             break
     plane.report(regions, evidence)
     if plane.cycles and any(branch.curve.kind == "PD" for branch in findings.branches):
-        findings.notes.append("the census leaves out the cycles that period doublings give")
+        findings.notes.append(
+            "the census leaves out the cycles that a second period doubling gives"
+        )
     findings.notes = [note for note in findings.notes if "followed to depth" not in note]
     return raster(frame, regions, evidence, plane.cycles, marked)

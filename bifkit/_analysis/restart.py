@@ -10,7 +10,7 @@ from bifkit._analysis.curve_search import (
     local_start,
     periodic_start,
 )
-from bifkit._analysis.detached import run
+from bifkit._analysis.runs import run
 from bifkit._analysis.starts import Start
 from bifkit._engine.rows import Rows
 from bifkit._errors import BifkitError
@@ -96,7 +96,7 @@ def connection_of_track(frame: Frame, track: Track) -> Begun:
         ends = np.array([leaving[-1], arriving[0]])
         curve = Cycles(frame, frame.log)
         curve.periodic = False
-        nodes, widths = fitted(curve, track, *times[ends])
+        nodes, widths, _ = fitted(curve, track, *times[ends])
         leg = saddles[distance[:, ends].argmin(axis=0)], nodes, widths * np.ptp(times[ends])
         for held in (0, 1):
             begun = connection.from_leg(frame, *leg, p, held)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bifkit._analysis import recurrence
 from bifkit._analysis.motion import Motion, growing
+from bifkit._budget import check_budget
 from bifkit._integrate.flow import Trajectory
 from bifkit._integrate.forcing import landmarks
 from bifkit._integrate.history import History
@@ -34,13 +35,12 @@ class Limit:
     attracting: bool = False
     unstable: bool = False
     doubts: tuple[str, ...] = ()
+    begin: float = np.nan  # the time at which the period starts, if not with the path
 
 
-class _Settling:
-    def __init__(
-        self, motion: Motion, start: np.ndarray | History, t0: float, effort: float
-    ) -> None:
-        self.motion, self.run = motion, motion.run(start, t0)
+class Settling:
+    def __init__(self, motion: Motion, run: Trajectory, effort: float) -> None:
+        self.motion, self.run = motion, run
         self.forced = motion.field.forced
         self.forcing_period = motion.field.period_value(motion.p) if self.forced else np.nan
         self.peaks, self.end = motion.scale, _FOREVER
@@ -49,6 +49,7 @@ class _Settling:
         self.extents = np.zeros((2, motion.field.size))
 
     def advance(self, steps: int) -> Path:
+        check_budget()
         if self.forced and self.end == _FOREVER:
             self._pass_the_last_pulse()
         return joined(list(self.run.chunks(self.end, steps)))
@@ -278,7 +279,7 @@ def settle(
     motion: Motion, start: np.ndarray | History, t0: float = 0.0, effort: float = 1.0
 ) -> Limit:
     """`effort` scales the budgets of steps."""
-    state = _Settling(motion, start, t0, effort)
+    state = Settling(motion, motion.run(start, t0), effort)
     steps, largest, rising = _FIRST_WINDOW, motion.scale, 0
     while True:
         path = state.advance(steps)

@@ -74,6 +74,14 @@ class Curve(ABC):
         """The rows beside which a turn of the parameter can only be the discretisation's error."""
         return np.zeros(len(rows), bool)
 
+    def resolves(self, rows: Rows, at: np.ndarray) -> np.ndarray:
+        """In which of the steps after the rows `at` the zero of a test can be told from noise."""
+        return np.ones(len(at), bool)
+
+    def name_jump(self, stabler: Rows, other: Rows) -> Special | None:
+        """What lies between two solutions that are almost the same, but differ in stability."""
+        return None
+
     def measure(self, rows: Rows) -> Rows:
         rows.spectrum, noise = self.spectrum(rows)
         return self.classify(rows, noise)

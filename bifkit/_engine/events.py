@@ -3,6 +3,7 @@
 import numpy as np
 
 from bifkit._engine.curve import Branch, Cause, Curve
+from bifkit._engine.jumps import changes, label_jumps
 from bifkit._engine.locate import Located, locate, probe_between
 from bifkit._engine.rows import UNTAGGED, Rows
 
@@ -22,7 +23,10 @@ def find_events(branch: Branch) -> None:
             break
     _find_test_zeros(branch)
     find_turns(branch, Cause.TURN)
-    _audit(branch)
+    if curve.free == 1 and (unexplained := _changes(branch.rows)).size:
+        label_jumps(branch, unexplained)
+    if (unexplained := _changes(branch.rows)).size:
+        branch.unexplained.append(branch.rows[unexplained])
 
 
 def _clear_of_turns(rows: Rows) -> Rows:
@@ -77,7 +81,7 @@ def _refined(curve: Curve, rows: Rows) -> Rows:
             suspects.append(_dips(rows.tests, _signs(rows.tests), rows)[0])
         low = np.concatenate(suspects)
         at = np.unique(np.concatenate([low - 1, low]))
-        at = at[rows.arc[at + 1] - rows.arc[at] > 0.25 * curve.stencil]
+        at = at[(rows.arc[at + 1] - rows.arc[at] > 0.25 * curve.stencil) & curve.resolves(rows, at)]
         if not at.size:
             break
         found = probe_between(curve, rows, at, np.full(at.size, 0.5))
@@ -193,6 +197,8 @@ def _find_test_zeros(branch: Branch) -> None:
             rows = rows.with_inserted(beside[found.solved], curve.measure(found[found.solved]))
             branch.rows = rows
     at, column = sign_changes(_signs(rows.tests), rows)
+    resolved = curve.resolves(rows, at)
+    at, column = at[resolved], column[resolved]
     if not at.size:
         return
 
@@ -204,9 +210,6 @@ def _find_test_zeros(branch: Branch) -> None:
     _record(branch, at, located, Cause.TEST, column)
 
 
-def _audit(branch: Branch) -> None:
-    """Keep the steps over which stability changes with no point to say why."""
-    rows = branch.rows
-    at = np.unique(sign_changes(rows.signs, rows)[0])
-    if at.size:
-        branch.unexplained.append(rows[at])
+def _changes(rows: Rows) -> np.ndarray:
+    """The steps over which stability changes with no point to say why."""
+    return changes(rows, sign_changes(rows.signs, rows)[0])

@@ -53,6 +53,10 @@ class System(Protocol):
     def storable(self) -> bool:
         """False if Newton's method calls back into this process."""
 
+    def drifts(self, constants: Array) -> Any:
+        """Whether solutions may slide in directions that change nothing, as a moving mesh does.
+        They are then predicted from tangents alone, as a slide would feed on itself."""
+
     def weights(self, x: Array, constants: Array, data: Any) -> Array:
         """The norm's weights. Unknowns of weight zero are only carried along."""
 
@@ -232,10 +236,12 @@ def walker(system: System, capacity: int) -> Callable[..., tuple[Array, Array]]:
             curved = marching & (weights > 0)
             gap = jnp.where(curved, (origin - x + chord * tangent) / chord**2, 0.0)
             bend = jnp.where(curved, (tangent - direction) / chord, 0.0)
-            cube = jnp.where(curved, (2 * gap - bend) / chord, 0.0)
+            drifts = system.drifts(job.constants)
+            square = jnp.where(drifts, bend / 2, 3 * gap - bend)
+            cube = jnp.where(curved & jnp.logical_not(drifts), (2 * gap - bend) / chord, 0.0)
             kept = [
                 jnp.where(good, new, old)
-                for new, old in zip((x, tangent, 3 * gap - bend, cube), state[3:7], strict=True)
+                for new, old in zip((x, tangent, square, cube), state[3:7], strict=True)
             ]
             taken = jnp.where(ended, 0, state.taken + good)
             filled = state.filled + (good | ended)

@@ -18,15 +18,36 @@ def _offsets(branch: Branch, unknown: int, values: np.ndarray) -> np.ndarray:
     return offset
 
 
-def _held(branch: Branch, unknown: int, at: np.ndarray, targets: np.ndarray) -> Located:
-    """Newton's method with the unknown at its target, from the interpolant's crossing."""
-    curve, rows = branch.curve, branch.rows
+def _guesses(
+    rows: Rows, unknown: int, at: np.ndarray, targets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where the interpolant crosses each target: the point, its direction and its fraction."""
     low, high, length = rows.x[at, unknown], rows.x[at + 1, unknown], np.diff(rows.arc)[at]
     fraction = (targets - low) / (high - low)
     for _ in range(3):
         guess, direction = rows.between(at, fraction)
         shift = np.nan_to_num((targets - guess[:, unknown]) / (direction[:, unknown] * length))
         fraction = np.clip(fraction + shift, 0, 1)
+    return guess, direction, fraction
+
+
+def interpolated(
+    branch: Branch, unknown: int, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Rows]:
+    """The steps on which an unknown has one of these values, which one, and guesses there."""
+    rows, side = branch.rows, np.sign(_offsets(branch, unknown, values))
+    at, which = np.nonzero((side[1:] != side[:-1]) & rows.joined[:, None])
+    once = (side[at, which] != 0) | (at == 0) | (side[at - 1, which] == 0)
+    at, which, found = at[once], which[once], rows[at[once]]
+    found.x, found.tangent = _guesses(rows, unknown, at, values[which])[:2]
+    return at, which, found
+
+
+def _held(branch: Branch, unknown: int, at: np.ndarray, targets: np.ndarray) -> Located:
+    """Newton's method with the unknown at its target, from the interpolant's crossing."""
+    curve, rows = branch.curve, branch.rows
+    low, high, length = rows.x[at, unknown], rows.x[at + 1, unknown], np.diff(rows.arc)[at]
+    guess, direction, fraction = _guesses(rows, unknown, at, targets)
     guess[:, unknown], normal = targets, np.zeros_like(guess)
     normal[:, unknown] = np.sign(high - low)
     found, weights = (

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bifkit._budget import check_budget
 from bifkit._engine import loop
 from bifkit._engine.loop import Control, Stop, System
 from bifkit._engine.rows import UNTAGGED, Rows
@@ -56,6 +57,7 @@ class Tracer:
 
     def _run(self, jobs: np.ndarray, control: Control) -> tuple[np.ndarray, np.ndarray]:
         """The rows of as many jobs as fit in one call, and the job of each."""
+        check_budget()
         cpu = on_cpu()
         lanes, queue, capacity = self.shape(cpu)
         padded = np.full((lanes * queue, jobs.shape[1]), -1.0)

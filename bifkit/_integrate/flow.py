@@ -12,7 +12,6 @@ from bifkit._integrate.path import Path, joined
 from bifkit._integrate.steppers import DEGREE
 from bifkit._model.field import Field
 
-ESCAPE = 1e8
 _CHUNK, _STOPS = 1024, 64
 _LARGEST = 1e300
 _WORTH = 200_000  # explicit steps that take about as long as compiling the stiff method
@@ -31,7 +30,7 @@ class Trajectory:
         scale: np.ndarray,
         tolerance: float,
         t0: float = 0.0,
-        escape: float = ESCAPE,
+        escape: np.ndarray | float = np.inf,
     ) -> None:
         self.field, self.p, self.origin = field, np.asarray(p, float), float(t0)
         self.tolerance = max(float(tolerance), 20 * EPSILON)
@@ -43,6 +42,7 @@ class Trajectory:
             self._bound = self.coordinates.inward(farthest)
         self.t, self.v, self.h = self.origin, self.coordinates.inward(u), 0.0
         self.steps, self.stiff, self._was_stiff = 0, False, False
+        self.stiff_after = 0  # steps before which the stiff method is not chosen
         self.floor = np.full(u.size, ABSOLUTE)
         self._start, self._scanned, self._span = u, self.t, np.inf
         self.delays = field.delay_values(self.p) if field.delay_count else np.zeros(0)
@@ -137,7 +137,7 @@ class Trajectory:
 
     def _choose_method(self, path: Path, stiff_share: float, end: float, budget: int) -> None:
         """Change to the stiff method only if that is worth compiling it."""
-        if len(path.pieces) < 32:
+        if len(path.pieces) < 32 or self.steps < self.stiff_after:
             return
         if self.stiff:
             self.stiff = stiff_share > 0.1
@@ -195,7 +195,7 @@ def flow(
     tolerance: float,
     max_steps: int,
     t0: float = 0.0,
-    escape: float = ESCAPE,
+    escape: np.ndarray | float = np.inf,
 ) -> Path:
     """The trajectory from `start`, a state or (with delays) a function of the time t <= t0.
 

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from bifkit._model import bessel
+
 
 class Function(NamedTuple):
     arity: int
@@ -119,28 +121,15 @@ def _bernoulli(xp: Any, x: Any) -> Any:
 
 
 def _bessel(name: str, sign: float) -> Function:
-    """A Bessel function of whole order, from SciPy, with 2 Z'_n = Z_(n-1) + sign Z_(n+1)."""
-
-    def on_host(n: Any, x: Any) -> Any:
-        import scipy.special
-
-        return np.asarray(getattr(scipy.special, name)(np.trunc(n), x), float)
-
-    @jax.custom_jvp
-    def value(n: Any, x: Any) -> Any:
-        shape = jax.ShapeDtypeStruct(np.shape(x), np.float64)
-        return jax.pure_callback(on_host, shape, n, x, vmap_method="broadcast_all")
-
-    @value.defjvp
-    def slope(primals: Any, tangents: Any) -> Any:
-        n, x = primals
-        return value(n, x), (value(n - 1, x) + sign * value(n + 1, x)) / 2 * tangents[1]
-
-    return Function(
-        2, on_host, lambda n, x: value(*jax.numpy.broadcast_arrays(jax.numpy.trunc(n), x))
-    )
+    return Function(2, bessel.on_host(name), bessel.in_jax(name, sign))
 
 
+def _excess(xp: Any, z: Any) -> Any:
+    """How far an exponent lies beyond those whose exponentials can safely be multiplied."""
+    return z - xp.clip(z, -_SAFE_EXPONENT, _SAFE_EXPONENT)
+
+
+_SAFE_EXPONENT = 40.0  # products of up to 16 such exponentials are finite
 _BERNOULLI = [1, -1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42, 0, -1 / 30, 0, 5 / 66, 0, -691 / 2730]
 
 BUILT_IN: dict[str, Function] = {
@@ -206,6 +195,8 @@ OPERATIONS: dict[str, Function] = BUILT_IN | {
     "population^": Function(
         2, partial(_numpy_power, population=True), partial(_jax_power, population=True)
     ),
+    "excess": Function(1, partial(_excess, np), lambda z: _excess(jax.numpy, lax.stop_gradient(z))),
+    "capped": Function(2, np.minimum, lambda z, cap: jax.numpy.where(z > cap, cap, z)),
     "x/expm1": _with_series(_bernoulli, [b / math.factorial(k) for k, b in enumerate(_BERNOULLI)]),
     "sin/x": _with_series(
         lambda xp, x: xp.sin(x) / x,

@@ -35,8 +35,25 @@ def switches(expressions: Sequence[Node], moves: Callable[[Node], bool]) -> list
     for power in _exposed_roots(roots, moving):
         base, exponent = (*operands(power, "^", "sqrt"), number(0.5))[:2]
         steep = call("&", call(">", exponent, number(0)), call("<", exponent, number(1)))
-        found[call("if", steep, base, number(1))] = None
+        found[call("if", steep, _signed_part(base), number(1))] = None
     return [each for each in rewrite(found, fold) if not isinstance(each, Number)]
+
+
+def _signed_part(root: Node) -> Node:
+    """The expression without the parts that are positive, but may underflow to zero."""
+    one = number(1)
+    signed: dict[int, Node] = {}
+    for node in walk([root]):
+        parts = [signed[id(each)] for each in operands(node, "+", "*", "/")]
+        base = [signed[id(each)] for each in operands(node, "^", "sqrt")[:1]]
+        positive = operands(node, "exp", "cosh") or (isinstance(node, Number) and node.value > 0)
+        if positive or parts == [one, one] or base == [one]:
+            signed[id(node)] = one
+        elif isinstance(node, Call) and node.function in ("*", "/"):
+            signed[id(node)] = call(node.function, *parts)
+        else:
+            signed[id(node)] = node
+    return signed[id(root)]
 
 
 def _switch(node: Call) -> Node | None:

@@ -21,6 +21,7 @@ from bifkit._model.expression import (
     walk,
 )
 from bifkit._model.functions import OPERATIONS
+from bifkit._model.overflow import without_overflow
 from bifkit._model.removable import without_removable_singularities
 from bifkit._model.vectorised import Vectorised
 
@@ -87,7 +88,7 @@ class Program:
         delays: Sequence[Node] = (),
     ) -> None:
         self.roots = rewrite(without_removable_singularities(rewrite(roots, fold)), fold)
-        self.roots = _widen_quotients(_guard_powers(self.roots, states), states)
+        self.roots = _widen_quotients(_guard_powers(without_overflow(self.roots), states), states)
         self.nodes = list(walk(self.roots))
         self._states = {name: i for i, name in enumerate(states)}
         self._parameters = {name: i for i, name in enumerate(parameters)}

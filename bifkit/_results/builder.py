@@ -12,8 +12,9 @@ from xarray.indexes import PandasIndex
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.rows import UNTAGGED, Rows, widened
 from bifkit._results.metadata import attributes
-from bifkit._results.naming import STABILITIES, labelled, stability
+from bifkit._results.naming import labelled, stability
 from bifkit._systems.frame import Frame
+from bifkit._systems.stability import WORDS
 from bifkit._systems.steady import end_rows
 
 _MEASURES = ("period", "frequency", "lyapunov_coefficient")
@@ -76,6 +77,7 @@ def _orbits(parts: Sequence[Columns]) -> dict[str, Any]:
         "multipliers_real": (("point", "mode"), moduli * np.cos(logs.imag)),
         "multipliers_imag": (("point", "mode"), imaginary),
         "log_multipliers": (("point", "mode"), logs.real),
+        "extrapolated": ("point", _stacked(parts, "extrapolated", filling=False).astype(bool)),
         "orbit_start": ("point", np.cumsum(sizes) - sizes),
         "orbit_size": ("point", sizes),
         "orbit_time": ("node", np.concatenate([part["orbit_time"] for part in having])),
@@ -163,7 +165,7 @@ def dataset(
     )
     for name in ("branch", "unstable", "stability"):
         variables[name] = ("point", _stacked(parts, name, filling=0).astype(np.int32))
-    variables["stability"] = ("point", STABILITIES[variables["stability"][1]])
+    variables["stability"] = ("point", WORDS[variables["stability"][1]])
     for name in ("kind", "stop"):
         variables[name] = ("point", _stacked(parts, name, filling=None))
     for name in _MEASURES:

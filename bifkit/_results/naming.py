@@ -8,16 +8,10 @@ import numpy as np
 
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._systems.samples import Samples
+from bifkit._systems.stability import NON_HYPERBOLIC, STABLE_CYCLE, UNDEFINED, kinds
 from bifkit._systems.steady import Steady
 
-STABILITIES = np.array(
-    [
-        *("stable node", "stable focus", "unstable node", "unstable focus", "saddle"),
-        *("stable cycle", "unstable cycle", "non-hyperbolic", "undefined"),
-    ],
-    object,
-)
-SADDLE, STABLE_CYCLE, NON_HYPERBOLIC, UNDEFINED = 4, 5, 7, 8
 # Points at which branches meet, and how far apart two copies of one may be, scaled.
 _SHARED = dict.fromkeys(("BP", "BPC", "CP", "BT", "ZH", "HH", "GH"), 2e-4)
 
@@ -25,23 +19,17 @@ _SHARED = dict.fromkeys(("BP", "BPC", "CP", "BT", "ZH", "HH", "GH"), 2e-4)
 def stability(
     curve: Any, rows: Rows, table: Mapping[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The number of unstable exponents, and the position in `STABILITIES`."""
+    """The number of unstable exponents, and the position in `stability.WORDS`."""
     unstable = (rows.signs > 0).sum(axis=1)
     if curve.kind in ("HOM", "HET"):
         return np.full(len(rows), -1), np.full(len(rows), UNDEFINED)
     spectrum = table["multipliers" if "multipliers" in table else "eigenvalues"]
     if curve.kind == "equilibrium":
-        repelling = (unstable == curve.frame.size) & (not curve.frame.field.delay_count)
-        leading = np.where(repelling, spectrum[:, -1], spectrum[:, 0])
-        words = np.where(repelling | (unstable == 0), 2 * repelling + (leading.imag != 0), SADDLE)
+        words = kinds(spectrum, rows.signs, not curve.frame.field.delay_count)
     else:
-        words = (
-            STABLE_CYCLE + (unstable > 0)
-            if curve.kind == "cycle"
-            else np.full(len(rows), NON_HYPERBOLIC)
-        )
-    words[(rows.signs == 0).any(axis=1)] = NON_HYPERBOLIC
-    undefined = np.isnan(spectrum[:, 0]) | curve.kinks(rows)[1]
+        hyperbolic = (rows.signs != 0).all(axis=1) & (curve.kind == "cycle")
+        words = np.where(hyperbolic, STABLE_CYCLE + (unstable > 0), NON_HYPERBOLIC)
+    undefined = np.isnan(spectrum[:, 0]) & (not isinstance(curve, Samples)) | curve.kinks(rows)[1]
     return np.where(undefined, -1, unstable), np.where(undefined, UNDEFINED, words)
 
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from bifkit._engine.linear import eliminate, orthonormalised, product, put, solve_scaled, take
 from bifkit._model.field import Field
@@ -44,6 +45,7 @@ class OrbitSystem:
     capacity: int
     degree: int
     copies = 1  # of the state, in y
+    stretches = 0  # unknowns after the nodes of each interval
     adaptive, storable = True, True
 
     def __repr__(self) -> str:
@@ -70,18 +72,31 @@ class OrbitSystem:
         return self.copies * self.field.size
 
     @property
+    def interval_size(self) -> int:
+        return (self.degree + 1) * self.width + self.stretches
+
+    @property
     def size(self) -> int:
-        return self.scalar_count + self.capacity * (self.degree + 1) * self.width
+        return self.scalar_count + self.capacity * self.interval_size
 
     @property
     def payload_size(self) -> int:
         return ERRORS + self.capacity
 
+    def blocks(self, x: Any) -> Any:
+        """The unknowns of each interval."""
+        count = (x.shape[-1] - self.scalar_count) // self.interval_size
+        return x[..., self.scalar_count :].reshape(*x.shape[:-1], count, self.interval_size)
+
     def nodes(self, x: Any) -> Any:
-        count = (x.shape[-1] - self.scalar_count) // ((self.degree + 1) * self.width)
-        return x[..., self.scalar_count :].reshape(
-            *x.shape[:-1], count, self.degree + 1, self.width
-        )
+        blocks = self.blocks(x)[..., : self.interval_size - self.stretches]
+        return blocks.reshape(*blocks.shape[:-1], self.degree + 1, self.width)
+
+    def widths(self, x: Any, known: Constants, xp: Any = jnp) -> Any:
+        return known.widths
+
+    def drifts(self, constants: Array) -> Any:
+        return False
 
     def unpack(self, constants: Any) -> Constants:
         p, d = len(self.field.parameters), self.width
@@ -91,17 +106,21 @@ class OrbitSystem:
     def further_weights(self, known: Constants, xp: Any) -> Any:
         return xp.zeros((*known.p.shape[:-1], self.further))
 
+    def stretch_weights(self, active: Any, xp: Any) -> Any:
+        return xp.zeros((*active.shape, 0))
+
     def weights(self, x: Any, constants: Any, data: Setting, xp: Any = jnp) -> Any:
         known, batch = self.unpack(constants), x.shape[:-1]
         active = known.widths > 0
         share = active / xp.sqrt(active.sum(axis=-1, keepdims=True) * (self.degree + 1.0))
-        nodes = xp.broadcast_to(
-            share[..., None, None] / known.scale[..., None, None, :], self.nodes(x).shape
-        )
+        blocks = share[..., None] / xp.tile(known.scale, self.degree + 1)[..., None, :]
+        if self.stretches:
+            blocks = xp.concatenate([blocks, self.stretch_weights(active, xp)], axis=-1)
+        blocks = xp.broadcast_to(blocks, self.blocks(x).shape)
         first = xp.append(PARAMETER_WEIGHT * data.free[:, -1], PERIOD_WEIGHT)
         parts = [xp.broadcast_to(first, (*batch, self.free + 1)), self.further_weights(known, xp)]
         return xp.concatenate(
-            [*parts, nodes.reshape(*batch, x.shape[-1] - self.scalar_count)], axis=-1
+            [*parts, blocks.reshape(*batch, x.shape[-1] - self.scalar_count)], axis=-1
         )
 
     def parameters(self, scalars: Array, known: Constants, data: Setting) -> Array:
@@ -162,17 +181,25 @@ class OrbitSystem:
         """False for states on their invariant zero, which rounding must not move."""
         return (jnp.pad(data.states[3], (0, self.width - self.field.size)) == 0) | (nodes != 0)
 
-    def newton(
-        self, x: Array, guess: Array, border: Array, constants: Array, data: Setting
-    ) -> tuple[Array, Array, Array]:
-        known, local = self.unpack(constants), basis(self.degree)
-        m, d, count = self.degree, self.width, self.scalar_count
-        scalars, nodes, scale = x[:count], self.nodes(x), known.scale
-        intervals = jnp.sum(known.widths > 0, dtype=jnp.int32)
-        guesses, borders = self.nodes(guess), self.nodes(border)
-        anchored = len(jax.eval_shape(self.anchors, nodes[0], known))
-        both = jnp.asarray(np.vstack([local.values, local.slopes]))
-        derivative = local.slopes[:m, None, :, None] * np.eye(d)[:, None]
+    def pulls(
+        self, nodes: Float[Array, "node state"], known: Constants
+    ) -> tuple[Float[Array, "2 node*state"], Float[Array, " 2"], Float[Array, " 2"]]:
+        """With `stretches`, how an interval pulls on its two ends: the derivatives by its scaled
+        nodes, by its stretch and by log T."""
+        raise NotImplementedError
+
+    def _interval(
+        self,
+        nodes: Float[Array, "node state"],
+        h: Array,
+        place: Array,
+        scalars: Array,
+        known: Constants,
+        data: Setting,
+    ) -> tuple[Array, Array, Array, Array, Array]:
+        """One interval's scaled equations: their derivatives by the nodes, by the logarithm of the
+        width, and by the scalars with -F last. Then its error, and its share of the divergence."""
+        local, m, d, scale = basis(self.degree), self.degree, self.width, known.scale
 
         def linearised(y: Array, place: Array) -> tuple[Array, Array]:
             def rate(z: Array) -> tuple[Array, Array]:
@@ -181,84 +208,124 @@ class OrbitSystem:
 
             return jax.jacfwd(rate, has_aux=True)(jnp.concatenate([y, scalars]))
 
+        both = jnp.asarray(np.vstack([local.values, local.slopes]))
+        y, slopes = jnp.split(product(both, nodes), 2)
+        jacobian, rate = lax.optimization_barrier(jax.vmap(linearised)(y, place + h * local.points))
+        defect, jacobian = slopes - h * rate, h * jacobian
+        diagonal = jnp.sum(jacobian[:, :, :d] * np.eye(d), axis=2)
+        divergence = jnp.sum(diagonal[:m, : self.field.size] * local.gauss_weights[:, None])
+        by_state = jacobian[:m, :, None, :d] * (scale / scale[:, None])[:, None]
+        by_node = local.slopes[:m, None, :, None] * np.eye(d)[:, None]
+        by_node = (by_node - by_state * local.values[:m, None, :, None]).reshape(m * d, -1)
+        rest = -jnp.concatenate([jacobian[:m, :, d:], defect[:m, :, None]], axis=2) / scale[:, None]
+        by_width, error = (-h * rate[:m] / scale).ravel(), self.errors(defect, diagonal[m:], known)
+        return by_node, by_width, rest.reshape(m * d, -1), error, divergence
+
+    def _columns(
+        self, by_node: Array, by_stretch: Any, by_pulls: tuple[Any, Any] = (0, 0)
+    ) -> Array:
+        """An interval's columns: [first node, its pull, inner nodes, stretch, last node, its pull].
+
+        A fixed mesh has only the nodes."""
+        if not self.stretches:
+            return by_node
+        first, inner, last = jnp.split(by_node, [self.width, self.degree * self.width], axis=1)
+        left, stretch, right = (
+            jnp.broadcast_to(jnp.asarray(each, float), len(by_node))[:, None]
+            for each in (by_pulls[0], by_stretch, by_pulls[1])
+        )
+        return jnp.concatenate([first, left, inner, stretch, last, right], axis=1)
+
+    def newton(
+        self, x: Array, guess: Array, border: Array, constants: Array, data: Setting
+    ) -> tuple[Array, Array, Array]:
+        known, local, mobile = self.unpack(constants), basis(self.degree), self.drifts(constants)
+        m, d, count = self.degree, self.width, self.scalar_count
+        joint, inner = d + self.stretches, m * d + 2 * self.stretches  # columns of each kind
+        scalars, nodes, scale = x[:count], self.nodes(x), known.scale
+        widths, intervals = self.widths(x, known), jnp.sum(known.widths > 0, dtype=jnp.int32)
+        guesses, borders = self.nodes(guess), self.blocks(border)
+        anchored = len(jax.eval_shape(self.anchors, nodes[0], known))
+
         def condense(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             chain, pivots, errors, place, divergence = carry
-            h, (y, slopes) = take(known.widths, j), jnp.split(product(both, take(nodes, j)), 2)
-            jacobian, rate = lax.optimization_barrier(
-                jax.vmap(linearised)(y, place + h * local.points)
+            h, own, along = take(widths, j), take(nodes, j), take(borders, j)
+            by_node, by_width, rest, error, part = self._interval(
+                own, h, place, scalars, known, data
             )
-            defect, jacobian = slopes - h * rate, h * jacobian
-            diagonal = jnp.sum(jacobian[:, :, :d] * np.eye(d), axis=2)
-            divergence += jnp.sum(diagonal[:m, : self.field.size] * local.gauss_weights[:, None])
-            errors = put(errors, self.errors(defect, diagonal[m:], known), j)
-            by_state = jacobian[:m, :, None, :d] * (scale / scale[:, None])[:, None]
-            by_node = (derivative - by_state * local.values[:m, None, :, None]).reshape(m * d, -1)
-            rest = (
-                -jnp.concatenate([jacobian[:m, :, d:], defect[:m, :, None]], axis=2)
-                / scale[:, None]
-            )
-            equations = jnp.concatenate(
-                [by_node, jnp.zeros((m * d, d)), rest.reshape(m * d, -1)], axis=1
-            )
+            equations = self._columns(by_node, by_width)
             anchors = [
                 a * local.quadrature[:, None] / scale for a in self.anchors(take(guesses, j), known)
             ]
-            sums = jnp.stack([*anchors, take(borders, j) * scale]).reshape(anchored + 1, -1)
-            carried = jnp.concatenate(
-                [chain[:, :d], jnp.zeros((len(chain), m * d)), chain[:, d:]], axis=1
-            )
-            carried += jnp.pad(sums, ((d, 0), (0, d + count + 1)))
-            offset = ((take(nodes, j) - take(guesses, j)) / scale).ravel()
+            sums = jnp.stack([*anchors, along[: own.size].reshape(own.shape) * scale])
+            sums = sums.reshape(anchored + 1, -1)
+            if self.stretches:
+                by_node, by_stretch, by_period = self.pulls(own, known)
+                ratio = h / take(widths, jnp.where(j + 1 < intervals, j + 1, 0))
+                ends = np.array([1.0, 0.0]), np.array([0.0, -1.0]) * ratio
+                equations = jnp.concatenate([equations, self._columns(by_node, by_stretch, ends)])
+                by_period = by_period[:, None] * (np.arange(count + 1) == self.free)
+                rest = jnp.concatenate([rest, by_period])
+                # The widths keep their sum, in place of the phase condition.
+                sums = sums * jnp.stack([~mobile, True])[:, None]
+            offset = ((own - take(guesses, j)) / scale).ravel()
             missed = product(sums, offset) * (np.arange(anchored + 1) < anchored)
-            carried -= jnp.pad(missed[:, None], ((d, 0), (carried.shape[1] - 1, 0)))
+            sums = self._columns(sums, jnp.stack([h * mobile, along[-1]]))
+            equations = jnp.concatenate([equations, jnp.zeros((inner, joint)), rest], axis=1)
+            carried = jnp.concatenate(
+                [chain[:, :joint], jnp.zeros((len(chain), inner)), chain[:, joint:]], axis=1
+            )
+            carried += jnp.pad(sums, ((joint, 0), (0, joint + count + 1)))
+            carried -= jnp.pad(missed[:, None], ((joint, 0), (carried.shape[1] - 1, 0)))
             # Pivots prefer the chain, or back substitution would run against the stable modes.
             stacked = jnp.concatenate([equations * 2.0**-8, carried])
-            reduced = eliminate(stacked, m * d, m * d + d)
-            chain = orthonormalised(reduced[m * d :], d, 2 * d)
-            return chain, put(pivots, reduced[: m * d], j), errors, place + h, divergence
+            reduced = eliminate(stacked, inner, inner + joint)
+            chain = orthonormalised(reduced[inner:], joint, 2 * joint)
+            pivots, errors = put(pivots, reduced[:inner], j), put(errors, error, j)
+            return chain, pivots, errors, place + h, divergence + part
 
         # The chain's columns are the current mesh point, the first one, the scalars, and -F.
-        opening = np.pad(np.hstack([np.eye(d), -np.eye(d)]), ((0, anchored), (0, count + 1)))
-        chain = jnp.concatenate([opening, jnp.pad(border[:count], (2 * d, 1))[None]])
-        pivots, zero = jnp.zeros((self.capacity, m * d, 2 * d + count + 1)), jnp.float64(0)
+        opening = np.pad(np.kron([1, -1], np.eye(joint)), ((0, anchored), (0, count + 1)))
+        chain = jnp.concatenate([opening, jnp.pad(border[:count], (2 * joint, 1))[None]])
+        pivots, zero = jnp.zeros((self.capacity, inner, 2 * joint + count + 1)), jnp.float64(0)
         start = (chain, pivots, jnp.zeros(self.capacity), zero, zero)
         chain, pivots, errors, _, divergence = lax.fori_loop(
             jnp.int32(0), intervals, condense, start
         )
 
         def boundary(z: Array) -> tuple[Array, Array]:
-            value = self.boundary(z[d : 2 * d], z[:d], z[2 * d :], known, data)
-            return value, value
+            last, first = z[:joint], z[joint : 2 * joint]
+            value = self.boundary(first[:d], last[:d], z[2 * joint :], known, data)
+            return (jnp.concatenate([value, last[d:] - first[d:]]),) * 2
 
-        ends = jnp.concatenate([take(nodes, intervals - 1)[m], nodes[0, 0], scalars])
-        jacobian, value = jax.jacfwd(boundary, has_aux=True)(ends)
-        units = jnp.concatenate([scale, scale, jnp.ones(count)])
-        matrix = jnp.concatenate([jacobian * units, chain[:, :-1]])
+        ends = [
+            jnp.pad(each, (0, joint - d)) for each in (take(nodes, intervals - 1)[m], nodes[0, 0])
+        ]
+        jacobian, value = jax.jacfwd(boundary, has_aux=True)(jnp.concatenate([*ends, scalars]))
+        units = jnp.tile(jnp.pad(scale, (0, joint - d), constant_values=1.0), 2)
+        matrix = jnp.concatenate([jacobian * jnp.append(units, np.ones(count)), chain[:, :-1]])
         right = jnp.stack(
             [jnp.concatenate([-value, chain[:, -1]]), np.eye(len(matrix))[-1]], axis=1
         )
         weights = self.weights(x, constants, data)[:count]
         solved = solve_scaled(
-            matrix, right, jnp.append(jnp.ones(2 * d), jnp.where(weights > 0, weights, 1.0))
+            matrix, right, jnp.append(jnp.ones(2 * joint), jnp.where(weights > 0, weights, 1.0))
         )
-        tail = jnp.concatenate([solved[d:], jnp.array([[-1.0, 0.0]])])
+        tail = jnp.concatenate([solved[joint:], jnp.array([[-1.0, 0.0]])])
 
         def expand(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             following, result = carry
             j = intervals - 1 - k
-            inner = -jnp.sum(
+            found = -jnp.sum(
                 take(pivots, j)[:, :, None] * jnp.concatenate([following, tail]), axis=1
             )
-            block = jnp.concatenate([inner, following]).reshape(m + 1, d, 2) * scale[:, None]
-            return inner[:d], put(result, block * self.moving(take(nodes, j), data)[..., None], j)
+            stretch = inner - self.stretches
+            block = jnp.concatenate([found[:d], found[joint:stretch], following[:d]])
+            block *= (scale * self.moving(take(nodes, j), data)).reshape(-1, 1)
+            return found[:joint], put(result, jnp.concatenate([block, found[stretch:]]), j)
 
-        result = lax.fori_loop(
-            jnp.int32(0), intervals, expand, (solved[:d], jnp.zeros((*nodes.shape, 2)))
-        )[1]
-        result = jnp.concatenate([solved[2 * d :], result.reshape(-1, 2)])
+        start = solved[:joint], jnp.zeros((self.capacity, self.interval_size, 2))
+        result = lax.fori_loop(jnp.int32(0), intervals, expand, start)[1]
+        step, tangent = jnp.concatenate([solved[2 * joint :], result.reshape(-1, 2)]).T
         strain = jnp.maximum(jnp.max(errors), self.strain(x, known))
-        return (
-            result[:, 0],
-            result[:, 1],
-            jnp.concatenate([jnp.stack([strain, divergence]), errors]),
-        )
+        return step, tangent, jnp.concatenate([jnp.stack([strain, divergence]), errors])

@@ -1,7 +1,7 @@
 """Cycles in one parameter: u' = T f(u, p) on [0, 1], u(1) = u(0), and a phase condition."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,11 @@ from bifkit._systems.delay_collocation import DelayCycleSystem
 from bifkit._systems.divergence import diverges
 from bifkit._systems.frame import Frame
 from bifkit._systems.mesh import Shape
-from bifkit._systems.orbit_march import Ending, whole
+from bifkit._systems.moving_mesh import MovingMeshSystem
+from bifkit._systems.orbit_march import Ending, reaches, whole
+from bifkit._systems.patience import Patience
 from bifkit._systems.periodic import AT_DOUBLING, AT_FACE, AT_HOPF, Periodic
+from bifkit._systems.problem import CUT, JOINED
 from bifkit._systems.spectra import in_order
 
 LARGEST_ODE, LARGEST_DELAY = 40, 12  # states for which cycles are followed
@@ -23,6 +26,8 @@ _SAME_ON_KINK = 2e-2  # collocation is of low order across a kink
 _RELIABLE = 1e-3  # the largest error in the logarithm of a multiplier
 _LATE = 1e-4  # of the range
 _RIPPLE = 1e-4  # the error of a tangent's scaled parameter
+_UNEVEN = 6.0  # a mesh whose widths differ by this factor has fronts, and moves with them
+_HUGE = 16.0  # in the logarithm of a multiplier, which then magnifies the mesh tolerance past 1
 _SLANTS = (0.0, 1.0, -1.0, 5.0, -5.0)
 
 
@@ -43,18 +48,34 @@ class Cycles(Periodic):
     def __init__(self, base: Frame, log: np.ndarray, degree: int = mesh.DEGREE) -> None:
         if base.field.delay_count:
             self.system_type = DelayCycleSystem
+        elif not base.field.forced:
+            self.system_type = MovingMeshSystem
         super().__init__(base, log, degree)
         self._asymptotes: list[Asymptote] = []
+        self.patience: Patience | None = None  # without it, a branch is followed to its ends
+        self.loose_ends: list[np.ndarray] = []  # of other branches, as signatures
+
+    def extras(self, shape: Shape) -> np.ndarray:
+        mobile = shape.widths.max() > _UNEVEN * shape.widths.min()
+        return np.array([shape.multiple, mobile][: self.layout.extra_constants], float)
+
+    def _beyond(self, rows: Rows, asymptote: Asymptote) -> np.ndarray:
+        unit = self.frame.unit(rows.x[:, :1])[:, 0]
+        return (self.period(rows) > asymptote.period) & (np.abs(unit - asymptote.place) < _LATE)
 
     def multipliers(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         values, trivial = super().multipliers(rows)
-        unit, period = self.frame.unit(rows.x[:, :1])[:, 0], self.period(rows)
         for each in self._asymptotes:
-            lost = (period > each.period) & (np.abs(unit - each.place) < _LATE)
-            width = max(values.shape[1], len(each.logs))
-            values = widened(values, width, np.nan)
-            values[lost], trivial[lost] = widened(each.at(period[lost]), width, np.nan), _RELIABLE
+            lost, width = self._beyond(rows, each), max(values.shape[1], len(each.logs))
+            values, trivial[lost] = widened(values, width, np.nan), _RELIABLE
+            values[lost] = widened(each.at(self.period(rows)[lost]), width, np.nan)
         return values, trivial
+
+    def table(self, rows: Rows) -> dict[str, Any]:
+        beyond = [self._beyond(rows, each) for each in self._asymptotes]
+        return super().table(rows) | {
+            "extrapolated": np.any([np.zeros(len(rows), bool), *beyond], 0)
+        }
 
     def _measure_to_the_ends(self, branch: Branch) -> None:
         """Near a saddle with real leading rates, the multipliers' logarithms grow linearly with the
@@ -126,12 +147,42 @@ class Cycles(Periodic):
                 specials.append(Special("BPC", "branch point of cycles"))
         return specials
 
+    def resolves(self, rows: Rows, at: np.ndarray) -> np.ndarray:
+        """A huge multiplier changes sign in a window far narrower than rounding, or by error."""
+        return np.fmin(*(rows.spectrum[side, 0].real for side in (at, at + 1))) < _HUGE
+
+    def name_jump(self, stabler: Rows, other: Rows) -> Special | None:
+        """By how many real multipliers lie beyond 1, and beyond -1, on either side."""
+        both = concatenate([stabler, other])
+        beyond = [(both.signs > 0) & (both.spectrum.imag == angle) for angle in (0, np.pi)]
+        folds, flips = (np.logical_xor.reduce(each.ravel()) for each in beyond)
+        if self.kinks(both)[0].any() or np.isnan(both.spectrum[:, 0]).any():
+            return None
+        if flips:
+            return Special("PD", "period doubling")
+        if folds:
+            turns = self.is_canard(both).any() or both.tangent[:, 0].prod() <= 0
+            return Special("LPC", "fold of cycles") if turns else None
+        angle = abs(other.spectrum[0, (stabler.signs > 0).sum()].imag)
+        return Special("NS", "torus", {"angle": angle}) if 0 < angle < np.pi else None
+
+    def is_canard(self, rows: Rows) -> np.ndarray:
+        """Whether the orbit changes while the parameter all but stands still."""
+        return np.abs(rows.tangent[:, 0]) < _RIPPLE * np.diff(self.frame.span[:, 0])
+
+    def is_extreme(self, rows: Rows) -> np.ndarray:
+        """Whether the cycle is a canard, or so unstable that its errors fill it."""
+        return self.is_canard(rows) | ~(rows.spectrum[:, 0].real < _HUGE)
+
     def watch(self, pieces: list[Rows], final: bool) -> Ending | None:
         if ending := self.collapses(pieces):
             return ending
-        if self.frame.field.forced:
-            return None
-        return diverges(self, pieces, final, self.frame.options.max_period or self.wanted_period)
+        if any(reaches(self, pieces, end) for end in self.loose_ends):
+            return Ending(JOINED)
+        cut = not final and self.patience is not None and self.patience.is_lost(self, pieces)
+        wanted = self.frame.options.max_period or self.wanted_period
+        ending = None if self.frame.field.forced else diverges(self, pieces, final or cut, wanted)
+        return ending or (Ending(CUT) if cut else None)
 
     def follow(self, start: Rows, origin: tuple[Rows, Ending] | None = None) -> Branch:
         branch = whole(self, start, self.watch, origin)
@@ -250,6 +301,7 @@ def from_doubling(curve: Cycles, point: Rows) -> tuple[Cycles, Rows, Rows] | Non
 def from_branch_point(curve: Cycles, point: Rows) -> list[tuple[Cycles, Rows]]:
     """Cycles on both halves of the branch that crosses at a branch point of cycles."""
     shape, mode, stretch = _mode(curve, point, 1.0)
+    shape = shape.on_fixed_mesh() if np.any(shape.stretch) else shape
     x, other, constants = curve.pack(shape.heading([0.0, stretch], mode))
     weights, along = curve.weights(x, constants)[0], curve.pack(shape)[1][0]
     other = other[0] / np.linalg.norm(weights * other[0])

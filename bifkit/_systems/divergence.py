@@ -16,8 +16,16 @@ from bifkit._systems.orbit_march import Ending
 from bifkit._systems.problem import AT_RANGE
 from bifkit._systems.roots import converge, distinct
 
-_WINDOW = np.log(1.3)  # the parameter's drift is measured while the period grows by this factor
+_WINDOW = np.log(1.3)  # all evidence is taken while the period grows by this factor
+# The parameter's drift over that window, as a share of its range: at which it has converged, at
+# which the mesh's error may hide further convergence, and at which a branch that must end anyway
+# is still plainly converging.
 _CONVERGED, _NOISY, _PLAUSIBLE = 2e-9, 1e-6, 1e-3
+# Distances to a saddle, over the orbit's extent: at which it is near, at which the orbit has
+# reached it, and at which the mesh's error hides any further approach.
+_NEAR, _REACHED, _UNRESOLVED = 2e-2, 1e-3, 1e-6
+_EXPLAINED = 0.5  # the least share of the period's growth for which the saddles must account
+_LINGERING = 60.0  # e-folds of the slowest rate in a period, past which nothing changes in float64
 
 
 class Saddles(NamedTuple):
@@ -60,7 +68,7 @@ def distances(curve: Orbits, shape: Shape, v: np.ndarray) -> np.ndarray:
     return np.abs((orbit - v[:, None, None]) / unit).max(axis=3)
 
 
-def saddles_near(curve: Orbits, shape: Shape, within: float = 2e-2) -> Saddles:
+def saddles_near(curve: Orbits, shape: Shape, within: float = _NEAR) -> Saddles:
     near = converge(curve.base, slow_points(curve, shape), shape.p, boxed=False, iterations=10)
     v = distinct(curve.base, near).v
     distance = distances(curve, shape, v).min(axis=(1, 2)) if len(v) else np.zeros(0)
@@ -86,8 +94,57 @@ def describe_connection(frame: Frame, v: np.ndarray, roots: np.ndarray, p: np.nd
     return Special("HOM" if len(v) == 1 else "HET", detail, found, saddles=frame.states(v, p))
 
 
+def _earlier(curve: Orbits, pieces: list[Rows], back: int) -> Shape:
+    for piece in reversed(pieces):
+        if back <= len(piece):
+            break
+        back -= len(piece)
+    return curve.shape(piece, len(piece) - back)
+
+
+def approached(curve: Orbits, earlier: Shape, shape: Shape) -> tuple[Saddles, np.ndarray]:
+    """Is a saddle approached? Those to which the orbit has come nearer, and how near it was."""
+    saddles = saddles_near(curve, shape)
+    if not len(saddles.v):
+        return saddles, np.zeros(0)
+    before = distances(curve, earlier, saddles.v).min(axis=(1, 2))
+    closing = (saddles.distance < 0.7 * before) | (saddles.distance < _UNRESOLVED)
+    return Saddles(*(each[closing] for each in saddles)), before[closing]
+
+
+def at_the_predicted_rate(saddles: Saddles, before: np.ndarray, longer: float) -> bool:
+    """Does the approach explain why the period is so much `longer`?
+
+    Coming an e-fold nearer to a saddle takes 1/|λs| + 1/λu more time, for its leading rates, or
+    less along other directions. A canard's period grows while its distance hardly changes."""
+    stable, unstable = leading_rates(saddles.roots)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        nearer = np.where(saddles.distance < _UNRESOLVED, np.inf, np.log(before / saddles.distance))
+    return bool(nearer @ (1 / unstable - 1 / stable) > _EXPLAINED * longer)
+
+
+def time_near(curve: Orbits, shape: Shape, v: np.ndarray, reach: np.ndarray) -> float:
+    """How long the orbit stays within `reach` of any of the states v."""
+    near = (distances(curve, shape, v) < reach[:, None, None]).any(axis=0)
+    share = shape.widths @ near @ mesh.basis(shape.degree).quadrature
+    return float(share * np.exp(shape.scalars[0, curve.free]))
+
+
+def _connection(curve: Orbits, earlier: Shape, shape: Shape) -> Saddles | None:
+    """The saddles at which a cycle spends all the time by which its period has grown."""
+    saddles, before = approached(curve, earlier, shape)
+    longer = np.exp(shape.scalars[0, 1]) - np.exp(earlier.scalars[0, 1])
+    if not len(saddles.v) or not at_the_predicted_rate(saddles, before, longer):
+        return None
+    reach = np.maximum(10 * before, _REACHED)
+    stays = [time_near(curve, each, saddles.v, reach) for each in (earlier, shape)]
+    return saddles if stays[1] - stays[0] > _EXPLAINED * longer else None
+
+
 def diverges(curve: Orbits, pieces: list[Rows], final: bool, wanted_period: float) -> Ending | None:
-    """The end of a one-parameter branch whose parameter has converged as its period grew."""
+    """The end of a one-parameter branch whose parameter has converged as its period grew.
+
+    If the branch is `final`, it cannot go on for better evidence."""
     heads = np.concatenate([piece.x[:, :2] for piece in pieces[-60:]])
     shorter = np.flatnonzero(heads[:, 1] <= heads[-1, 1] - _WINDOW)
     if not shorter.size or (not final and np.exp(heads[-1, 1]) < wanted_period):
@@ -96,37 +153,32 @@ def diverges(curve: Orbits, pieces: list[Rows], final: bool, wanted_period: floa
     drift = np.ptp(unit)
     if drift > (_PLAUSIBLE if final else _NOISY):
         return None
-    rows, back = pieces[-1], len(window)
-    shape = curve.shape(rows, len(rows) - 1)
-    for piece in reversed(pieces):
-        if back <= len(piece):
-            earlier = curve.shape(piece, len(piece) - back)
-            break
-        back -= len(piece)
-    saddles = saddles_near(curve, shape)
-    if len(saddles.v):
-        before = distances(curve, earlier, saddles.v).min(axis=(1, 2))
-        closing = (saddles.distance < 0.7 * before) | (saddles.distance < 1e-6)
-        saddles = Saddles(*(each[closing] for each in saddles))
-    if len(saddles.v):
-        stable, unstable = leading_rates(saddles.roots)
-        lingering = np.minimum(-stable, unstable).min() * np.exp(window[-1, 1]) > 60 * len(stable)
-        # An orbit that passes saddles twice grows so ill-conditioned that the steps shrink.
-        crawling = len(heads) > 30 and heads[-1, 1] - heads[-30, 1] < 0.2 * _WINDOW
-        if not (drift < _CONVERGED or lingering or crawling or final):
-            return None
-        special = describe_connection(curve.base, saddles.v, saddles.roots, shape.p)
-        last_change = np.ptp(window[window[:, 1] >= window[-1, 1] - 0.5 * _WINDOW, 0])
-        special.error = np.array(
-            [(last_change or np.ptp(window[:, 0])) * (1 if drift < _CONVERGED else 8)]
-        )
-        special.error += 1e-4 * curve.tolerance * np.diff(curve.frame.span[:, 0])
-        return Ending(
-            "a homoclinic orbit" if special.type == "HOM" else "a heteroclinic cycle", special
-        )
-    if min(unit[-1], 1 - unit[-1]) < 5 * drift and drift < _NOISY:
-        return Ending(AT_RANGE)
-    return _on_fold(curve, pieces, shape, window)
+    shape = _earlier(curve, pieces, 1)
+    saddles = _connection(curve, _earlier(curve, pieces, len(window)), shape)
+    if saddles is None:
+        if min(unit[-1], 1 - unit[-1]) < 5 * drift and drift < _NOISY:
+            return Ending(AT_RANGE)
+        return _on_fold(curve, pieces, shape, window)
+    stable, unstable = leading_rates(saddles.roots)
+    slowest = np.minimum(-stable, unstable).min()
+    lingering = slowest * np.exp(window[-1, 1]) > _LINGERING * len(stable)
+    # An orbit that passes saddles twice grows so ill-conditioned that the steps shrink.
+    crawling = len(heads) > 30 and heads[-1, 1] - heads[-30, 1] < 0.2 * _WINDOW
+    if not (drift < _CONVERGED or lingering or crawling or final):
+        return None
+    # Near a connection the parameter is off by at least the square of the distance. Along a
+    # canard it stands still, however far the saddle is.
+    if saddles.distance.max() > max(_REACHED, final * np.sqrt(drift) / _NEAR):
+        return None
+    special = describe_connection(curve.base, saddles.v, saddles.roots, shape.p)
+    last_change = np.ptp(window[window[:, 1] >= window[-1, 1] - 0.5 * _WINDOW, 0])
+    special.error = np.array(
+        [(last_change or np.ptp(window[:, 0])) * (1 if drift < _CONVERGED else 8)]
+    )
+    special.error += 1e-4 * curve.tolerance * np.diff(curve.frame.span[:, 0])
+    return Ending(
+        "a homoclinic orbit" if special.type == "HOM" else "a heteroclinic cycle", special
+    )
 
 
 def _on_fold(curve: Orbits, pieces: list[Rows], shape: Shape, window: np.ndarray) -> Ending | None:
@@ -143,7 +195,7 @@ def _on_fold(curve: Orbits, pieces: list[Rows], shape: Shape, window: np.ndarray
     branch = equilibria.follow_all(start, allowance=5, step=1e-3)
     for row, fold in branch.points("LP"):
         at = branch.rows[row]
-        near = distances(curve, shape, equilibria.state(at)).min() < 2e-2
+        near = distances(curve, shape, equilibria.state(at)).min() < _NEAR
         if near and abs(at.x[0, 0] - limit) < 0.5 * abs(window[0, 0] - limit):
             last = pieces[-1][[len(pieces[-1]) - 1]]
             last.x[0, 0], last.piece = at.x[0, 0], last.piece + 1

@@ -12,7 +12,9 @@ from bifkit._systems.derivatives import linearise, steady
 from bifkit._systems.frame import Setting
 from bifkit._systems.steady import Steady, SteadySystem
 
-_SWITCH_DISTANCE = 1e-3
+SEVERAL_ZEROS = "several zero eigenvalues"
+# From a simple branch point, and also from a multiple one, whose branches part only further out.
+_SWITCH_DISTANCES = (1e-3, 3e-2, 0.3)
 _SLANTS = np.array([0.0, 1.0, -1.0, 4.0, -4.0, 16.0, -16.0])
 
 
@@ -37,7 +39,7 @@ class Equilibria(Steady):
     kind = "equilibrium"
     system_type = EquilibriumSystem
 
-    def _scaled_jacobians(
+    def scaled_jacobians(
         self, x: np.ndarray, constants: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """[f_p, f_u] in scaled unknowns and equations, and the scales of the unknowns."""
@@ -56,7 +58,7 @@ class Equilibria(Steady):
         return found
 
     def _starts_near_folds(self, x: np.ndarray, p: np.ndarray) -> Rows:
-        jacobian, scales = self._scaled_jacobians(x, p)
+        jacobian, scales = self.scaled_jacobians(x, p)
         jacobian /= np.abs(jacobian).max(axis=2, keepdims=True, initial=1e-300)
         border = np.broadcast_to(
             np.eye(x.shape[1])[0] + 1e-9 * spectra.generic(x.shape[1]), x.shape
@@ -100,12 +102,19 @@ class Equilibria(Steady):
             table = np.transpose(normal_forms.zero_coefficients(part, part.mode(0.0)))
             for k, (a, c, noise) in zip(real.tolist(), table.tolist(), strict=True):
                 if several[k]:
-                    specials[k] = Special("BP", "several zero eigenvalues")
+                    specials[k] = Special("BP", SEVERAL_ZEROS)
                 elif abs(a) > noise:
                     specials[k] = Special("BP", "transcritical", {"a": a})
                 else:
                     specials[k] = Special("BP", f"pitchfork, {criticality(c)}", {"a": 0.0, "c": c})
         return specials
+
+    def name_jump(self, stabler: Rows, other: Rows) -> Special | None:
+        """A centre turns into a saddle. Folds are known already, by the parameter's turn."""
+        one_real = (other.signs > 0).sum() == (stabler.signs > 0).sum() + 1
+        if one_real and (stabler.signs == 0).any() and not self.kinks(stabler)[0].any():
+            return Special("BP", "centre to saddle")
+        return None
 
     def finish(self, branch: Branch) -> None:
         """A Hopf point on the very end of the range changes no sign within it."""
@@ -126,7 +135,7 @@ class Equilibria(Steady):
 
         They are sought in planes beside the known branch, within the null space of [f_p, f_u].
         """
-        jacobian, scales = self._scaled_jacobians(point.x, point.constants)
+        jacobian, scales = self.scaled_jacobians(point.x, point.constants)
         count = max(1, int((point.signs == 0).sum()))
         rows = np.abs(jacobian[0]).max(axis=1, keepdims=True)
         null = np.linalg.svd(jacobian[0] / np.maximum(rows, 1e-5 * rows.max() + 1e-300))[2][
@@ -143,10 +152,14 @@ class Equilibria(Steady):
         normals[np.abs(normals) < 1e-9] = 0.0
         normals, slants = np.repeat(normals, len(_SLANTS), axis=0), np.tile(_SLANTS, len(normals))
         offsets = (normals + slants[:, None] * along) / np.hypot(1, slants)[:, None]
-        guess = point.x + _SWITCH_DISTANCE * offsets * scales
+        distances = np.repeat(_SWITCH_DISTANCES[: 1 if count == 1 else None], len(offsets))
+        offsets, normals = (
+            np.resize(each, (len(distances), len(along))) for each in (offsets, normals)
+        )
+        guess = point.x + distances[:, None] * offsets * scales
         found = self.probe(guess, normals * scales, np.repeat(point.constants, len(guess), 0), 20)
         with np.errstate(invalid="ignore", over="ignore"):
-            near = np.linalg.norm((found.x - point.x) / scales, axis=1) < 30 * _SWITCH_DISTANCE
+            near = np.linalg.norm((found.x - point.x) / scales, axis=1) < 30 * distances
         return found[found.solved & near]
 
     def inside(self, rows: Rows) -> np.ndarray:

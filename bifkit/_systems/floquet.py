@@ -1,24 +1,41 @@
 """Floquet multipliers of ODE cycles, as complex logarithms, without forming the monodromy matrix.
 
-The variational equation is integrated by Radau IIA steps short enough for the stiffest rate. The
-transfer matrices are multiplied in groups of bounded growth, the direction of the flow is divided
-out, and periodic QR iteration gives the eigenvalues of the product.
+The variational equation is integrated by Radau IIA steps. The direction of the flow is divided out
+of the transfer matrices, and periodic QR iteration gives the eigenvalues of their product. One
+compiled call takes one orbit, and keeps none of its matrices.
 """
 
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
 from numpy.polynomial import legendre
 
+from bifkit._budget import check_budget
+from bifkit._engine.linear import eliminate, orthonormalised, put, take
+from bifkit._model.field import Field
+from bifkit._runtime import kernel, natively
 from bifkit._systems import mesh
 from bifkit._systems.derivatives import linearise
-from bifkit._systems.frame import Frame
-from bifkit._systems.spectra import balanced, generic, in_order
+from bifkit._systems.frame import Frame, working_rate
+from bifkit._systems.spectra import generic, in_order
+from bifkit._systems.stability import SPLIT
 
 _STAGES = 5
-_STEP_GROWTH, _GROUP_GROWTH = 1.5, 6.0  # in e-folds of the fastest rate
-_MOST_STEPS, _MOST_GROUPS = 2000, 200
+_STEP_GROWTH = 1.5  # e-folds or radians in one step: the method's error is then about 1e-8
+_BLOCK_GROWTH = 6.0  # e-folds in one factor of the product, which keeps its small multipliers
+# Steps for the modes that only decay, which Radau's method damps rightly at any step, and for
+# those that grow or turn, which it does not.
+_DECAY_STEPS, _GROWTH_STEPS = 500, 2000
+_MOST_BLOCKS = mesh.MOST_INTERVALS + _DECAY_STEPS + _GROWTH_STEPS
+_SQUARINGS = 24  # exp(hJ/4) by squaring holds up to |hJ| of about 1e7
 _SWEEPS = 3
+_FLOW_LOST = 1e-3  # in the logarithm of the trivial multiplier
 
 
 @cache
@@ -30,132 +47,199 @@ def _radau() -> tuple[np.ndarray, np.ndarray]:
     return points, powers[:, 1:] / np.arange(1, _STAGES + 1) @ np.linalg.inv(powers[:, :-1])
 
 
-def _transfers(scaled: np.ndarray) -> np.ndarray:
-    """One Radau step each, from h J at its stages [steps, stages, n, n]."""
-    count, n = len(scaled), scaled.shape[-1]
-    result, batch = np.empty((count, n, n)), max(1, 200_000 // (_STAGES * n) ** 2)
-    for low in range(0, count, batch):
-        part = scaled[low : low + batch].transpose(0, 2, 1, 3)
-        matrix = np.eye(_STAGES * n) - (_radau()[1][:, None, :, None] * part[:, None]).reshape(
-            len(part), _STAGES * n, -1
-        )
-        result[low : low + batch] = np.linalg.solve(matrix, np.tile(np.eye(n), (_STAGES, 1))[None])[
-            :, -n:
-        ]
-    return result
+def _times(left: Array, right: Array) -> Array:
+    return jnp.sum(left[..., None] * right, axis=-2)
 
 
-def _within(owner: np.ndarray) -> np.ndarray:
-    """0, 1, 2, ... within each run of equal numbers."""
-    index = np.arange(len(owner))
-    return index - np.maximum.accumulate(np.where(np.diff(owner, prepend=-1) != 0, index, 0))
+def _transfer(scaled: Float[Array, "stage n n"]) -> Float[Array, "n n"]:
+    """One Radau step, from h J at its stages."""
+    n = scaled.shape[-1]
+    coupling = _radau()[1][:, None, :, None] * scaled.transpose(1, 0, 2)
+    matrix = np.eye(_STAGES * n) - coupling.reshape(_STAGES * n, -1)
+    right = np.tile(np.eye(n), (_STAGES, 1))
+    return eliminate(jnp.concatenate([matrix, right], axis=1), _STAGES * n)[-n:]
+
+
+def _rates(scaled: Float[Array, "n n"]) -> Float[Array, " 2"]:
+    """About the largest |hλ|: of all eigenvalues, and of those that hardly decay within h.
+
+    The latter is that of hJ exp(hJ/4), in which the exponential hides what decays."""
+
+    def size(matrix: Array) -> Array:
+        return jnp.max(jnp.sum(jnp.abs(matrix), axis=1))
+
+    def squared(_: Array, matrix: Array) -> Array:
+        matrix = _times(matrix, matrix)
+        return matrix / jnp.maximum(size(matrix), 1.0)
+
+    square = _times(scaled, scaled)
+    fastest = jnp.sqrt(size(square))
+    halvings = jnp.ceil(jnp.log2(jnp.clip(fastest, 1.0, 2.0**_SQUARINGS)))
+    share = 0.25 / 2**halvings
+    lasting = np.eye(len(scaled)) + share * scaled + share**2 / 2 * square
+    lasting = lax.fori_loop(jnp.int32(0), halvings.astype(jnp.int32), squared, lasting)
+    lasting = _times(scaled, lasting)
+    return jnp.stack([fastest, jnp.minimum(jnp.sqrt(size(_times(lasting, lasting))), fastest)])
+
+
+def _basis_along(flow: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """A symmetric orthogonal matrix whose first column is along the flow (Householder)."""
+    unit = flow / (jnp.max(jnp.abs(flow)) + 1e-300)
+    first = np.arange(len(flow)) == 0
+    normal = unit + first * jnp.where(unit[0] < 0, -1, 1) * (jnp.sqrt(jnp.sum(unit**2)) + 1e-100)
+    return np.eye(len(flow)) - 2 * normal[:, None] * normal / jnp.sum(normal**2)
+
+
+def _periodic_schur(blocks: Float[Array, "block k k"], count: Array) -> tuple[Array, Array]:
+    """(logs, shape), where the blocks' product is similar to diag(exp(logs)) @ shape[0] @ shape[1].
+
+    The first factor is triangular, and the second nearly diagonal where the moduli differ."""
+    size = blocks.shape[-1]
+    upper = np.triu(np.ones((size, size)))
+
+    def factor(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, logs, shape = carry  # the basis is in rows
+        image = _times(basis, take(blocks, j).T)
+        # A direction that is lost in rounding must still give an orthonormal row.
+        image += 1e-16 * jnp.max(jnp.abs(image), axis=1, keepdims=True) * basis + 1e-150 * basis
+        basis = orthonormalised(orthonormalised(image, size, size), size, size)
+        triangle = _times(basis, image.T) * upper
+        diagonal = jnp.abs(jnp.sum(triangle * np.eye(size), axis=1)) + 1e-200
+        ratios = jnp.exp(jnp.minimum(logs - logs[:, None], 60.0))
+        shape = jnp.clip(_times(triangle * ratios / diagonal[:, None], shape), -1e60, 1e60)
+        return basis, logs + jnp.log(diagonal), shape
+
+    def sweep(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        start = carry[0], jnp.zeros(size), jnp.eye(size)
+        basis, logs, shape = lax.fori_loop(jnp.int32(0), count, factor, start)
+        return basis, logs, jnp.stack([shape, _times(carry[0], basis.T)])
+
+    start = np.linalg.qr(generic(size, size))[0], jnp.zeros(size), jnp.zeros((2, size, size))
+    return lax.fori_loop(0, _SWEEPS, sweep, start)[1:]
+
+
+def _monodromy(field: Field, logarithmic: bool, degree: int) -> Callable[..., Any]:
+    """The kernel (nodes, durations, p, [scale, log]) -> (trivial, *`_periodic_schur`)."""
+    local, n, skipped = mesh.basis(degree), field.size, int(not field.forced)
+
+    def run(nodes: Array, durations: Array, p: Array, units: Array) -> tuple[Array, ...]:
+        scale, log = units[0], units[1] if logarithmic else None
+        intervals = jnp.sum(durations > 0, dtype=jnp.int32)
+
+        @jax.jit
+        def linearised(points: Array, begin: Array, duration: Array, shares: Array) -> Any:
+            def one(share: Array) -> tuple[Array, Array]:
+                def rate(w: Array) -> tuple[Array, Array]:
+                    time = begin + share * duration
+                    value = working_rate(field, log, w, jnp.zeros((0, n)), time, p) / scale
+                    return value, value
+
+                powers = jnp.stack([(2 * share - 1) ** k for k in range(degree + 1)])
+                v = _times(_times(powers, jnp.asarray(local.to_monomials)), points)
+                jacobian, value = jax.jacfwd(rate, has_aux=True)(v)
+                return jnp.where(jnp.isfinite(jacobian), jacobian * scale, 0.0), value
+
+            return lax.map(one, shares)
+
+        def gauge(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            rates, begin = carry
+            duration = take(durations, j)
+            jacobians = linearised(take(nodes, j), begin, duration, np.array([0.2, 0.8]))[0]
+            return put(rates, lax.map(_rates, duration * jacobians).max(0), j), begin + duration
+
+        start = jnp.zeros((len(durations), 2)), jnp.float64(0)
+        rates = lax.fori_loop(jnp.int32(0), intervals, gauge, start)[0]
+        rates = jnp.where(rates < np.inf, rates, 0.0)
+        most = jnp.maximum(_STEP_GROWTH, rates.sum(0) / np.array([_DECAY_STEPS, _GROWTH_STEPS]))
+        cuts = jnp.maximum(jnp.ceil((rates / most).max(axis=1)), 1.0)
+
+        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            j, nth, begin, count, block, first, last, trivial, blocks = carry
+            points, duration, parts = take(nodes, j), take(durations, j), take(cuts, j)
+            jacobians, values = linearised(points, begin, duration, (nth + _radau()[0]) / parts)
+            block = _times(_transfer(jacobians * (duration / parts)), block)
+            ends, stiff = nth + 1 >= parts, take(rates, j)[0] > _BLOCK_GROWTH
+            closes, factor = ends | stiff, block
+            if skipped:
+                # In a stiff interval the rate magnifies the orbit's error, and its slope does not.
+                centred = 2 * (nth + 1) / parts - 1
+                powers = jnp.stack([k * centred ** max(k - 1, 0) for k in range(degree + 1)])
+                slope = _times(_times(powers, jnp.asarray(local.to_monomials)), points) / scale
+                basis = _basis_along(jnp.where(stiff, slope, values[-1]))
+                basis = jnp.where(ends & (j == intervals - 1), first, basis)
+                factor = _times(basis, _times(block, last))
+                trivial += jnp.where(closes, jnp.log(jnp.abs(factor[0, 0]) + 1e-300), 0.0)
+                last = jnp.where(closes, basis, last)
+            blocks = put(blocks, factor[skipped:, skipped:], count)
+            return (
+                *(j + ends, jnp.where(ends, 0.0, nth + 1), begin + ends * duration),
+                *(
+                    count + closes,
+                    jnp.where(closes, np.eye(n), block),
+                    first,
+                    last,
+                    trivial,
+                    blocks,
+                ),
+            )
+
+        first = jnp.eye(n)
+        if skipped:
+            value = working_rate(field, log, nodes[0, 0], jnp.zeros((0, n)), 0.0, p)
+            slope = _times(jnp.asarray(local.node_slopes[0]), nodes[0])
+            first = _basis_along(jnp.where(rates[0, 0] > _BLOCK_GROWTH, slope, value) / scale)
+        blocks, zero = jnp.zeros((_MOST_BLOCKS, n - skipped, n - skipped)), jnp.float64(0)
+        start = jnp.int32(0), zero, zero, jnp.int32(0), jnp.eye(n), first, first, zero, blocks
+        end = lax.while_loop(lambda carry: carry[0] < intervals, step, start)
+        return end[-2], *_periodic_schur(end[-1], end[3])
+
+    return natively(run)
 
 
 def log_multipliers(
     frame: Frame,
-    nodes: np.ndarray,
-    widths: np.ndarray,
-    period: np.ndarray,
-    p: np.ndarray,
-    scale: np.ndarray,
+    nodes: Float[np.ndarray, "row interval node n"],
+    widths: Float[np.ndarray, "row interval"],
+    period: Float[np.ndarray, " row"],
+    p: Float[np.ndarray, "row parameter"],
+    scale: Float[np.ndarray, "row n"],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nontrivial ones [rows, n - 1] (all n if forced), and the log of the trivial one.
 
     The latter should be 0. It is not where an orbit is so near a saddle that the direction of the
     flow is lost; the missing growth then belongs to the multiplier of the saddle's leading rates.
     """
-    local, n = mesh.basis(nodes.shape[2] - 1), frame.size
-    row, interval = np.nonzero(widths > 0)
-    polynomials, durations = nodes[row, interval], widths[row, interval] * period[row]
-    begins = mesh.edges(widths)[row, interval] * period[row]
-
-    def jacobians(which: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        v, owner = (
-            (local.at(shares) @ polynomials[which]).reshape(-1, 1, n),
-            np.repeat(row[which], shares.shape[1]),
-        )
-        times = begins[which, None] + shares * durations[which, None]
-        found = linearise(frame, v, p[owner], times.ravel())
-        blocks = np.nan_to_num(balanced(found.blocks[:, 0], scale[owner]))
-        return found.rate / scale[owner], blocks.reshape(len(which), -1, n, n)
-
-    coarse = jacobians(np.arange(len(row)), np.tile([0.2, 0.8], (len(row), 1)))[1]
-    growth = durations * np.sqrt(np.abs(coarse @ coarse).sum(axis=3).max(axis=(1, 2)))
-    totals = np.bincount(row, growth)[row]
-    cuts = np.ceil(growth / np.maximum(_STEP_GROWTH, totals / _MOST_STEPS)).astype(int).clip(1)
-    step = np.repeat(np.arange(len(row)), cuts)
-    nth, owner = _within(step), row[step]
-    stages = jacobians(step, (nth[:, None] + _radau()[0]) / cuts[step, None])[1]
-    transfers = _transfers(stages * (durations / cuts)[step, None, None, None])
-
-    # Groups begin at mesh points, where the orbit is most accurate, unless an interval is stiff.
-    stiff = growth[step] > _GROUP_GROWTH
-    before = (np.cumsum(growth) - growth)[step] + stiff * nth * (growth / cuts)[step]
-    before -= before[np.searchsorted(owner, owner)]
-    level = np.floor(before / np.maximum(_GROUP_GROWTH, totals / _MOST_GROUPS)[step])
-    opens = (np.diff(level, prepend=-1) != 0) | (np.diff(owner, prepend=-1) != 0)
-    group, firsts = np.cumsum(opens) - 1, np.flatnonzero(opens)
-    blocks, place = transfers[firsts], _within(group)
-    for k in range(1, place.max() + 1):
-        chosen = np.flatnonzero(place == k)
-        blocks[group[chosen]] = transfers[chosen] @ blocks[group[chosen]]
-    owner = owner[firsts]
-    trivial: np.ndarray = np.zeros(len(nodes))
-    if not frame.field.forced:
-        shares = (nth / cuts[step])[firsts, None]
-        slopes = (local.at(shares, True) @ polynomials[step[firsts]])[:, 0] / scale[owner]
-        flow = np.where(stiff[firsts, None], slopes, jacobians(step[firsts], shares)[0])
-        bases = np.linalg.qr(flow[:, :, None] + 1e-300, "complete")[0]
-        following = np.where(
-            np.diff(owner, append=-1) == 0, np.arange(len(owner)) + 1, np.searchsorted(owner, owner)
-        )
-        blocks = bases[following].transpose(0, 2, 1) @ blocks @ bases
-        trivial = np.bincount(owner, np.log(np.abs(blocks[:, 0, 0]) + 1e-300))
-        blocks = blocks[:, 1:, 1:]
-    values = in_order(_periodic_eigenvalues(blocks, owner, len(nodes)))
-    for lost in np.flatnonzero(np.abs(trivial) > 1e-3) if n > 1 else ():
-        longest = np.flatnonzero(row == lost)[durations[row == lost].argmax()]
-        unstable = int((np.linalg.eigvals(coarse[longest, 0]).real > 0).sum())
-        leading = np.clip(unstable - 1, 0, n - 2)
-        if values[lost, leading].imag in (0, np.pi):
-            values[lost, leading] += trivial[lost]
+    field, (count, used, order, n) = frame.field, nodes.shape
+    logarithmic = bool(frame.log.any() or frame.invariant.any())
+    name = ("monodromy", logarithmic, order)
+    compiled = kernel(field, name, lambda: _monodromy(field, logarithmic, order - 1), store=True)
+    orbit, durations = np.zeros((mesh.MOST_INTERVALS, order, n)), np.zeros(mesh.MOST_INTERVALS)
+    found = []
+    for k in range(count):
+        check_budget()
+        orbit[:used], durations[:used] = nodes[k], widths[k] * period[k]
+        results = compiled(orbit, durations, p[k], np.array([scale[k], frame.log]))
+        found.append([np.array(each) for each in results])
+    trivial, logs, shapes = map(np.array, zip(*found, strict=True))
+    values = in_order(_eigenvalues(logs, shapes[:, 0], shapes[:, 1]))
+    if (lost := np.flatnonzero(np.abs(trivial) > _FLOW_LOST)).size:
+        slowest = nodes[lost, widths[lost].argmax(axis=1), order // 2]
+        jacobians = np.nan_to_num(linearise(frame, slowest[:, None], p[lost]).blocks[:, 0])
+        leading = np.clip((np.linalg.eigvals(jacobians).real > 0).sum(axis=1) - 1, 0, n - 2)
+        values[lost, leading] += trivial[lost] * np.isin(values[lost, leading].imag, (0, np.pi))
     return in_order(values), trivial
 
 
-def _periodic_eigenvalues(blocks: np.ndarray, owner: np.ndarray, count: int) -> np.ndarray:
-    """The logarithms of the eigenvalues of each owner's product of blocks."""
-    size, place = blocks.shape[-1], _within(owner)
-    if size == 1:
-        negative = np.bincount(owner, blocks[:, 0, 0] < 0) % 2
-        return (
-            np.bincount(owner, np.log(np.abs(blocks[:, 0, 0]) + 1e-300)) + 1j * np.pi * negative
-        )[:, None]
-    turns = [np.flatnonzero(place == k) for k in range(place.max() + 1)]
-    basis = np.tile(np.linalg.qr(generic(size, size))[0], (count, 1, 1))
-    for sweep in range(_SWEEPS):
-        first, logs, shape = (
-            basis.copy(),
-            np.zeros((count, size)),
-            np.tile(np.eye(size), (count, 1, 1)),
-        )
-        for turn in turns:
-            who = owner[turn]
-            basis[who], triangle = np.linalg.qr(blocks[turn] @ basis[who])
-            if sweep == _SWEEPS - 1:
-                # The product of the triangles is diag(exp(logs)) shape.
-                diagonal = np.abs(np.diagonal(triangle, axis1=1, axis2=2)) + 1e-200
-                ratios = np.exp(np.minimum(logs[who, None, :] - logs[who, :, None], 60))
-                shape[who] = np.clip(
-                    (triangle * ratios / diagonal[:, :, None]) @ shape[who], -1e60, 1e60
-                )
-                logs[who] += np.log(diagonal)
-    rotation, values = first.transpose(0, 2, 1) @ basis, np.empty((count, size), complex)
-    splits = np.array(
-        [np.abs(rotation[:, k:, :k]).max(axis=(1, 2)) < 1e-12 for k in range(1, size)]
-    ).T
-    for pattern in np.unique(splits, axis=0):
-        who = np.flatnonzero((splits == pattern).all(axis=1))
-        for part in np.split(np.arange(size), np.flatnonzero(pattern) + 1):
+def _eigenvalues(logs: np.ndarray, shape: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    """Their logarithms, from `_periodic_schur`. Groups that it has separated are taken apart."""
+    size, values = logs.shape[1], np.full(logs.shape, np.nan, complex)
+    finite = np.isfinite(logs + (shape + rotation).sum(axis=2)).all(axis=1)
+    splits = np.zeros(logs.shape, bool)
+    for k in range(1, size):
+        splits[:, k] = np.abs(rotation[:, k:, :k]).max(axis=(1, 2)) < 1e-12
+    for pattern in np.unique(splits[finite], axis=0):
+        who = np.flatnonzero((splits == pattern).all(axis=1) & finite)
+        for part in np.split(np.arange(size), np.flatnonzero(pattern)):
             block, own = np.ix_(who, part, part), logs[np.ix_(who, part)]
             top = own.max(axis=1, keepdims=True)
             found = np.linalg.eigvals(
@@ -168,4 +252,5 @@ def _periodic_eigenvalues(blocks: np.ndarray, owner: np.ndarray, count: int) -> 
 def logarithms(multipliers: np.ndarray) -> np.ndarray:
     """Complex logarithms, with the argument +π for negative numbers."""
     angle = np.angle(multipliers)
-    return np.log(np.abs(multipliers) + 1e-300) + 1j * np.where(angle == -np.pi, np.pi, angle)
+    angle = np.where(np.abs(np.sin(angle)) < SPLIT, np.pi * (multipliers.real < 0), angle)
+    return np.log(np.abs(multipliers) + 1e-300) + 1j * angle

@@ -86,6 +86,7 @@ class Frame:
 
     `box` holds the lows and highs of all the model's states, and `ranges` those of the parameters
     numbered `free`, both in the user's units. `log` marks the field's logarithmic states.
+    Equilibria are followed to the walls of `outer`, if there is one, and not of the box.
     """
 
     model: Model
@@ -97,6 +98,7 @@ class Frame:
     log: np.ndarray
     free: tuple[int, ...] = ()
     ranges: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((2, 0)))
+    outer: "Frame | None" = None
 
     @property
     def size(self) -> int:
@@ -109,6 +111,10 @@ class Frame:
     @cached_property
     def invariant(self) -> np.ndarray:
         return invariant_states(self.model)[self.kept]
+
+    @cached_property
+    def guessed(self) -> np.ndarray:
+        return guessed(self.model)
 
     @cached_property
     def log_free(self) -> np.ndarray:
@@ -173,11 +179,19 @@ class Frame:
 
     def margins(self, v: np.ndarray, p: np.ndarray) -> np.ndarray:
         """How far inside each wall of the box [rows, 2 * states] these states are, scaled."""
-        walls, states = self.walls, v
+        (low, high), states = (self.outer or self)._all_walls, v
         if self.size < len(self.model.states):
-            walls, states = self.box.copy(), self.states(v, p)
-            walls[:, self.kept], states[:, self.kept] = self.walls, v
-        return np.hstack([states - walls[0], walls[1] - states]) / np.tile(walls[1] - walls[0], 2)
+            states = self.states(v, p)
+            states[:, self.kept] = v
+        return np.hstack([states - low, high - states]) / np.tile(
+            np.ptp(self._all_walls, axis=0), 2
+        )
+
+    @cached_property
+    def _all_walls(self) -> np.ndarray:
+        walls = self.box.copy()
+        walls[:, self.kept] = self.walls
+        return walls
 
     def lengths(self, v: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """The Euclidean lengths, in the user's states, of working vectors at the states v."""
@@ -198,6 +212,17 @@ class Frame:
 
     def place(self, p: np.ndarray) -> str:
         return ", ".join(f"{self.field.parameters[k]} = {p[k]:.7g}" for k in self.free)
+
+    def stretch(self, p: np.ndarray) -> str:
+        """The values that the free parameters span in the rows of p."""
+        spans = [dict.fromkeys(f"{f(p[:, k]):.7g}" for f in (min, max)) for k in self.free]
+        pairs = zip(self.names, spans, strict=True)
+        return ", ".join(f"{name} = {' to '.join(span)}" for name, span in pairs)
+
+
+def guessed(model: Model) -> np.ndarray:
+    """Which states have no domain of their own."""
+    return np.array([name not in (model.domain or ()) for name in model.states])
 
 
 def make_frame(

@@ -11,7 +11,9 @@ from bifkit._systems.cycle import Cycles, positive_states
 from bifkit._systems.frame import Frame, inward, outward
 from bifkit._systems.orbit import Orbits
 
-_MOST_RETURNS = 200
+_MOST_RETURNS, _MOST_TURNS = 200, 64
+_FIT, _MOST = 1e-5, 90  # for a guess: the error over the extents, and the intervals
+_FITS, _STEPS_IN_INTERVAL = 8, 12
 _CLOSED, _NEARLY_CLOSED = 1e-3, 0.1  # of the loop's extent
 
 
@@ -37,9 +39,9 @@ def sampled(times: np.ndarray, states: np.ndarray) -> Track:
     return Track(times, lambda t: outward(spline(t), log))
 
 
-def loops(frame: Frame, track: Track, p: np.ndarray, backward: bool = False) -> list[Loop]:
-    """The likeliest closed loops at the end of a track (at its beginning, if `backward`)."""
-    times = track.times[::-1] if backward else track.times
+def loops(frame: Frame, track: Track, p: np.ndarray) -> list[Loop]:
+    """The likeliest closed loops at the end of a track."""
+    times = track.times
     u = track.at(times)
     log = positive_states(frame, u)
     v = inward(u, log)
@@ -85,49 +87,64 @@ def loops(frame: Frame, track: Track, p: np.ndarray, backward: bool = False) -> 
     return found[:2]
 
 
-def fitted(curve: Orbits, track: Track, begin: float, end: float) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and widths of a part of a track, on a mesh that resolves it."""
+def fitted(
+    curve: Orbits, track: Track, begin: float, end: float, most: int = _MOST, error: float = _FIT
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The nodes and widths of a part of a track, on a mesh of at `most` so many intervals, and
+    whether that comes near this `error`, relative to the extents."""
     local = mesh.basis(curve.degree)
     between = (local.nodes[1:] + local.nodes[:-1]) / 2
     inner = (track.times[(track.times > begin) & (track.times < end)] - begin) / (end - begin)
-    cuts = np.interp(np.linspace(0, 1, 21), np.linspace(0, 1, len(inner) + 2), [0, *inner, 1])
-    widths, most = np.diff(cuts), min(90, curve.capacities[-1] // 2)
-    for turn in range(5):
-        nodes = inward(
-            track.at(begin + (end - begin) * mesh.node_places(widths, curve.degree)),
-            curve.frame.log,
-        )
-        places = mesh.edges(widths)[:-1, None] + widths[:, None] * between
-        exact = inward(track.at(begin + (end - begin) * places), curve.frame.log)
-        unit = np.ptp(nodes, axis=(0, 1)) + 1e-6 * np.abs(nodes).max(axis=(0, 1)) + 1e-300
+    count = int(np.clip(len(inner) // _STEPS_IN_INTERVAL, 20, 2 * most))
+    shares = np.linspace(0, 1, count + 1), np.linspace(0, 1, len(inner) + 2)
+    widths = np.diff(np.interp(*shares, [0, *inner, 1]))
+    for turn in range(_FITS):
+        places = mesh.edges(widths)[:-1, None] + widths[:, None] * np.append(local.nodes, between)
+        values = inward(track.at(begin + (end - begin) * places), curve.frame.log)
+        nodes, exact = np.split(values, [len(local.nodes)], axis=1)
+        unit = np.ptp(nodes, axis=(0, 1)) + 1e-4 * curve.frame.sizes(nodes[0, 0])
         errors = (np.abs(local.at(between) @ nodes - exact) / unit).max(axis=(1, 2))
-        if turn == 4 or errors.max() < 3e-5:
+        parts = mesh.needs(errors / error, curve.degree, curve.periodic)
+        count = int(np.clip(np.ceil(parts.sum()), 12, most))
+        if turn == _FITS - 1 or errors.max() < 3 * error and len(widths) < min(1.3 * count, most):
             break
-        parts = mesh.needs(errors / 1e-5, curve.degree, curve.periodic)
-        widths = mesh.equidistributed(widths, parts, int(np.clip(np.ceil(parts.sum()), 12, most)))
-    return nodes, widths
+        widths = mesh.equidistributed(widths, parts, count)
+    return nodes, widths, parts.sum() < most
 
 
-def cycle_near(base: Frame, track: Track, loop: Loop, p: np.ndarray) -> tuple[Cycles, Rows] | None:
-    """The cycle at the parameters p that Newton's method reaches from a loop."""
-    curve = Cycles(base, positive_states(base, track.at(np.linspace(loop.begin, loop.end, 50))))
-    nodes, widths = fitted(curve, track, loop.begin, loop.end)
+def shape_along(
+    curve: Orbits, track: Track, loop: Loop, p: np.ndarray, most: int, error: float
+) -> tuple[mesh.Shape, bool]:
+    """A loop, closed, and whether its mesh was large enough."""
+    nodes, widths, resolved = fitted(curve, track, loop.begin, loop.end, most, error)
     nodes = (
         nodes - (nodes[-1, -1] - nodes[0, 0]) * mesh.node_places(widths, curve.degree)[..., None]
     )
-    period, forced = loop.end - loop.begin, base.field.forced
-    multiple = round(period / base.field.period_value(p)) if forced else 1
-    shape = mesh.shape_of([*base.free_of(p), np.log(period)], nodes, widths, p, multiple)
+    period, field = loop.end - loop.begin, curve.frame.field
+    multiple = round(period / field.period_value(p)) if field.forced else 1
+    scalars = [*curve.frame.free_of(p), np.log(period)]
+    return mesh.shape_of(scalars, nodes, widths, p, multiple), resolved
+
+
+def cycle_near(
+    base: Frame, track: Track, loop: Loop, p: np.ndarray, most: int = mesh.MOST_INTERVALS
+) -> tuple[Cycles, Rows] | None:
+    """The cycle at the parameters p that Newton's method reaches from a loop, at its least period.
+
+    None if there is none, or if it needs more than `most` intervals."""
+    curve = Cycles(base, positive_states(base, track.at(np.linspace(loop.begin, loop.end, 50))))
+    # The mesh of a solution has about half as many intervals again as that of this fit.
+    shape, resolved = shape_along(curve, track, loop, p, 2 * most // 3, _FIT)
+    if not resolved and most < mesh.MOST_INTERVALS:
+        return None
+    forced = base.field.forced
     # Along a canard or at a fold the parameter hardly moves, so the period is held instead.
     for held in (0,) if forced else (0, 1):
         rows = curve.settle(shape.heading(np.eye(2)[held]))
         if rows is None or not (forced or curve.amplitude(rows)[0] > 1e-4):
             continue
-        if (
-            abs(np.diff(base.unit(np.array([rows.x[0, :1], shape.scalars[0, :1]])), axis=0)).max()
-            < 1e-6
-        ):
-            turns = 1 if forced else _turns(curve, rows)
+        if abs(rows.x[0, 0] - shape.scalars[0, 0]) < 1e-6 * np.ptp(base.span):
+            turns = _turns(curve, rows)
             shorter = Loop(0.0, curve.period(rows)[0] / turns, 0.0)
             if turns > 1:
                 return cycle_near(base, track_of(curve, curve.shape(rows)), shorter, p)
@@ -136,13 +153,15 @@ def cycle_near(base: Frame, track: Track, loop: Loop, p: np.ndarray) -> tuple[Cy
 
 
 def _turns(curve: Cycles, rows: Rows) -> int:
-    """How often a solution goes round one and the same cycle."""
-    shape, counts = curve.shape(rows), np.arange(1, 13)
+    """How often a solution goes round one and the same cycle, in whole periods of any forcing."""
+    shape, counts = curve.shape(rows), np.arange(1, _MOST_TURNS + 1)
+    if curve.frame.field.forced:
+        counts = counts[shape.multiple % counts == 0]
     places = (shape.places[:, 0] + 1 / counts[:, None]) % 1
     shifted = mesh.evaluate(shape.nodes[0], shape.widths, places)
     extent = np.ptp(shape.nodes[0], axis=(0, 1)) / curve.scales(shape)[0]
     gaps = np.abs((shifted - shifted[0]) / curve.scales(shape)[0]).max(axis=(1, 2))
-    return int(counts[gaps < 1e-4 * extent.max()].max())
+    return int(counts[gaps <= 1e-4 * max(extent.max(), 1e-3)].max())
 
 
 def track_of(curve: Orbits, shape: mesh.Shape) -> Track:

@@ -5,10 +5,11 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 from numpy.polynomial import legendre
 
 DEGREE = 6
-FEWEST_INTERVALS = 8
+FEWEST_INTERVALS, MOST_INTERVALS = 8, 512
 
 
 class Basis(NamedTuple):
@@ -91,6 +92,26 @@ def mean(nodes: np.ndarray, widths: np.ndarray) -> np.ndarray:
     ]
 
 
+def harmonics(
+    nodes: Float[np.ndarray, "row interval node d"],
+    widths: Float[np.ndarray, "row interval"],
+    count: int,
+) -> Complex[np.ndarray, "row count d"]:
+    """The Fourier coefficients of the first `count` frequencies."""
+    shares, weights, lagrange = _fine_quadrature(nodes.shape[2] - 1)
+    values = lagrange @ (nodes - nodes[:, :1, :1])
+    turn = np.exp(-2j * np.pi * (edges(widths)[:, :-1, None] + widths[..., None] * shares))
+    waves = np.repeat(turn[:, None], count, axis=1).cumprod(axis=1)
+    waves *= (widths[..., None] * weights)[:, None]
+    return waves.reshape(len(nodes), count, -1) @ values.reshape(len(nodes), -1, nodes.shape[3])
+
+
+@cache
+def _fine_quadrature(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    points, weights = legendre.leggauss(2 * degree)
+    return (points + 1) / 2, weights / 2, basis(degree).at((points + 1) / 2)
+
+
 def maxima(nodes: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """The maxima [rows, d], by Newton's method in the interval with the highest sample."""
     local = basis(nodes.shape[2] - 1)
@@ -144,6 +165,7 @@ class Shape:
     widths: np.ndarray
     p: np.ndarray
     multiple: int = 1  # of the forcing period
+    stretch: Any = 0.0  # the tangent's rate of each log width, where the mesh moves with it
 
     @property
     def degree(self) -> int:
@@ -157,11 +179,25 @@ class Shape:
         nodes = evaluate(self.nodes, self.widths, node_places(widths, self.degree))
         nodes[:, 1:, 0] = nodes[:, :-1, -1]
         nodes[:, 0, 0], nodes[:, -1, -1] = self.nodes[:, 0, 0], self.nodes[:, -1, -1]
-        return replace(self, nodes=nodes, widths=widths)
+        shift = np.interp(edges(widths), edges(self.widths), edges(self.stretch * self.widths))
+        return replace(self, nodes=nodes, widths=widths, stretch=np.diff(shift) / widths)
+
+    def on_fixed_mesh(self) -> "Shape":
+        """The same direction, for a mesh that does not move and a phase that does not slip."""
+        local, widths = basis(self.degree), self.widths[:, None, None]
+        velocity = local.node_slopes @ self.nodes[0] / widths
+        change = (
+            self.nodes[1]
+            - velocity * node_places(self.stretch * self.widths, self.degree)[..., None]
+        )
+        weights = local.quadrature[:, None] * widths * velocity
+        weights /= np.square(np.ptp(self.nodes[0], axis=(0, 1))) + 1e-200
+        slip = np.sum(weights * change) / np.sum(weights * velocity)
+        return self.heading(self.scalars[1], change - slip * velocity)
 
     def heading(self, scalars: Any = 0.0, nodes: Any = 0.0) -> "Shape":
         """The same orbit with another direction."""
-        shape = replace(self, scalars=self.scalars.copy(), nodes=self.nodes.copy())
+        shape = replace(self, scalars=self.scalars.copy(), nodes=self.nodes.copy(), stretch=0.0)
         shape.scalars[1], shape.nodes[1] = scalars, nodes
         return shape
 

@@ -4,28 +4,63 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from bifkit._engine.loop import Control
 from bifkit._engine.rows import Rows, widened
-from bifkit._engine.tracer import Tracer
+from bifkit._engine.tracer import Marched, Tracer
 from bifkit._systems import mesh
 from bifkit._systems.collocation import ERRORS, STRAIN, OrbitSystem
 from bifkit._systems.derivatives import linearise
 from bifkit._systems.frame import Frame, inward, outward
 from bifkit._systems.mesh import Shape
 from bifkit._systems.problem import Problem
+from bifkit._systems.spectra import generic
 from bifkit._systems.variational import history
 
 STEP_FACTOR = 5.0  # orbits take longer steps than equilibria, in their own norm
 _TARGET = 0.015  # of the tolerance, on a new mesh: room for some steps before the next
 _KINK_TOLERANCE = 1e-5
+_BATCH_NUMBERS = 1 << 18
+
+
+def _fitted(array: np.ndarray, width: int) -> np.ndarray:
+    return array[:, :width].copy() if width < array.shape[1] else widened(array, width)
+
+
+def _batches(rows: Rows) -> list[Rows]:
+    """Parts of a size for which work arrays stay small, however long the branch."""
+    size = max(1, _BATCH_NUMBERS // rows.x.shape[1])
+    return [rows[low : low + size] for low in range(0, max(len(rows), 1), size)]
+
+
+def _handedness(
+    pair: Float[np.ndarray, "row interval node 2"],
+    widths: Float[np.ndarray, "row interval"],
+    turns: Float[np.ndarray, " row"],
+) -> Float[np.ndarray, "row 6"]:
+    """Moments that tell an orbit from its mirror images, whose means and extremes may be its own.
+
+    For two generic mixtures a and b of the states: the size and skewness of a, how a and b go
+    together, which of them leads, and the phase of a against `turns` periods of forcing. All
+    shrink in proportion to the orbit."""
+    degree, (a, b) = pair.shape[2] - 1, np.moveaxis(pair, 3, 0)
+    speed = b @ mesh.basis(degree).node_slopes.T / np.where(widths > 0, widths, 1.0)[..., None]
+    phase = 2 * np.pi * turns[:, None, None] * mesh.node_places(widths, degree)
+    terms = [a * a, b * b, speed * speed, a * a * a, a * b, a * speed]
+    terms += [a * np.cos(phase), a * np.sin(phase)]
+    aa, bb, ss, aaa, ab, lead, *phases = mesh.mean(np.stack(terms, axis=3), widths).T
+    both = aa + bb + 1e-30
+    # Slopes are less accurate than values, so they count for less.
+    found = [np.sqrt(aa), aaa / both / 3, ab / np.sqrt(both), 0.3 * lead / np.sqrt(ss + 1e-20)]
+    return np.column_stack([*found, *phases]) / 2
 
 
 class Orbits(Problem):
     """`base` is the frame of the equilibria. `frame` has the orbit's own logarithmic states."""
 
     system_type: Any = OrbitSystem
-    capacities: tuple[int, ...] = (96, 512)
+    capacities: tuple[int, ...] = (96, mesh.MOST_INTERVALS)
     periodic = True
     stencil, same, flat = 2e-3, 3e-5, 1e-7
 
@@ -47,8 +82,8 @@ class Orbits(Problem):
 
     def tracer(self, size: int) -> Tracer:
         if size not in self._tracers:
-            system = self._system((size - self.layout.scalar_count) // self._interval_size)
-            longest = STEP_FACTOR * self.frame.options.max_step
+            system = self._system((size - self.layout.scalar_count) // self.layout.interval_size)
+            longest = self.longest_step
             control = Control(longest, float(np.clip(longest, 0.15, 0.3)), 2e-6, 12)
             self._tracers[size] = Tracer(
                 system, self.frame.field, self.frame.setting, self.bounds(), control
@@ -56,24 +91,48 @@ class Orbits(Problem):
         return self._tracers[size]
 
     @property
-    def _interval_size(self) -> int:
-        return (self.degree + 1) * self.layout.width
+    def longest_step(self) -> float:
+        return STEP_FACTOR * self.frame.options.max_step
+
+    def _size(self, intervals: int) -> int:
+        return self.layout.scalar_count + intervals * self.layout.interval_size
+
+    def intervals(self, constants: np.ndarray) -> np.ndarray:
+        return np.count_nonzero(self.layout.unpack(constants).widths, axis=-1)
+
+    def _resized(self, count: int, constants: np.ndarray, *vectors: np.ndarray) -> list[np.ndarray]:
+        """Constants and unknowns with room for this many intervals."""
+        room = self.layout.unpack(constants).widths.shape[1]
+        sizes = constants.shape[1] + count - room, *[self._size(count)] * len(vectors)
+        return [_fitted(*pair) for pair in zip((constants, *vectors), sizes, strict=True)]
+
+    def _narrowed(self, rows: Rows, count: int) -> Rows:
+        """A kernel's rows are as wide as its capacity, which would waste memory."""
+        rows.constants, rows.x, rows.tangent = self._resized(
+            count, rows.constants, rows.x, rows.tangent
+        )
+        rows.payload = _fitted(rows.payload, ERRORS + count)
+        return rows
+
+    def _for_kernel(self, constants: np.ndarray, *vectors: np.ndarray) -> list[np.ndarray]:
+        capacity = self._capacity(int(self.intervals(constants).max(initial=0)))
+        return self._resized(capacity, constants, *vectors)
 
     def probe(
         self, guess: np.ndarray, direction: np.ndarray, constants: np.ndarray, iterations: int = 10
     ) -> Rows:
-        """Rows of a branch are as wide as its largest mesh; these may need less."""
-        widths = self.layout.unpack(constants).widths
-        spare = widths.shape[1] - self._capacity(int((widths > 0).sum(axis=1).max(initial=0)))
-        size = guess.shape[1] - spare * self._interval_size
-        narrow = constants[:, : constants.shape[1] - spare]
-        found = super().probe(guess[:, :size], direction[:, :size], narrow, iterations)
-        found.x, found.tangent = (widened(a, guess.shape[1]) for a in (found.x, found.tangent))
-        found.constants, found.payload = (
-            np.array(constants),
-            widened(found.payload, ERRORS + widths.shape[1]),
-        )
-        return found
+        room = self.layout.unpack(constants).widths.shape[1]
+        constants, guess, direction = self._for_kernel(constants, guess, direction)
+        return self._narrowed(super().probe(guess, direction, constants, iterations), room)
+
+    def march(
+        self, x: np.ndarray, direction: np.ndarray, constants: np.ndarray, step: float, most: int
+    ) -> Marched:
+        """At most so many steps from one solution, on its mesh."""
+        constants, x, direction = self._for_kernel(constants, x, direction)
+        marched = self.tracer(x.shape[1]).march(x, direction, constants, step, most)
+        self._narrowed(marched.rows, int(self.intervals(constants)[0]))
+        return marched
 
     def _capacity(self, count: int) -> int:
         return next(each for each in self.capacities if each >= count)
@@ -86,7 +145,7 @@ class Orbits(Problem):
 
     def polynomials(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The state's nodes [rows, intervals, nodes, n], and the widths, of which some are zero."""
-        widths = self.layout.unpack(rows.constants).widths
+        widths = self.layout.widths(rows.x, self.layout.unpack(rows.constants), np)
         used = int((widths > 0).any(axis=0).sum())
         return self.layout.nodes(rows.x)[:, :used, :, : self.frame.size], widths[:, :used]
 
@@ -95,7 +154,10 @@ class Orbits(Problem):
         both, used = np.array([rows.x[k], rows.tangent[k]]), np.count_nonzero(known.widths)
         p = self.frame.parameters(known.p, both[:1, : self.free])[0]
         scalars, nodes = both[:, : self.layout.scalar_count], self.layout.nodes(both)[:, :used]
-        return Shape(scalars, nodes, known.widths[:used], p, max(1, round(known.extras[0])))
+        widths = self.layout.widths(both[0], known, np)[:used]
+        stretch = self.layout.blocks(both[1])[:used, -1] * self.layout.stretches
+        multiple = max(1, round(known.extras[0]))
+        return Shape(scalars, nodes, widths, p, multiple, stretch - stretch @ widths)
 
     def to_base(self, v: np.ndarray) -> np.ndarray:
         return outward(v, self.frame.log & ~self.base.log)
@@ -121,14 +183,15 @@ class Orbits(Problem):
 
     def pack(self, shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """One job: (x, direction, constants)."""
-        capacity, (scale, relative) = self._capacity(len(shape.widths)), self.scales(shape)
-        both = np.hstack([shape.scalars, shape.nodes.reshape(2, -1)])
-        both = widened(both, self.layout.scalar_count + capacity * self._interval_size)
-        spare = np.zeros(capacity - len(shape.widths))
+        scale, relative = self.scales(shape)
+        both = widened(shape.scalars, self._size(len(shape.widths)))
+        blocks = self.layout.blocks(both)[:, : len(shape.widths)]
+        blocks[1, :, -1] = shape.stretch
+        blocks[..., : shape.nodes[0, 0].size] = shape.nodes.reshape(2, len(shape.widths), -1)
         tolerance = self.tolerance
         if self.frame.field.switch_count and self._crosses_kink(shape):
             tolerance = max(tolerance, _KINK_TOLERANCE)
-        constants = [shape.p, scale, tolerance * relative, self.extras(shape), shape.widths, spare]
+        constants = [shape.p, scale, tolerance * relative, self.extras(shape), shape.widths]
         return both[:1], both[1:], np.concatenate(constants)[None]
 
     def adapted(self, rows: Rows, k: int = 0, finer: float = 1.0) -> Shape | None:
@@ -163,19 +226,29 @@ class Orbits(Problem):
         return None
 
     def signature(self, rows: Rows) -> np.ndarray:
-        """Moments in the orbit's own coordinates, where the quadrature is accurate."""
+        """Moments in the orbit's own coordinates, where the quadrature is accurate.
+
+        They are the same after a shift in time, and for an orbit that is run through twice."""
+        parts = [self._moments(each) for each in _batches(rows)]
+        free = self.frame.unit(rows.x[:, : self.free])
+        return np.hstack([free, rows.x[:, self.free, None] / 4, np.concatenate(parts)])
+
+    def _moments(self, rows: Rows) -> np.ndarray:
         nodes, widths = self.polynomials(rows)
         with np.errstate(all="ignore"):
             centre = mesh.mean(nodes, widths)
-            spread = np.sqrt(mesh.mean(np.square(nodes - centre[:, None, None]), widths))
-            plain = spread / self.base.sizes(np.abs(centre) + spread)
+            nodes = nodes - centre[:, None, None]
+            spread = np.sqrt(mesh.mean(np.square(nodes), widths))
+            plain = self.base.sizes(np.abs(centre) + spread)
+            sizes = np.where(self.frame.log, 3 * np.hypot(1, spread), plain)
+            mixed = nodes / sizes[:, None, None] @ generic(self.frame.size, 2)
+            turns = self.layout.unpack(rows.constants).extras[:, 0] * self.frame.field.forced
             parts = [
                 self.base.warped(self.to_base(centre)),
-                np.where(self.frame.log, np.arcsinh(spread) / 3, plain),
+                np.where(self.frame.log, np.arcsinh(spread) / 3, spread / plain),
+                _handedness(mixed / np.sqrt(self.frame.size), widths, turns),
             ]
-        return np.hstack(
-            [self.frame.unit(rows.x[:, : self.free]), rows.x[:, self.free, None] / 4, *parts]
-        )
+        return np.hstack(parts)
 
     def _crosses_kink(self, shape: Shape) -> bool:
         period, places = np.exp(shape.scalars[0, self.free]), shape.places[:, :-1].ravel()
@@ -193,6 +266,10 @@ class Orbits(Problem):
         return touching, np.zeros(len(rows), bool)
 
     def table(self, rows: Rows) -> dict[str, Any]:
+        parts = [self._table(each) for each in _batches(rows)]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _table(self, rows: Rows) -> dict[str, Any]:
         frame, p, period = self.frame, self.parameters(rows), self.period(rows)
         nodes, widths = self.polynomials(rows)
         states, log = frame.states(nodes, p[:, None, None]), np.zeros(len(frame.model.states), bool)

@@ -12,11 +12,20 @@ from bifkit._engine.loop import Stop
 from bifkit._engine.rows import Rows, concatenate
 from bifkit._systems.collocation import STRAIN
 from bifkit._systems.orbit import Orbits
-from bifkit._systems.problem import AT_RANGE, CLOSED, OUT_OF_STEPS, STALLED, both_ways
+from bifkit._systems.problem import (
+    AT_MESH_LIMIT,
+    AT_RANGE,
+    CLOSED,
+    OUT_OF_STEPS,
+    STALLED,
+    both_ways,
+)
 
 AT_MAX_PERIOD = "the limit max_period"
 AT_RESONANCE = "a strong resonance"
 _CHUNK = 15
+# A branch has stalled if so many meshes in a row take it less far than a twentieth of a full step.
+_STALL_MESHES, _STALL_ARC = 12, 5e-3
 _FIRST_STEP = 0.1  # of the longest
 
 
@@ -45,12 +54,12 @@ def cut_at_zero(
     pieces[-1] = concatenate([rows[: at + 1], located.rows[located.genuine]])
 
 
-def _closes(curve: Orbits, pieces: list[Rows], home: np.ndarray) -> bool:
-    rows, skipped = pieces[-1], 0
-    if rows.arc[-1] < 0.3:
+def reaches(curve: Orbits, pieces: list[Rows], home: np.ndarray, beyond: float = 0.0) -> bool:
+    """Whether the last piece passes the signature `home`, `beyond` an arclength. It ends there."""
+    rows = pieces[-1]
+    if rows.arc[-1] < 2 * beyond:
         return False
-    if rows.arc[0] < 0.15:
-        skipped = int(np.searchsorted(rows.arc, 0.15))
+    skipped = int(np.searchsorted(rows.arc, beyond))
     # Few pieces come near the first parameters and period, and those are cheap to compare.
     head = np.hstack(
         [curve.frame.unit(rows.x[skipped:, : curve.free]), rows.x[skipped:, curve.free, None] / 4]
@@ -78,10 +87,10 @@ def march(
         return start, Ending(AT_RANGE)
     pieces: list[Rows] = []
     job, last, taken, setbacks = (start.x, start.tangent, start.constants), start, 0, 0
-    step = step or _FIRST_STEP * curve.tracer(start.x.shape[1]).control.longest
+    step = step or _FIRST_STEP * curve.longest_step
     while True:
         allowance = min(_CHUNK, options.max_steps - taken)
-        rows, stops, steps = curve.tracer(job[0].shape[1]).march(*job, step, allowance)
+        rows, stops, steps = curve.march(*job, step, allowance)
         stop, moved = Stop(stops[0]), len(rows) > 1 and rows.arc[-1] > 1e-5
         if len(rows) and stop != Stop.FAILED:
             last = rows[len(rows) - 1 :]
@@ -96,11 +105,18 @@ def march(
         setbacks = setbacks + 1 + 2 * troubled if troubled or not moved else 0
         step = 1e-3 if troubled else steps[0]
         shape = None if stop == Stop.RANGE else curve.adapted(last, finer=1.3 if troubled else 1.0)
-        reason = _reason(curve, last, stop, taken, shape is None or setbacks > 8)
+        gain = (
+            pieces[-1].arc[-1] - pieces[-_STALL_MESHES].arc[0]
+            if len(pieces) >= _STALL_MESHES
+            else 1.0
+        )
+        stalled = setbacks > 8 or (moved and gain < _STALL_ARC * min(1, 10 * curve.longest_step))
+        trouble = AT_MESH_LIMIT if shape is None else STALLED if stalled else ""
+        reason = _reason(curve, last, stop, taken, trouble)
         if pieces and (moved or reason):
             if ending := watch(pieces, bool(reason)):
                 return concatenate(pieces), ending
-            if moved and _closes(curve, pieces, home):
+            if moved and reaches(curve, pieces, home, 0.15):
                 return concatenate(pieces), Ending(CLOSED)
         if reason or shape is None:
             return concatenate(pieces or [start]), Ending(reason)
@@ -108,13 +124,13 @@ def march(
             stop == Stop.STEPS
             and last.payload[0, STRAIN] < 0.03
             and curve.periodic
-            and len(shape.widths) >= np.count_nonzero(curve.layout.unpack(last.constants).widths)
+            and len(shape.widths) >= curve.intervals(last.constants)[0]
         ):
             shape = curve.shape(last)
         job = curve.pack(shape)
 
 
-def _reason(curve: Orbits, last: Rows, stop: Stop, taken: int, stuck: bool) -> str:
+def _reason(curve: Orbits, last: Rows, stop: Stop, taken: int, trouble: str) -> str:
     unit = curve.frame.unit(last.x[0, : curve.free])
     at_edge = np.minimum(unit, 1 - unit).min()
     if stop == Stop.RANGE:
@@ -122,7 +138,7 @@ def _reason(curve: Orbits, last: Rows, stop: Stop, taken: int, stuck: bool) -> s
         return AT_MAX_PERIOD if at_period else AT_RANGE if at_edge < 1e-9 else AT_RESONANCE
     if taken >= curve.frame.options.max_steps:
         return OUT_OF_STEPS
-    return "" if not stuck else AT_RANGE if at_edge < 1e-6 else STALLED
+    return AT_RANGE if trouble and at_edge < 1e-6 else trouble
 
 
 def whole(

@@ -17,8 +17,7 @@ AT_HOPF = "a Hopf point"
 AT_DOUBLING = "a period doubling"
 AT_FACE = "a cycle with one state zero"
 UNBOUNDED = "far outside the domain"
-_SAMPLES = (np.arange(16) + 0.37) / 16
-_COMPARISONS = (np.eye(16) - np.array([np.full((16, 16), 1 / 16), np.roll(np.eye(16), 8, 0)])) / 4
+_HARMONICS = 4
 
 
 class Periodic(Orbits):
@@ -28,10 +27,10 @@ class Periodic(Orbits):
 
     def amplitude(self, rows: Rows) -> np.ndarray:
         nodes, widths = self.polynomials(rows)
-        scale = self.layout.unpack(rows.constants).scale[:, None, None, : self.frame.size]
-        return (np.abs(nodes - nodes[:, :1, :1]) / scale * (widths > 0)[:, :, None, None]).max(
-            axis=(1, 2, 3)
-        )
+        scale = self.layout.unpack(rows.constants).scale[:, : self.frame.size]
+        over = {"axis": (1, 2), "where": (widths > 0)[:, :, None, None]}
+        high, low = nodes.max(**over, initial=-np.inf), nodes.min(**over, initial=np.inf)
+        return (np.maximum(high - nodes[:, 0, 0], nodes[:, 0, 0] - low) / scale).max(axis=1)
 
     def spectrum(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         frame, field = self.frame, self.frame.field
@@ -80,11 +79,12 @@ class Periodic(Orbits):
         return table | {"multipliers": values, "frequency": 2 * np.pi / table["period"]}
 
     def _deviations(self, rows: Rows) -> np.ndarray:
-        """How rows on one mesh differ from their mean, and from themselves half a period on."""
-        nodes, widths = self.polynomials(rows)
+        """The first harmonics [2, rows, k]: all, which vanish at a Hopf point, and the odd ones,
+        which vanish where a cycle is another one run through twice."""
         scale = self.layout.unpack(rows.constants[0]).scale[: self.frame.size]
-        samples = mesh.evaluate(nodes, widths[0], _SAMPLES) / scale
-        return (_COMPARISONS[:, None] @ samples).reshape(2, len(rows), -1)
+        waves = mesh.harmonics(*self.polynomials(rows), _HARMONICS) / scale
+        odd = (np.arange(_HARMONICS) % 2 == 0)[:, None]
+        return np.array([waves, waves * odd]).view(float).reshape(2, len(rows), -1)
 
     def _overlap(self, halved: int, deviation: np.ndarray, rows: Rows) -> np.ndarray:
         return self._deviations(rows)[halved] @ deviation
@@ -107,9 +107,8 @@ class Periodic(Orbits):
             np.maximum(top - high, low - self.to_base(nodes.min(axis=(0, 1)))) > 30 * (high - low)
         ).any():
             return Ending(UNBOUNDED)
-        if (self.frame.log & ~self.base.log & (top < 1e-13 * high)).any() and rows.x[
-            -1, self.layout.scalar_count :
-        ].min() < rows.x[0, self.layout.scalar_count :].min():
+        lowest = self.polynomials(rows[[0, len(rows) - 1]])[0].min(axis=(1, 2, 3))
+        if (self.frame.log & ~self.base.log & (top < 1e-13 * high)).any() and lowest[1] < lowest[0]:
             return Ending(AT_FACE, Special())
         return None
 

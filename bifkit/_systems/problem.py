@@ -18,7 +18,12 @@ CLOSED = "closed"
 STALLED = "no convergence"
 OUT_OF_STEPS = "the limit max_steps"
 AT_KINK = "a kink"
-DOUBTFUL_ENDS = (STALLED, OUT_OF_STEPS, AT_KINK)
+AT_MESH_LIMIT = "the largest mesh"
+CUT = "a cut"  # following had stopped paying
+JOINED = "another branch"
+SAMPLED = "sampled"
+DOUBTFUL_ENDS = (STALLED, OUT_OF_STEPS, AT_KINK, AT_MESH_LIMIT)
+LOOSE_ENDS = (STALLED, OUT_OF_STEPS, AT_MESH_LIMIT, CUT)  # the branch itself goes on there
 REASONS = {
     Stop.STEPS: OUT_OF_STEPS,
     Stop.RANGE: AT_RANGE,

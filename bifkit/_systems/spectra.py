@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bifkit._systems import stability
+
 LARGEST_PROBLEM = 1600
 _SPARE_ROOTS = 12
 
@@ -130,13 +132,10 @@ def roots(linear: Linear) -> tuple[np.ndarray, np.ndarray]:
     """The rightmost roots, and the rounding level of their real parts (infinite if unknown)."""
     if linear.lags.shape[1] == 1:
         values = eigenvalues(linear.blocks[:, 0])
-        sizes = np.abs(values.real) + np.abs(values.imag)
-        largest = np.maximum(sizes[:, 0], sizes[:, -1]) if sizes.shape[1] < 3 else sizes.max(axis=1)
+        largest = stability.largest_of(values)
     else:
         values, largest = _delay_roots(linear)
-    floor = 1e-13 * largest
-    floor[np.isnan(floor)] = np.inf
-    return values, np.fmax(1e-9 * np.abs(values.imag), floor[:, None])
+    return stability.unsplit(values, largest), stability.noise(values, largest)
 
 
 def _spectral_radius(matrices: np.ndarray) -> np.ndarray:

@@ -47,6 +47,9 @@ class SteadySystem:
     def payload_size(self) -> int:
         return (1 + self.field.delay_count) * self.field.size**2
 
+    def drifts(self, constants: Array) -> bool:
+        return False
+
     def state(self, x: Any) -> Any:
         return x[..., self.hard : self.hard + self.field.size]
 
@@ -101,8 +104,9 @@ class Steady(Problem):
         return self._tracer
 
     def bounds(self) -> np.ndarray:
-        low, high = self.frame.walls
-        return self.limits(low, high, -_INSIDE * (high - low))
+        slack = -_INSIDE * np.ptp(self.frame.walls, axis=0)
+        low, high = (self.frame.outer or self.frame).walls
+        return self.limits(low, high, slack)
 
     def weights(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray:
         return self.system.weights(x, constants, self.frame.setting, np)

@@ -1,0 +1,106 @@
+"""The box for a diagram, from a first look at its equilibria that no guessed wall stops."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bifkit._analysis.arguments import Ranges
+from bifkit._analysis.domain import ROOM, Pilots, box_around, enlarged, pilots, reach_of, wide_box
+from bifkit._analysis.equilibrium_search import (
+    MOST_BRANCHES,
+    at_shares,
+    find_equilibria,
+    follow_seeds,
+    shares,
+)
+from bifkit._analysis.findings import Findings
+from bifkit._analysis.walls import lowered
+from bifkit._engine.curve import Branch
+from bifkit._model.model import Model
+from bifkit._options import Options
+from bifkit._systems.equilibrium import Equilibria
+from bifkit._systems.frame import Frame, guessed, make_frame
+from bifkit._systems.problem import AT_RANGE, CLOSED
+from bifkit._systems.roots import find_roots
+
+_FAR = 1e4  # boxes: how far out branches are followed, and detached ones looked for
+_ROUNDS = 3
+_UNSTABLE_REACH = 10.0  # boxes: an unstable stretch further out would dwarf what attracts
+_ASYMPTOTE = 1e-2  # of the range: a branch that runs off is shown up to so near its limit
+_MOST_FAR_POINTS = 8  # a periodic function gives a fold for every turn, and ever more roots
+_MARGIN = 0.6  # of what was seen
+
+
+def _worth_showing(branch: Branch) -> np.ndarray:
+    """The states of a branch that the box should hold."""
+    curve, rows = branch.curve, branch.rows
+    frame, v, p = curve.frame, curve.state(rows), curve.parameters(rows)
+    outside = -replace(frame, outer=None).margins(v, p).min(axis=1)
+    special = np.isin(np.arange(len(rows)), [row for row, _ in branch.points()])
+    if (special & (outside > 0)).sum() > _MOST_FAR_POINTS:
+        return frame.states(v, p)[outside <= 0]
+    keep = (rows.signs < 0).all(axis=1) | (outside < _UNSTABLE_REACH)
+    unit = frame.unit(rows.x[:, :1])[:, 0]
+    for end, step in zip(branch.ends, (1, -1), strict=True):
+        # A branch may run off just as the range ends.
+        if end not in (AT_RANGE, CLOSED) or outside[::step][0] > 0:
+            near = np.maximum.accumulate(np.abs(unit - unit[::step][0])[::step]) < _ASYMPTOTE
+            keep[::step] &= ~(near & (outside[::step] > 0))
+    return frame.states(v, p)[keep | special]
+
+
+def _along(frame: Frame) -> np.ndarray:
+    """The equilibria worth showing along a frame's one parameter."""
+    far = replace(frame, box=enlarged(frame.model, frame.box, _FAR))
+    findings, none = Findings(replace(frame, outer=far)), np.zeros((0, len(frame.model.states)))
+    find_equilibria(findings, 0.5)
+    if len(findings.branches) >= MOST_BRANCHES / 4:
+        return none
+    curve, roots = Equilibria(findings.frame), find_roots(far, at_shares(frame, shares(3)), 1 / 8)
+    new = ~roots.degenerate & (frame.margins(roots.v, roots.p) < 0).any(axis=1)
+    if 0 < new.sum() <= _MOST_FAR_POINTS:
+        seeds = curve.starts(roots.v[new], roots.p[new])
+        seeds = seeds[seeds.solved]
+        follow_seeds(findings, seeds[~findings.known(curve, seeds)])
+    return np.vstack([none, *map(_worth_showing, findings.branches)])
+
+
+def _lines(model: Model, options: Options, ranges: Ranges, box: np.ndarray) -> list[Frame]:
+    """The range itself; or, of a plane, lines across its middle and near its edges."""
+    frames = []
+    for name, ends in ranges.items():
+        for share in (0.53, 0.03, 0.97)[: 1 if len(ranges) == 1 else 3]:
+            frames.append(make_frame(model, options, box, {name: ends}, varied=tuple(ranges)))
+            for other, (low, high) in ranges.items():
+                frames[-1].values[list(model.parameters).index(other)] = low + share * (high - low)
+    return frames
+
+
+def scout(model: Model, options: Options, ranges: Ranges) -> Pilots:
+    """Where runs go, and the equilibria."""
+    seen = pilots(model, ranges)
+    for _ in range(0 if model._field.forced else _ROUNDS):
+        box = wide_box(model, seen)
+        found = [_along(frame) for frame in _lines(model, options, ranges, box)]
+        seen = seen._replace(states=np.vstack([seen.states, *found]))
+        # An equilibrium on a wall may show it to be none, and one far out may have neighbours.
+        after = wide_box(model, seen)
+        if ((after[0] == 0) == (box[0] == 0)).all() and (after[1] < _FAR / ROOM * box[1]).all():
+            break
+    return seen
+
+
+def fitted_box(model: Model, seen: Pilots, plane: bool) -> np.ndarray:
+    """What was seen, with a margin, within the walls. Little of a plane has been seen."""
+    box = wide_box(model, seen, ROOM if plane or model._field.forced else 1 + 2 * _MARGIN)
+    log = np.array([name in model.log for name in model.states])
+    box[:, log] = box_around(model, seen.states)[:, log]
+    if plane or model._field.forced:
+        return box
+    low, high = seen.states.min(axis=0), seen.states.max(axis=0)
+    margin = _MARGIN * np.maximum(high - low, reach_of(model, seen.states))
+    free = guessed(model) & ~log
+    box[0] = np.where(free & (box[0] != 0), low - margin, box[0])
+    box[1] = np.where(free, high + margin, box[1])
+    box[1] = np.where(free & (box[0] == 0), lowered(model, box, seen.states, seen.p), box[1])
+    return box

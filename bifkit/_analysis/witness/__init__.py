@@ -1,0 +1,1 @@
+"""A diagram checks itself against runs in time, and samples what it cannot follow."""

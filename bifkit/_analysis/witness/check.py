@@ -1,0 +1,301 @@
+"""Run from several states across the range, and account for every attractor that is reached.
+
+An attractor that lies on no stable branch becomes a seed. If it cannot be followed, it is sampled.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import count as counting
+
+import numpy as np
+
+from bifkit._analysis.cycle_search import CycleSearch
+from bifkit._analysis.equilibrium_search import at_shares, follow_seeds, shares
+from bifkit._analysis.glance import Glance
+from bifkit._analysis.runs import glance_from
+from bifkit._analysis.settling import Limit
+from bifkit._analysis.witness import known, starts
+from bifkit._analysis.witness.starts import Start
+from bifkit._engine.curve import Branch
+from bifkit._engine.rows import Rows
+from bifkit._results.witnesses import IRREGULAR, Attractor, Witness, turning_points
+from bifkit._systems.cycle import Cycles
+from bifkit._systems.equilibrium import Equilibria
+from bifkit._systems.frame import Frame, outward
+from bifkit._systems.loops import Loop, Track, cycle_near, sampled, track_of
+from bifkit._systems.roots import find_roots
+from bifkit._systems.samples import sample_of
+
+# In steps of a small model: for one run, for the starts after the first at all places together,
+# and for sampling. Steps are counted and not timed, so a result does not depend on the machine.
+_RUN_STEPS, _FURTHER_STEPS, _SAMPLING_STEPS = 2e6, 4e6, 6e6
+_SEED_STEPS = 8000  # for a run that is no witness: backward in time, or within a face
+_LINE_SHARE = 0.05  # of those steps, for each of the many lines of a plane
+_SAMPLES = (16, 32, 64, 128)  # places across the whole range, in turn, while steps remain
+_MOST_MARKS = 24  # with witnesses of their own; in a sampled stretch, every mark has one
+_NEWTON_TRIES = 2
+_NEAR_SEED = (
+    8.0  # a run this near to a stable cycle, in units of `known.miss`, is taken to reach it
+)
+_KICK = 5e-2  # of the way from a cycle to its mean
+_OUTSIDE = 3.0  # widths of a guessed box by which an orbit may pass it
+
+
+class BoxTooSmall(Exception):
+    """Attractors lie beyond a wall that was only guessed. `args[0]` holds their extremes."""
+
+
+@dataclass
+class Place:
+    """One value of the parameter. `found` holds what runs reached there that is on no branch."""
+
+    share: float
+    p: np.ndarray
+    followed: list[Attractor] = field(default_factory=list)
+    found: list[Attractor] = field(default_factory=list)
+    tried: list[Attractor] = field(default_factory=list)  # loops that Newton's method has had
+    witnesses: list[Witness] = field(default_factory=list)
+
+
+def _track(limit: Limit, backward: bool = False) -> tuple[Track, Loop]:
+    path, begin, end = limit.path, limit.begin, limit.begin + limit.period
+
+    def at(times: np.ndarray) -> np.ndarray:
+        return np.where(limit.faded, 0.0, path.at(-times if backward else times))
+
+    if backward:
+        return Track(-path.times[::-1], at), Loop(-end, -begin, 0.0)
+    return Track(path.times, at), Loop(begin, end, 0.0)
+
+
+class Check:
+    """`on_line` is for the lines of a plane, which take less work and are not sampled."""
+
+    def __init__(self, search: CycleSearch, on_line: bool = False, may_widen: bool = False) -> None:
+        self.search, self.findings, self.frame = search, search.findings, search.frame
+        self.on_line, self.may_widen = on_line, may_widen
+        self.places: list[Place] = []
+        self.steps, self.neutral = 0.0, list[np.ndarray]()
+        self._cost = (1 + self.frame.size / 4) / (_LINE_SHARE if on_line else 1.0)
+        self._seen: list[Branch] = []
+
+    def _add_places(self, units: np.ndarray) -> list[Place]:
+        new = list(map(Place, units.tolist(), at_shares(self.frame, units)))
+        self._look_up(self._seen, new)
+        self.places += new
+        return new
+
+    def _look_up(self, branches: Sequence[Branch], places: list[Place]) -> None:
+        values = np.array([self.frame.free_of(place.p)[0] for place in places])
+        for branch in branches if places else ():
+            for k, attractor in known.on_branch(branch, values):
+                places[k].followed.append(attractor)
+
+    def _refresh(self) -> None:
+        """Take in the branches that have been followed since. They may explain earlier runs."""
+        branches = self.findings.branches
+        if list(map(id, branches)) == list(map(id, self._seen)):
+            return
+        self._seen = list(branches)
+        before = [place.followed for place in self.places]
+        for place in self.places:
+            place.followed = []
+        self._look_up(branches, self.places)
+        for place, followed in zip(self.places, before, strict=True):
+            for old in (*followed, *place.found):
+                same = [each for each in place.followed if each.kind == old.kind]
+                if new := known.reached(self.frame, old.v, old.period, same):
+                    old.branch = new.branch
+            place.found = [each for each in place.found if each.branch is None]
+
+    def run(self, count: int, marks: Sequence[float] = ()) -> None:
+        """Witnesses at `count` slices, at the marks, and in each stretch between special points."""
+        self._refresh()
+        wanted = np.array(marks if len(marks) <= _MOST_MARKS else [], float)
+        for _ in range(1 if self.on_line else 2):
+            taken = np.array([place.share for place in self.places])
+            units = starts.places(self.findings, count, np.append(taken, wanted))
+            self._run_at(self._add_places(np.append(units, np.setdiff1d(wanted, taken))))
+
+    def _run_at(self, places: list[Place]) -> None:
+        """Every place has its first start before any has its second."""
+        first = len(self.places) - len(places)
+        pending = [
+            (each, starts.starts(self.findings, each.p, first + k)) for k, each in enumerate(places)
+        ]
+        for rank in counting():
+            begun = [(place, rest, next(rest, None)) for place, rest in pending]
+            pending = [(place, rest) for place, rest, start in begun if start is not None]
+            for place, _, start in begun:
+                explained = any(
+                    each.reached.branch or each.reached in place.found for each in place.witnesses
+                )
+                if start is not None and (
+                    self.steps < _FURTHER_STEPS or not explained and rank < 3
+                ):
+                    self._witness(place, start)
+            if not pending:
+                break
+        for place in places if self.frame.field.forced else ():
+            self.search.from_seeds(_constant_guesses(self.frame, place.p))
+            self._refresh()
+
+    def sample(self, marks: Sequence[float] = ()) -> None:
+        """Run on from the attractors that are on no branch, to ever more places beside them."""
+        self.steps = 0.0
+        for units in (np.array(marks, float), *map(shares, _SAMPLES)):
+            for unit in units[np.argsort(np.arange(len(units)) * 0.618 % 1)]:
+                ordered = sorted(self.places, key=lambda place: abs(place.share - unit))
+                beside = [
+                    next((e for e in ordered if s * (e.share - unit) > 0), None) for s in (1, -1)
+                ]
+                sources = [
+                    each
+                    for place in ordered
+                    if any(place is b for b in beside)
+                    for each in place.found
+                ]
+                is_mark = unit in marks
+                if not sources or self.steps > _SAMPLING_STEPS * (1 + is_mark):
+                    continue
+                gap = abs(ordered[0].share - unit)
+                if gap < 0.25 / len(units) and not is_mark:
+                    continue
+                place = ordered[0] if gap == 0 else self._add_places(np.array([unit]))[0]
+                for source in sources[: 1 + is_mark] if not place.found else ():
+                    self._witness(place, Start(starts.nudged(self.frame, source.v[-1])), False)
+
+    def _witness(self, place: Place, start: Start, seeding: bool = True) -> None:
+        frame, glance = self.frame, glance_from(self.frame, start.v, place.p, start.backward)
+        self.findings.begin("runs in time at", place.p)
+        only_seeds = start.backward or starts.absent(frame, start.v).any()
+        reached, tries = None, _NEWTON_TRIES * seeding
+        for limit in glance.limits(_SEED_STEPS if only_seeds else _RUN_STEPS / self._cost):
+            if limit.kind == "escape":
+                break
+            v, looped = known.states_of(frame, limit), limit.period > 0
+            lapping = limit.kind in IRREGULAR or (
+                glance.laps is not None and glance.laps.fewest > 20
+            )
+            others = [e for e in place.found if e.kind not in IRREGULAR or lapping]
+            if not start.backward:
+                reached = known.reached(frame, v, limit.period, place.followed + others)
+            fresh = limit.kind == "cycle" or not known.reached(frame, v, limit.period, place.tried)
+            if reached is None and looped and fresh and tries > (limit.kind != "cycle"):
+                tries -= 1
+                place.tried.append(Attractor("cycle", v, limit.period))
+                reached = self._seed(place, limit, start)
+            if reached is not None or (only_seeds and looped and not fresh):
+                break
+            if start.backward and not looped and _has_stopped(frame, v):
+                break
+        self.steps += glance.steps * self._cost
+        if not only_seeds and (reached := reached or self._new(place, limit, glance, seeding)):
+            place.witnesses.append(Witness(place.p, reached))
+            self.findings.witnesses.append(place.witnesses[-1])
+
+    def _seed(self, place: Place, limit: Limit, start: Start) -> Attractor | None:
+        """Follow the cycle that Newton's method finds from a loop. Returns it, if the run is there.
+
+        Unstable cycles within chaos are endless, and are not taken."""
+        frame, most = self.frame, self.search.patience.most_intervals
+        found = cycle_near(frame, *_track(limit, start.backward), place.p, most)
+        if found is None:
+            return None
+        (curve, rows), cycle = found, known.cycle_of(*found)
+        signs = curve.measure(rows).signs[0]
+        attracts = (signs >= 0).sum() <= starts.absent(frame, start.v).sum()
+        if not known.is_inside(frame, cycle.v, place.p) or not (attracts or start.backward):
+            return None
+        if (signs < 0).all():
+            self._check_box(place, cycle)
+        self.search.from_seeds([found])
+        self._refresh()
+        if (signs >= 0).any():
+            return cycle
+        same = known.reached(frame, cycle.v, cycle.period, place.followed + place.found)
+        if same is None or same.kind != "cycle":
+            track, same = track_of(curve, curve.shape(rows)), cycle
+            cycle.sample = sample_of(frame, track, Loop(0.0, cycle.period, 0.0), place.p)
+            place.found.append(cycle)
+        near = known.miss(frame, known.states_of(frame, limit), limit.period, same) < _NEAR_SEED
+        return same if near else None
+
+    def _check_box(self, place: Place, attractor: Attractor) -> None:
+        room = 0.0 if attractor.kind == "equilibrium" else _OUTSIDE
+        margins = self.frame.margins(attractor.v, place.p)[:, np.tile(self.frame.guessed, 2)]
+        if self.may_widen and (margins < -room - 1e-9).any():
+            states = self.frame.states(attractor.v, place.p)
+            raise BoxTooSmall(np.array([states.min(axis=0), states.max(axis=0)]))
+
+    def _new(self, place: Place, limit: Limit, glance: Glance, seeding: bool) -> Attractor | None:
+        """What a run has ended on, if that is not known. None for an unstable equilibrium."""
+        frame, v = self.frame, known.states_of(self.frame, limit)
+        if limit.unstable:
+            return None
+        v = v if limit.kind in ("equilibrium", "cycle") else v[len(v) // 2 :]
+        box = np.array([v.min(axis=0), v.max(axis=0), v[-1]])
+        if limit.kind == "escape" or not known.is_inside(frame, v[:: 1 + len(v) // 999], place.p):
+            return Attractor("escaped", box)
+        new = Attractor(limit.kind, v if limit.kind == "cycle" else box, limit.period)
+        if limit.kind == "undecided" and not _wanders(glance, v):
+            return new
+        self._check_box(place, new)
+        if limit.kind == "equilibrium":
+            return self._new_equilibrium(place, new)
+        if limit.kind == "cycle":
+            if (seeding or self.neutral) and self._is_neutral(place, new):
+                self.neutral.append(place.p)
+                return new
+            new.sample = sample_of(frame, *_track(limit), place.p)
+            new.v = known.cycle_of(new.sample.curve, new.sample.rows).v
+        else:
+            new.peaks = turning_points(frame.states(v, place.p))
+        place.found.append(new)
+        return new
+
+    def _new_equilibrium(self, place: Place, new: Attractor) -> Attractor:
+        curve = Equilibria(self.frame)
+        seeds = curve.starts(new.v, place.p[None])
+        if seeds.solved[0] and (curve.measure(seeds).signs >= 0).any():
+            return new  # one of a continuum, or exactly at a bifurcation
+        place.found.append(new)
+        if seeds.solved[0] and curve.inside(seeds)[0] and not self.findings.known(curve, seeds)[0]:
+            follow_seeds(self.findings, seeds)
+            self.search.from_hopf_points()
+            self.search.explore()
+            self._refresh()
+        return new
+
+    def _is_neutral(self, place: Place, cycle: Attractor) -> bool:
+        """Whether a state beside a cycle lies on a cycle of its own, as in a conservative model."""
+        unit = np.ptp(cycle.v, axis=0) + 1e-300
+        kicked = cycle.v[-1] + _KICK * (cycle.v.mean(axis=0) - cycle.v[-1])
+        glance = glance_from(self.frame, kicked, place.p)
+        limit = glance.verdict(_RUN_STEPS / self._cost)
+        self.steps += glance.steps * self._cost
+        loops = cycle.v, known.states_of(self.frame, limit)
+        old, new = (known.distance(kicked[None] / unit, each / unit) for each in loops)
+        return limit.kind == "cycle" and new < old / 3
+
+
+def _has_stopped(frame: Frame, v: np.ndarray) -> bool:
+    return bool((np.ptp(v[-len(v) // 4 :], axis=0) < 1e-3 * frame.sizes(v[-1])).all())
+
+
+def _wanders(glance: Glance, v: np.ndarray) -> bool:
+    """Whether an undecided run goes back and forth as widely as before, and not round one loop."""
+    early, late = (np.ptp(half, axis=0) for half in np.array_split(v, 2 if len(v) > 1 else [0]))
+    if glance.twin is None or glance.laps is None or glance.laps.nearly_periodic() == 1:
+        return False
+    return bool((late > 0.9 * early).any())
+
+
+def _constant_guesses(frame: Frame, p: np.ndarray) -> Iterator[tuple[Cycles, Rows]]:
+    """Responses to forcing near the equilibria of the frozen system, which need not be stable."""
+    period = frame.field.period_value(p)
+    for u in outward(find_roots(frame, p, 1 / 16).v, frame.log)[: starts.MOST_EQUILIBRIA]:
+        track = sampled(np.linspace(0, period, 20), np.tile(u, (20, 1)))
+        found = cycle_near(frame, track, Loop(0.0, period, 0.0), p)
+        if found and known.is_inside(frame, known.cycle_of(*found).v, p):
+            yield found

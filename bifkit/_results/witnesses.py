@@ -1,0 +1,72 @@
+"""The runs in time that checked a diagram, and what they reached."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from bifkit._engine.curve import Branch
+from bifkit._systems.frame import Frame
+
+IRREGULAR = ("torus", "chaos", "undecided")
+_PEAKS = 48  # maxima of each state, and as many minima
+_RIPPLE = 1e-2  # of a state's extent: a lesser turn is left out
+
+
+@dataclass(eq=False)
+class Attractor:
+    """`v` holds states on it, in a frame's coordinates: in order round a cycle, or its extremes.
+
+    It lies on a followed `branch`, or a `sample` holds it, or it has `peaks` if it is irregular.
+    """
+
+    kind: str
+    v: Float[np.ndarray, "point state"]
+    period: float = np.nan
+    branch: Branch | None = None
+    sample: Branch | None = None
+    peaks: Float[np.ndarray, "peak state"] | None = None
+
+
+class Witness(NamedTuple):
+    p: np.ndarray
+    reached: Attractor
+
+
+def turning_points(states: Float[np.ndarray, "time state"]) -> Float[np.ndarray, "peak state"]:
+    """The last maxima of each state, and then its minima, padded with NaN."""
+    peaks = np.full((2, _PEAKS, states.shape[1]), np.nan)
+    for k, values in enumerate(states.T):
+        turns = values[1:-1][np.diff(np.diff(values) > 0)]
+        swings = np.diff(turns)
+        for side, sign in enumerate((1, -1)):
+            chosen = turns[1:][sign * swings > _RIPPLE * np.ptp(values)][-_PEAKS:]
+            peaks[side, : len(chosen), k] = chosen
+    return peaks.reshape(2 * _PEAKS, -1)
+
+
+def variables(
+    frame: Frame, witnesses: Sequence[Witness], branches: Sequence[Branch]
+) -> dict[str, Any]:
+    """For a dataset whose branches are these, in order."""
+    numbers = {id(branch): k for k, branch in enumerate(branches)}
+    ordered = sorted(witnesses, key=lambda each: each.p[frame.free[0]])
+    reached, size = [each.reached for each in ordered], len(frame.model.states)
+    states = [frame.states(each.reached.v, each.p) for each in ordered]
+    p = np.array([each.p[: len(frame.model.parameters)] for each in ordered])
+    owners = [numbers.get(id(each.branch or each.sample), -1) for each in reached]
+    found = {
+        "witness_parameters": (("witness", "parameter"), p),
+        "witness_kind": ("witness", np.array([each.kind for each in reached], object)),
+        "witness_period": ("witness", np.array([each.period for each in reached], float)),
+        "witness_states_min": (("witness", "state"), np.array([u.min(axis=0) for u in states])),
+        "witness_states_max": (("witness", "state"), np.array([u.max(axis=0) for u in states])),
+        "witness_branch": ("witness", np.array(owners, np.int32)),
+    }
+    if any(each.peaks is not None for each in reached):
+        none = np.full((2 * _PEAKS, size), np.nan)
+        peaks = np.array([none if each.peaks is None else each.peaks for each in reached])
+        found["witness_peaks"] = (("witness", "witness_peak", "state"), peaks)
+    return found
