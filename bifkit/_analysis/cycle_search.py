@@ -13,6 +13,7 @@ from bifkit._systems.cycle import LARGEST_DELAY, LARGEST_ODE, Cycles
 from bifkit._systems.frame import Frame
 from bifkit._systems.local_curves import germ_at
 from bifkit._systems.loops import Loop, cycle_near, track_of
+from bifkit._systems.mesh import MOST_INTERVALS
 from bifkit._systems.orbit_march import Ending
 from bifkit._systems.patience import Patience
 from bifkit._systems.periodic import AT_DOUBLING, AT_FACE, AT_HOPF
@@ -191,14 +192,16 @@ class CycleSearch:
                     # The cycle on the face is singular exactly here.
                     free = self.frame.free_of(p) + 1e-4 * np.diff(self.frame.span[:, 0])
                     p = self.frame.parameters(p, free.clip(*self.frame.span)[None])[0]
-                found = cycle_near(self.frame, track, loop, p)
+                most = MOST_INTERVALS if self.thorough else self.patience.most_for_seed
+                found = cycle_near(self.frame, track, loop, p, most)
                 if found and _inside(self.frame, found):
                     self.follow(*found, max(depth - 1, 0))
 
     def _branch_off(self, branch: Branch, row: int, depth: int) -> None:
         curve, point = branch.curve, branch.rows[row]
         doubling = branch.specials[point.tag[0]].type == "PD"
-        large = (1 + doubling) * curve.intervals(point.constants[0]) > self.patience.most_intervals
+        size, first = curve.intervals(point.constants[0]), not (depth or (point.signs > 0).any())
+        large = size > (self.patience.most_for_seed if first else self.patience.most_intervals / 2)
         if not self.thorough and (large or curve.is_extreme(branch.rows[[row - 1, row + 1]]).all()):
             self.skipped.append(curve.parameters(point)[0])
         elif doubling:
@@ -216,12 +219,15 @@ class CycleSearch:
     def note_cuts(self) -> None:
         cut = [(each, self._ends(each, CUT)) for each in self.findings.of_kind("cycle")]
         ends = [p for each, rows in cut for p in each.curve.parameters(rows)]
-        if places := ends + self.skipped:
-            self.findings.notes.append(
-                f"within {self.frame.stretch(np.array(places))}, {len(ends)} ends of branches of "
-                f"cycles are cut and {len(self.skipped)} offshoots are not followed, in canards or "
-                "cascades; continuation goes on from any point"
-            )
+        for places, what in (
+            (ends, "branches of cycles are cut"),
+            (self.skipped, "offshoots of cycles are not followed"),
+        ):
+            if places:
+                self.findings.notes.append(
+                    f"{what} within canards or cascades, at {self.frame.stretch(np.array(places))} "
+                    "(continuation goes on from there)"
+                )
 
     def explore(self) -> None:
         """Follow what branches off the stable parts of the new branches."""

@@ -95,11 +95,11 @@ class Glance(Settling):
 
         While it is "undecided", a period says that the run nearly closes on itself."""
         planar = self.motion.field.size <= 2 and not (self.forced or self.run.reach)
-        size, before, rising = float(_FIRST_WINDOW), [], 0
+        size, before, rising = float(_FIRST_WINDOW), list[Path](), 0
         while True:
-            window, largest = self.advance(int(size)), self.peaks
-            window = replace(window, times=-window.times) if self.backward else window
-            path, before, size = joined([*before, window]), [window], size * _WINDOW_GROWTH
+            window, largest = self.chunks(int(size)), self.peaks
+            window = [replace(x, times=-x.times) for x in window] if self.backward else window
+            path, before, size = joined([*before, *window]), window, size * _WINDOW_GROWTH
             self.take_in(path)
             if path.stop == "escaped":
                 yield self.limit("escape", path)
@@ -111,7 +111,11 @@ class Glance(Settling):
                 verdict = self._loop("cycle", path, found, count)
             wanders = self.steady(path) and found.fewest >= _CHAOS_LAPS or self.twin is not None
             if verdict is None and wanders and not planar and path.stop == "steps":
-                kind = self._irregular(window, found) if len(found.times) > 3 else ""
+                kind = (
+                    self._irregular(path.since(window[0].times[0]), found)
+                    if len(found.times) > 3
+                    else ""
+                )
                 verdict = self.limit(kind, path) if kind else None
             rising = rising + 1 if (self.peaks > 1.3 * largest).any() and found.fewest < 2 else 0
             far = (np.abs(path.states[-1]) > _FAR * self.motion.scale).any()

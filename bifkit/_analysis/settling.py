@@ -48,11 +48,11 @@ class Settling:
         self.faded = np.zeros(motion.field.size, bool)
         self.extents = np.zeros((2, motion.field.size))
 
-    def advance(self, steps: int) -> Path:
+    def chunks(self, steps: int) -> list[Path]:
         check_budget()
         if self.forced and self.end == _FOREVER:
             self._pass_the_last_pulse()
-        return joined(list(self.run.chunks(self.end, steps)))
+        return list(self.run.chunks(self.end, steps))
 
     def take_in(self, path: Path) -> None:
         self.peaks = np.maximum(self.peaks, np.abs(path.states).max(axis=0))
@@ -282,7 +282,7 @@ def settle(
     state = Settling(motion, motion.run(start, t0), effort)
     steps, largest, rising = _FIRST_WINDOW, motion.scale, 0
     while True:
-        path = state.advance(steps)
+        path = joined(state.chunks(steps))
         if not state.forced and (found := state.early_rest(path)):
             return found
         state.take_in(path)

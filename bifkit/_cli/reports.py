@@ -10,6 +10,8 @@ import xarray as xr
 
 from bifkit._results.metadata import record
 from bifkit._results.tables import special_points, varied_parameters
+from bifkit._results.witnesses import SUMMARY
+from bifkit._systems.problem import SAMPLED
 
 _MOST_STATES = 4
 
@@ -44,10 +46,19 @@ def _regimes(result: xr.Dataset) -> list[str]:
     return ["", "regimes:", *(f"  {each}" for each in words)] if len(words) else []
 
 
+def _attractors(result: xr.Dataset) -> list[str]:
+    for note in record(result, "notes", []):
+        if note.startswith(SUMMARY):
+            title, stretches = note.rsplit(": ", 1)
+            return ["", f"{title}:", *(f"  {each}" for each in stretches.split("; "))]
+    return []
+
+
 def diagram(result: xr.Dataset) -> str:
     points, free = special_points(result), varied_parameters(result)
     firsts = np.unique(result["branch"].values, return_index=True)[1]
-    counts = Counter(result["kind"].values[firsts].tolist())
+    sampled = result["stop"].values[firsts] == SAMPLED
+    counts = Counter(np.where(sampled, "sampled cycles", result["kind"].values[firsts]).tolist())
     found = ", ".join(f"{count} {kind}" for kind, count in counts.items()) or "none"
     lines = [f"{'curves' if len(free) == 2 else 'branches'}: {found}", ""]
     if len(points):
@@ -56,7 +67,7 @@ def diagram(result: xr.Dataset) -> str:
         lines.append(table({"label": points.index, **columns}, shown[1 : 1 + len(free)]))
     else:
         lines.append("no special points")
-    return "\n".join(lines + _regimes(result))
+    return "\n".join(lines + _attractors(result) + _regimes(result))
 
 
 def equilibria(result: xr.Dataset) -> str:
@@ -99,7 +110,7 @@ def transients(episodes: pd.DataFrame) -> str:
 
 def notes(result: xr.Dataset) -> list[str]:
     """The stated limits of a result, and the domain if bifkit chose it."""
-    lines = [f"note: {text}" for text in record(result, "notes", [])]
+    lines = [f"note: {x}" for x in record(result, "notes", []) if not x.startswith(SUMMARY)]
     given, searched = record(result, "model").get("domain") or {}, record(result, "domain") or {}
     chosen = [f"{k}={low:.6g}:{high:.6g}" for k, (low, high) in searched.items() if k not in given]
     if chosen:

@@ -12,6 +12,7 @@ from bifkit._plot import style
 from bifkit._plot.paths import distinct, runs
 from bifkit._plot.quantities import Projection, extremes, is_logarithmic, names_along
 from bifkit._plot.sheet import AS_TEXT, Sheet, shortened
+from bifkit._plot.witnesses import draw_doubts, draw_irregular, draw_samples
 from bifkit._results.metadata import record
 
 _ORBITS_PER_RUN = 6
@@ -71,6 +72,9 @@ def draw_branches(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> 
             for run in own if name == "stable cycle" else ():
                 _shade_envelope(view, run, look["color"])
         sheet.lines(distinct(paths, view.scaled), name, look)
+    draw_samples(view)
+    draw_irregular(view)
+    draw_doubts(view)
     if all(on_states):
         cycles = result["kind"].values == "cycle"
         view.low[cycles] = view.high[cycles] = result["states"].sel(state=view.names).values[cycles]

@@ -58,6 +58,11 @@ BRANCHES = {
     "cycle, stability undefined": line(PURPLE, DASH_DOT, 1.1),
 }
 
+SAMPLES = marker("o", BLUE, 2.6, "none") | {"zorder": 3.2}
+SAMPLE_SPANS = line(BLUE, "-", 1.6, 1.5) | {"alpha": 0.13}
+IRREGULAR = marker("o", GREEN, 1.3, "none") | {"zorder": 2.5, "rasterized": True}
+DOUBT = {"facecolor": ORANGE, "edgecolor": ORANGE, "alpha": 0.22, "linewidth": 3, "zorder": 1}
+
 CURVES = {
     "LP": ("fold", line(INK, "-", 1.4)),
     "SNIC": ("fold on a cycle (SNIC)", line(ORANGE, "-", 2.2, 3.1)),

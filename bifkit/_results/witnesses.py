@@ -10,6 +10,7 @@ from jaxtyping import Float
 from bifkit._engine.curve import Branch
 from bifkit._systems.frame import Frame
 
+SUMMARY = "what attracts"  # begins the note that says so for each stretch
 IRREGULAR = ("torus", "chaos", "undecided")
 _PEAKS = 48  # maxima of each state, and as many minima
 _RIPPLE = 1e-2  # of a state's extent: a lesser turn is left out

@@ -28,6 +28,7 @@ _LATE = 1e-4  # of the range
 _RIPPLE = 1e-4  # the error of a tangent's scaled parameter
 _UNEVEN = 6.0  # a mesh whose widths differ by this factor has fronts, and moves with them
 _HUGE = 16.0  # in the logarithm of a multiplier, which then magnifies the mesh tolerance past 1
+_SAME_PLACE = 1e-8  # of the range
 _SLANTS = (0.0, 1.0, -1.0, 5.0, -5.0)
 
 
@@ -125,8 +126,7 @@ class Cycles(Periodic):
         return np.prod(factors, axis=1).real[:, None]
 
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
-        slopes = np.abs(rows.tangent[:, 0]) / np.diff(self.frame.span[:, 0])
-        specials = []
+        specials, still = [], self.is_canard(rows)
         for k in range(len(rows)):
             angle = abs(rows.spectrum[k, column[k]].imag)
             if cause is Cause.FOLD:
@@ -141,7 +141,7 @@ class Cycles(Periodic):
                 specials.append(Special("BPC", "symmetry breaking") if touching else Special())
             elif angle > 0:
                 specials.append(Special("NS", "torus", {"angle": angle}))
-            elif slopes[k] < 1e-6:
+            elif still[k]:
                 specials.append(Special("LPC", "fold of cycles"))
             else:
                 specials.append(Special("BPC", "branch point of cycles"))
@@ -206,12 +206,24 @@ class Cycles(Periodic):
         arcs = rows.arc[collapsed]
         for row, special in branch.points("BPC"):
             special.type *= bool((np.abs(arcs - branch.rows.arc[row]) > _BESIDE).all())
+        self._drop_repeats(branch)
         branch.unexplained = [
             apart
             for each in branch.unexplained
             if len(apart := each[(np.abs(each.arc[:, None] - arcs) > _BESIDE).all(axis=1)])
         ]
         return branch
+
+    def _drop_repeats(self, branch: Branch) -> None:
+        """Noise in a multiplier can give one point twice, or a fold at a doubled branch's end."""
+        rows = branch.rows
+        places = np.column_stack([rows.arc / _BESIDE, self.frame.unit(rows.x[:, :1]) / _SAME_PLACE])
+        ends = zip((0, -1), branch.ends, strict=True)
+        seen = [("LPC", row) for row, end in ends if end == AT_DOUBLING]
+        for row, special in branch.points("LPC", "PD", "NS"):
+            gaps = [np.abs(places[row] - places[k]).max() for t, k in seen if t == special.type]
+            seen.append((special.type, row))
+            special.type *= bool(min(gaps, default=1) >= 1)
 
     def _before_spirals(self, branch: Branch) -> tuple[int, int]:
         """The range of rows outside the late windings to a saddle-focus, whose folds never end."""

@@ -31,7 +31,7 @@ _STEP_GROWTH = 1.5  # e-folds or radians in one step: the method's error is then
 _BLOCK_GROWTH = 6.0  # e-folds in one factor of the product, which keeps its small multipliers
 # Steps for the modes that only decay, which Radau's method damps rightly at any step, and for
 # those that grow or turn, which it does not.
-_DECAY_STEPS, _GROWTH_STEPS = 500, 2000
+_DECAY_STEPS, _GROWTH_STEPS = 250, 2000
 _MOST_BLOCKS = mesh.MOST_INTERVALS + _DECAY_STEPS + _GROWTH_STEPS
 _SQUARINGS = 24  # exp(hJ/4) by squaring holds up to |hJ| of about 1e7
 _SWEEPS = 3

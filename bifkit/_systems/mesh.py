@@ -180,7 +180,8 @@ class Shape:
         nodes[:, 1:, 0] = nodes[:, :-1, -1]
         nodes[:, 0, 0], nodes[:, -1, -1] = self.nodes[:, 0, 0], self.nodes[:, -1, -1]
         shift = np.interp(edges(widths), edges(self.widths), edges(self.stretch * self.widths))
-        return replace(self, nodes=nodes, widths=widths, stretch=np.diff(shift) / widths)
+        stretch = np.diff(shift) / widths if shift.any() else 0.0
+        return replace(self, nodes=nodes, widths=widths, stretch=stretch)
 
     def on_fixed_mesh(self) -> "Shape":
         """The same direction, for a mesh that does not move and a phase that does not slip."""

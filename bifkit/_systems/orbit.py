@@ -155,9 +155,11 @@ class Orbits(Problem):
         p = self.frame.parameters(known.p, both[:1, : self.free])[0]
         scalars, nodes = both[:, : self.layout.scalar_count], self.layout.nodes(both)[:, :used]
         widths = self.layout.widths(both[0], known, np)[:used]
-        stretch = self.layout.blocks(both[1])[:used, -1] * self.layout.stretches
-        multiple = max(1, round(known.extras[0]))
-        return Shape(scalars, nodes, widths, p, multiple, stretch - stretch @ widths)
+        shape = Shape(scalars, nodes, widths, p, max(1, round(known.extras[0])))
+        stretch = self.layout.blocks(both[1])[:used, -1]
+        return (
+            replace(shape, stretch=stretch - stretch @ widths) if self.layout.stretches else shape
+        )
 
     def to_base(self, v: np.ndarray) -> np.ndarray:
         return outward(v, self.frame.log & ~self.base.log)

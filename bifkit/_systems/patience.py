@@ -18,9 +18,10 @@ from bifkit._systems.orbit import Orbits
 _CREDIT, _LEAST_CREDIT = 30_000.0, 1_500.0
 _RANGE_PAYS = 5.0  # credits for crossing the whole range
 _PERIOD_PAYS = 0.3  # credits for each e-fold by which the period passes its record
-_HALVING_WORK = 150_000.0  # the credit halves with so much work, and with each cut
+_HALVING_WORK = 60_000.0  # the credit halves with so much work, and with each cut
 _REMESHING = 2  # steps' worth of work between two meshes
-_PLAIN_INTERVALS = 96  # an orbit that needs more has many spikes
+_BRANCH_STEPS = 100  # a usual branch has about so many
+_ONE_SPIKE = 160  # intervals: an orbit that needs more is a burst, or doubled many times
 
 
 def cost(frame: Frame) -> float:
@@ -39,14 +40,23 @@ class Patience:
     _record: float = 0.0
 
     @property
+    def _halvings(self) -> float:
+        return self.work * cost(self.frame) / _HALVING_WORK
+
+    @property
     def credit(self) -> float:
-        halvings = self.cuts + self.work * cost(self.frame) / _HALVING_WORK
+        halvings = self.cuts + self._halvings
         return max(_CREDIT / np.sqrt(cost(self.frame)) * 0.5**halvings, _LEAST_CREDIT)
 
     @property
     def most_intervals(self) -> int:
-        """The largest orbit from a run that is worth following."""
-        return _PLAIN_INTERVALS * (1 if self.cuts else 3)
+        """The largest orbit on which a new branch can be afforded."""
+        return max(int(self.credit / _BRANCH_STEPS), _ONE_SPIKE // 3)
+
+    @property
+    def most_for_seed(self) -> int:
+        """A plain cycle that attracts is followed in spite of cuts, until much work is done."""
+        return max(self.most_intervals, _ONE_SPIKE * (self._halvings < 2))
 
     def is_lost(self, curve: Orbits, pieces: list[Rows]) -> bool:
         """Account for the last piece of a march, and say whether to cut the branch there."""

@@ -28,15 +28,17 @@ from bifkit._systems.samples import sample_of
 
 # In steps of a small model: for one run, for the starts after the first at all places together,
 # and for sampling. Steps are counted and not timed, so a result does not depend on the machine.
-_RUN_STEPS, _FURTHER_STEPS, _SAMPLING_STEPS = 2e6, 4e6, 6e6
+_RUN_STEPS, _FURTHER_STEPS, _SAMPLING_STEPS = 2e6, 3e6, 4e6
 _SEED_STEPS = 8000  # for a run that is no witness: backward in time, or within a face
 _LINE_SHARE = 0.05  # of those steps, for each of the many lines of a plane
 _SAMPLES = (16, 32, 64, 128)  # places across the whole range, in turn, while steps remain
 _MOST_MARKS = 24  # with witnesses of their own; in a sampled stretch, every mark has one
+_GOLDEN = (5**0.5 - 1) / 2
 _NEWTON_TRIES = 2
 _NEAR_SEED = (
     8.0  # a run this near to a stable cycle, in units of `known.miss`, is taken to reach it
 )
+_LASTING = 0.05  # in period, between neighbouring samples of one branch
 _KICK = 5e-2  # of the way from a cycle to its mean
 _OUTSIDE = 3.0  # widths of a guessed box by which an orbit may pass it
 
@@ -55,6 +57,7 @@ class Place:
     found: list[Attractor] = field(default_factory=list)
     tried: list[Attractor] = field(default_factory=list)  # loops that Newton's method has had
     witnesses: list[Witness] = field(default_factory=list)
+    sampled: bool = False  # it was added only to sample an attractor beside it
 
 
 def _track(limit: Limit, backward: bool = False) -> tuple[Track, Loop]:
@@ -78,6 +81,7 @@ class Check:
         self.steps, self.neutral = 0.0, list[np.ndarray]()
         self._cost = (1 + self.frame.size / 4) / (_LINE_SHARE if on_line else 1.0)
         self._seen: list[Branch] = []
+        self._gaps = np.zeros((0, 2))
 
     def _add_places(self, units: np.ndarray) -> list[Place]:
         new = list(map(Place, units.tolist(), at_shares(self.frame, units)))
@@ -141,35 +145,51 @@ class Check:
             self._refresh()
 
     def sample(self, marks: Sequence[float] = ()) -> None:
-        """Run on from the attractors that are on no branch, to ever more places beside them."""
-        self.steps = 0.0
-        for units in (np.array(marks, float), *map(shares, _SAMPLES)):
-            for unit in units[np.argsort(np.arange(len(units)) * 0.618 % 1)]:
-                ordered = sorted(self.places, key=lambda place: abs(place.share - unit))
-                beside = [
-                    next((e for e in ordered if s * (e.share - unit) > 0), None) for s in (1, -1)
-                ]
-                sources = [
-                    each
-                    for place in ordered
-                    if any(place is b for b in beside)
-                    for each in place.found
-                ]
-                is_mark = unit in marks
-                if not sources or self.steps > _SAMPLING_STEPS * (1 + is_mark):
-                    continue
-                gap = abs(ordered[0].share - unit)
-                if gap < 0.25 / len(units) and not is_mark:
-                    continue
-                place = ordered[0] if gap == 0 else self._add_places(np.array([unit]))[0]
-                for source in sources[: 1 + is_mark] if not place.found else ():
-                    self._witness(place, Start(starts.nudged(self.frame, source.v[-1])), False)
+        """Run at ever more places: beside the attractors that are on no branch, and where no
+        branch is stable."""
+        self.steps, self._gaps = 0.0, known.gaps(self.findings)
+        widths = np.diff(self._gaps)[:, 0]
+        gaps = self._gaps[np.argsort(-widths)][: np.sum(widths > starts.NARROWEST)]
+        for low, high in gaps[:_MOST_MARKS]:
+            if not any(low < place.share < high for place in self.places):
+                self._sample_at(0.47 * low + 0.53 * high, 0.0)
+        for unit in marks:
+            if self.steps < 2 * _SAMPLING_STEPS:
+                self._sample_at(unit, 0.0)
+        for count in _SAMPLES:
+            # In this order, the places that steps suffice for are spread evenly.
+            for unit in shares(count)[np.argsort(np.arange(count) * _GOLDEN % 1)].tolist():
+                if self.steps < _SAMPLING_STEPS:
+                    self._sample_at(unit, 0.25 / count)
 
-    def _witness(self, place: Place, start: Start, seeding: bool = True) -> None:
+    def _sample_at(self, unit: float, apart: float) -> None:
+        """Run from what the nearest places on both sides have found, unless one is not `apart`."""
+        ordered = sorted(self.places, key=lambda place: abs(place.share - unit))
+        below, above = ([e for e in ordered if s * (e.share - unit) > 0][:1] for s in (-1, 1))
+        beside = sorted(below + above, key=lambda place: abs(place.share - unit))
+        sources, gap = [e for place in beside for e in place.found], abs(ordered[0].share - unit)
+        if ((self._gaps[:, 0] < unit) & (unit < self._gaps[:, 1])).any():
+            reached = [each.reached for place in beside for each in place.witnesses]
+            sources += [each for each in reached if each.branch is not None][:1]
+        if not sources or gap < apart:
+            return
+        place = self._add_places(np.array([unit]))[0] if gap else ordered[0]
+        place.sampled |= gap > 0
+        for source in sources[:2]:
+            before = len(place.witnesses)
+            if not place.found:
+                self._witness(place, Start(starts.nudged(self.frame, source.v[-1])), source)
+            # Where the run falls onto a followed branch, the sampled stretch has ended.
+            place.sampled &= not any(each.reached.branch for each in place.witnesses[before:])
+
+    def _witness(self, place: Place, start: Start, source: Attractor | None = None) -> None:
+        """One run. With a `source` it samples that, and seeds only a cycle that lasts from there."""
         frame, glance = self.frame, glance_from(self.frame, start.v, place.p, start.backward)
         self.findings.begin("runs in time at", place.p)
         only_seeds = start.backward or starts.absent(frame, start.v).any()
-        reached, tries = None, _NEWTON_TRIES * seeding
+        patience, seeding = self.search.patience, source is None
+        most = patience.most_for_seed if seeding else patience.most_intervals
+        reached, tries = None, _NEWTON_TRIES if seeding else 1
         for limit in glance.limits(_SEED_STEPS if only_seeds else _RUN_STEPS / self._cost):
             if limit.kind == "escape":
                 break
@@ -181,24 +201,28 @@ class Check:
             if not start.backward:
                 reached = known.reached(frame, v, limit.period, place.followed + others)
             fresh = limit.kind == "cycle" or not known.reached(frame, v, limit.period, place.tried)
+            if source is not None:
+                fresh = not patience.cuts and abs(limit.period / source.period - 1) < _LASTING
             if reached is None and looped and fresh and tries > (limit.kind != "cycle"):
                 tries -= 1
                 place.tried.append(Attractor("cycle", v, limit.period))
-                reached = self._seed(place, limit, start)
+                reached = self._seed(place, limit, start, most)
             if reached is not None or (only_seeds and looped and not fresh):
                 break
             if start.backward and not looped and _has_stopped(frame, v):
                 break
         self.steps += glance.steps * self._cost
-        if not only_seeds and (reached := reached or self._new(place, limit, glance, seeding)):
+        if not only_seeds and (
+            reached := reached or self._new(place, limit, glance, start.v, seeding)
+        ):
             place.witnesses.append(Witness(place.p, reached))
             self.findings.witnesses.append(place.witnesses[-1])
 
-    def _seed(self, place: Place, limit: Limit, start: Start) -> Attractor | None:
+    def _seed(self, place: Place, limit: Limit, start: Start, most: int) -> Attractor | None:
         """Follow the cycle that Newton's method finds from a loop. Returns it, if the run is there.
 
         Unstable cycles within chaos are endless, and are not taken."""
-        frame, most = self.frame, self.search.patience.most_intervals
+        frame = self.frame
         found = cycle_near(frame, *_track(limit, start.backward), place.p, most)
         if found is None:
             return None
@@ -228,8 +252,10 @@ class Check:
             states = self.frame.states(attractor.v, place.p)
             raise BoxTooSmall(np.array([states.min(axis=0), states.max(axis=0)]))
 
-    def _new(self, place: Place, limit: Limit, glance: Glance, seeding: bool) -> Attractor | None:
-        """What a run has ended on, if that is not known. None for an unstable equilibrium."""
+    def _new(
+        self, place: Place, limit: Limit, glance: Glance, begun: np.ndarray, seeding: bool
+    ) -> Attractor | None:
+        """What a run has ended on, if that is not known. None if it does not attract."""
         frame, v = self.frame, known.states_of(self.frame, limit)
         if limit.unstable:
             return None
@@ -244,9 +270,9 @@ class Check:
         if limit.kind == "equilibrium":
             return self._new_equilibrium(place, new)
         if limit.kind == "cycle":
-            if (seeding or self.neutral) and self._is_neutral(place, new):
-                self.neutral.append(place.p)
-                return new
+            if (seeding or self.neutral) and self._is_neutral(place, new, begun):
+                self.neutral += [] if place.followed else [place.p]
+                return None
             new.sample = sample_of(frame, *_track(limit), place.p)
             new.v = known.cycle_of(new.sample.curve, new.sample.rows).v
         else:
@@ -267,9 +293,11 @@ class Check:
             self._refresh()
         return new
 
-    def _is_neutral(self, place: Place, cycle: Attractor) -> bool:
+    def _is_neutral(self, place: Place, cycle: Attractor, begun: np.ndarray) -> bool:
         """Whether a state beside a cycle lies on a cycle of its own, as in a conservative model."""
         unit = np.ptp(cycle.v, axis=0) + 1e-300
+        if known.distance(begun[None] / unit, cycle.v / unit) > _KICK:
+            return False  # it has drawn the run in
         kicked = cycle.v[-1] + _KICK * (cycle.v.mean(axis=0) - cycle.v[-1])
         glance = glance_from(self.frame, kicked, place.p)
         limit = glance.verdict(_RUN_STEPS / self._cost)

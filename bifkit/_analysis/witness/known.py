@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bifkit._analysis.findings import Findings
 from bifkit._analysis.settling import Limit
 from bifkit._engine.curve import Branch
 from bifkit._engine.marks import interpolated
@@ -42,6 +43,33 @@ def on_branch(branch: Branch, values: np.ndarray) -> list[tuple[int, Attractor]]
         attractor.branch = branch
         found.append((int(which[k]), attractor))
     return found
+
+
+def stable_steps(findings: Findings) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """For each branch: its kind, and the shares and log periods [steps, 2] of its stable steps."""
+    found = []
+    for branch in findings.branches:
+        rows, frame = branch.rows, findings.frame
+        at = np.flatnonzero((rows.signs[1:] + rows.signs[:-1] < 0).all(axis=1) & rows.joined)
+        ends = np.column_stack([at, at + 1])
+        found.append((branch.curve.kind, frame.unit(rows.x[:, :1])[ends, 0], rows.x[ends, 1]))
+    return found
+
+
+def edges_of(findings: Findings) -> np.ndarray:
+    """The shares of the range at which stable branches begin and end, with 0 and 1."""
+    edges = [0.0, 1.0]
+    for _, unit, _ in stable_steps(findings):
+        edges += [*np.setxor1d(*np.sort(unit, axis=1).round(9).T)]
+    return np.unique(np.clip(edges, 0, 1))
+
+
+def gaps(findings: Findings) -> np.ndarray:
+    """The stretches [k, 2] in which no branch is stable."""
+    edges = edges_of(findings)
+    steps = np.vstack([np.zeros((0, 2)), *(unit for _, unit, _ in stable_steps(findings))])
+    covered = np.diff(steps[..., None] > (edges[1:] + edges[:-1]) / 2, axis=1).any(axis=(0, 1))
+    return np.column_stack([edges[:-1], edges[1:]])[~covered]
 
 
 def distance(points: np.ndarray, line: np.ndarray) -> float:

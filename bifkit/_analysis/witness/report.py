@@ -1,17 +1,25 @@
 """What the witnesses add to a diagram: its samples, its doubts, and what attracts where."""
 
 from collections import Counter
+from functools import reduce
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from bifkit._analysis.equilibrium_search import at_shares
 from bifkit._analysis.witness.check import Check, Place
-from bifkit._results.witnesses import IRREGULAR
+from bifkit._analysis.witness.known import edges_of, stable_steps
+from bifkit._results.witnesses import IRREGULAR, SUMMARY
 from bifkit._systems.frame import Frame
 
 _SLIVER = 2e-3  # of the range: a narrower stretch is not worth words
-_WORDS = {"chaos": "chaos", "torus": "a torus", "undecided": "irregular motion"}
+_WINDOW = 4e-2  # of the range: narrower stretches, three or more in a row, are told as one
+_WORDS = {
+    "chaos": "chaos",
+    "torus": "a torus",
+    "undecided": "motion that neither repeats nor settles",
+}
 
 
 class Stretch(NamedTuple):
@@ -21,31 +29,14 @@ class Stretch(NamedTuple):
     high: float
     kinds: Counter[str]
     periods: list[float]
-
-
-def _stable_steps(check: Check) -> list[tuple[str, np.ndarray, np.ndarray]]:
-    """For each branch: its kind, and the shares and log periods [steps, 2] of its stable steps."""
-    found = []
-    for branch in check.findings.branches:
-        rows = branch.rows
-        at = np.flatnonzero((rows.signs[1:] + rows.signs[:-1] < 0).all(axis=1) & rows.joined)
-        ends = np.column_stack([at, at + 1])
-        found.append((branch.curve.kind, check.frame.unit(rows.x[:, :1])[ends, 0], rows.x[ends, 1]))
-    return found
-
-
-def _edges(check: Check) -> np.ndarray:
-    """Where stable branches begin and end."""
-    edges = [0.0, 1.0]
-    for _, unit, _ in _stable_steps(check):
-        low, high = np.sort(unit, axis=1).round(9).T
-        edges += [*np.setxor1d(low, high)]
-    return np.unique(np.clip(edges, 0, 1))
+    by_turns: bool = False
 
 
 def _territories(check: Check) -> list[tuple[float, float, Place]]:
     """The stretch that each place speaks for: up to an edge, or halfway to the next place."""
-    places, edges = sorted(check.places, key=lambda place: place.share), _edges(check)
+    places, edges = sorted(check.places, key=lambda place: place.share), edges_of(check.findings)
+    # A sample that was not finished says nothing.
+    places = [each for each in places if each.found or not each.sampled]
     borders = [0.0]
     for left, right in zip(places, places[1:], strict=False):
         between = edges[(edges > left.share) & (edges < right.share)]
@@ -62,8 +53,8 @@ def _joined(spans: list[tuple[float, float]]) -> list[tuple[float, float]]:
 
 
 def _stretches(check: Check) -> list[Stretch]:
-    steps, territories = _stable_steps(check), _territories(check)
-    cuts = np.union1d(_edges(check), [each[0] for each in territories])
+    steps, territories = stable_steps(check.findings), _territories(check)
+    cuts = np.union1d(edges_of(check.findings), [each[0] for each in territories])
     found: list[Stretch] = []
     for low, high in zip(cuts, cuts[1:], strict=False):
         middle, kinds, periods = (low + high) / 2, Counter[str](), []
@@ -83,7 +74,25 @@ def _stretches(check: Check) -> list[Stretch]:
             kinds["escaped"] = 1
         found.append(Stretch(low, high, +kinds, periods))
     merged = _merged(found)
-    return _merged([each for each in merged if each.high - each.low > _SLIVER] or merged)
+    return _by_turns(_merged([e for e in merged if e.high - e.low > _SLIVER] or merged))
+
+
+def _by_turns(stretches: list[Stretch]) -> list[Stretch]:
+    """Windows within chaos, or within a cascade, as one stretch."""
+
+    def rests_if_changeful(each: Stretch) -> float:
+        changeful = each.kinds["irregular"] or each.high - each.low < _WINDOW
+        return each.kinds["equilibrium"] if changeful else np.nan
+
+    found: list[Stretch] = []
+    for _, group in groupby(stretches, lambda each: rests_if_changeful(each) + 0.0):
+        if len(parts := list(group)) < 3:
+            found += parts
+            continue
+        kinds = reduce(Counter.__or__, (each.kinds for each in parts))
+        periods = [period for each in parts for period in each.periods]
+        found.append(Stretch(parts[0].low, parts[-1].high, kinds, periods, True))
+    return found
 
 
 def _merged(stretches: list[Stretch]) -> list[Stretch]:
@@ -101,17 +110,21 @@ def _in_words(stretch: Stretch) -> str:
     words = ["rest" if rests == 1 else f"{rests} states of rest"] * bool(rests)
     if cycles:
         ends = dict.fromkeys(f"{float(f'{f(stretch.periods):.3g}'):g}" for f in (min, max))
-        words.append(
-            f"{'a cycle' if cycles == 1 else f'{cycles} cycles'} of period {' to '.join(ends)}"
-        )
+        count = "cycles" if stretch.by_turns else "a cycle" if cycles == 1 else f"{cycles} cycles"
+        words.append(f"{count} of period {' to '.join(ends)}")
     words += ["irregular motion"] * stretch.kinds["irregular"]
-    return " or ".join(words) or ("nothing (runs leave)" if stretch.kinds else "nothing")
+    if not words:
+        return "nothing (runs leave the domain)" if stretch.kinds else "nothing found"
+    return " or ".join(words) + ", by turns," * stretch.by_turns
 
 
 def _value(frame: Frame, share: float) -> str:
     """With the digits that place it in the range to a thousandth."""
     low, value, high = at_shares(frame, share + np.array([-5e-4, 0, 5e-4]))[:, frame.free[0]]
-    return f"{round(value, -int(np.floor(np.log10(high - low)))) + 0.0:.12g}"
+    decimals = -int(np.floor(np.log10(1.01 * (high - low))))
+    value = round(value, decimals) + 0.0
+    digits = decimals + int(np.floor(np.log10(abs(value) or 1.0))) + 1
+    return f"{value:.{max(digits, 6)}g}"
 
 
 def _span(frame: Frame, spans: list[tuple[float, float]]) -> str:
@@ -123,7 +136,7 @@ def summary(check: Check) -> str:
     frame, stretches = check.frame, _stretches(check)
     parts = [f"{_in_words(each)} up to {_value(frame, each.high)}" for each in stretches[:-1]]
     parts.append(_in_words(stretches[-1]) + (" beyond" if parts else " throughout"))
-    return f"what attracts, as {frame.names[0]} rises: " + "; ".join(parts)
+    return f"{SUMMARY}, as {frame.names[0]} rises: " + "; ".join(parts)
 
 
 def _is_blank(place: Place) -> bool:
