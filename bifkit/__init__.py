@@ -5,9 +5,10 @@
 """
 
 import importlib as _importlib
+import types as _types
 import typing as _typing
 
-from bifkit import _runtime, _version  # noqa: F401  (the first sets JAX up)
+from bifkit import _runtime, _settings, _version  # noqa: F401  (the first sets JAX up)
 
 # Each name is imported on first use, so that a program pays only for what it needs.
 if _typing.TYPE_CHECKING:
@@ -64,5 +65,8 @@ def __dir__() -> list[str]:
 def __getattr__(name: str) -> _typing.Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'bifkit' has no attribute {name!r}")
-    globals()[name] = getattr(_importlib.import_module(f"bifkit.{_HOMES[name]}"), name)
-    return globals()[name]
+    found = getattr(_importlib.import_module(f"bifkit.{_HOMES[name]}"), name)
+    if isinstance(found, _types.FunctionType):
+        found = _settings.with_own_settings(found)
+        found.__module__ = __name__  # where pickle looks for it
+    return globals().setdefault(name, found)

@@ -1,9 +1,7 @@
 """How JAX is set up, and how kernels are compiled and kept."""
 
-import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
 from typing import Any, Protocol
 
 import jax
@@ -11,8 +9,9 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from bifkit._store import stored
+from bifkit._kernel import Kernel
 
+# For the user's own arrays, such as those that a model function reads. See also `_settings`.
 jax.config.update("jax_enable_x64", True)
 
 # Operations that XLA hands to a library, and so cannot put inside one native function.
@@ -97,38 +96,17 @@ def over_lanes(function: Callable[..., Any], cpu: bool) -> Callable[..., Any]:
     return jax.vmap(function)
 
 
-@cache
-def _compiler_options() -> dict[str, Any]:
-    """XLA hands large sums to a library, and then fails if they lie within a native routine."""
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except RuntimeError:  # this XLA has no such option
-        return {}
-    return options
-
-
-def _jitted(function: Callable[..., Any]) -> Any:
-    return jax.jit(function, compiler_options=_compiler_options())
-
-
-_BUILDING = threading.Lock()
-
-
 def kernel(
     owner: HasKernels, name: Hashable, build: Callable[[], Callable[..., Any]], store: bool = False
 ) -> Callable[..., Any]:
-    """The compiled form of `build()`, made once for each owner and name.
+    """The compiled form of `build()`, made once for each owner and name, and kept on disk.
 
-    `name` must hold everything that `build` closes over, apart from the owner. With `store`,
-    a text model's kernel is kept on disk; it can then be called, but not transformed by JAX.
+    `name` must hold everything that `build` closes over, apart from the owner. With `store`, its
+    `repr` must do so too, and a later run of a text model then need not trace the kernel.
     """
-    found = owner.kernels.get(name)
+    variant = name, on_cpu()
+    found = owner.kernels.get(variant)
     if found is None:
-        if store and owner.key and jax.default_backend() == "cpu":
-            function = stored(cache(lambda: _jitted(build())), (owner.key, name))
-        else:
-            function = _jitted(build())
-        with _BUILDING:
-            found = owner.kernels.setdefault(name, function)
+        key = (owner.key, *variant) if store and owner.key else None
+        found = owner.kernels.setdefault(variant, Kernel(build, key))
     return found

@@ -1,26 +1,27 @@
-"""Compiled kernels on disk.
+"""bifkit's folder of compiled kernels: checked files, of which the least recently used go first.
 
-JAX's own cache spares the compiler, but a kernel must be traced before it can be looked up there.
-Those of text models are therefore also kept under the model's text, which spares the tracing.
+JAX's own cache is one for the whole process, so it would take the user's kernels as well.
 """
 
-import contextlib
 import hashlib
 import os
-import pickle
-import platform
 import sys
-import tempfile
-from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
-from jax.experimental import serialize_executable
+
+from bifkit._drafts import publishing, remove_abandoned
+
+MOST_BYTES = 500_000_000  # the kernels of some hundreds of models
+_BLOCK = 4096  # what the smallest file takes on a disk
+# The last two are files of JAX's cache, which release 0.1.0 kept here.
+_ENDINGS = (".kernel", ".alias", "-cache", "-atime")
+_CHECKSUM_SIZE = hashlib.sha256().digest_size
 
 
-def _cache_folder() -> Path:
+def _folder() -> Path:
     if sys.platform == "win32":
         base = os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local"
     elif sys.platform == "darwin":
@@ -30,89 +31,49 @@ def _cache_folder() -> Path:
     return Path(base) / "bifkit"
 
 
-def _use_persistent_cache() -> Path | None:
-    """Keep compiled kernels in the user's cache folder, unless they have chosen otherwise."""
+def is_wanted() -> bool:
+    """Not if the user has set up JAX's cache, or has turned it off."""
     config: Any = jax.config
-    if config.jax_compilation_cache_dir is not None or not config.jax_enable_compilation_cache:
-        return None
+    return config.jax_compilation_cache_dir is None and config.jax_enable_compilation_cache
+
+
+def read(name: str) -> bytes | None:
+    """None if the file is missing or damaged."""
     try:
-        folder = _cache_folder()
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        file = _folder() / name
+        data = file.read_bytes()
     except (OSError, RuntimeError):
         return None
-    if not os.access(folder, os.W_OK):
+    checksum, content = data[:_CHECKSUM_SIZE], data[_CHECKSUM_SIZE:]
+    if hashlib.sha256(content).digest() != checksum:
         return None
-    config.update("jax_compilation_cache_dir", str(folder))
-    config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    return folder
+    with suppress(OSError):
+        os.utime(file)  # many disks keep no time of access
+    return content
 
 
-_FOLDER = _use_persistent_cache()
+def write(name: str, content: bytes) -> None:
+    """A folder that cannot be written costs only time."""
+    with suppress(OSError, RuntimeError):
+        folder = _folder()
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with publishing(folder / name, durable=False) as draft:
+            draft.write_bytes(hashlib.sha256(content).digest() + content)
 
 
-@cache
-def _surroundings() -> str:
-    """All else that a kernel depends on: this package's code, JAX, and the processor."""
-    package = Path(__file__).parent
-    files = [*package.glob("*.py")]
-    for layer in ("_model", "_engine", "_systems", "_integrate"):
-        files += (package / layer).glob("*.py")
-    code = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
-    processor = platform.node()
-    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
-        processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = jax.__version__, jax.lib.__version__, sys.version
-    return repr((code, versions, processor, os.environ.get("XLA_FLAGS")))
-
-
-def _file(key: object) -> Path | None:
-    config: Any = jax.config
-    if config.jax_compilation_cache_dir != str(_FOLDER) or not config.jax_enable_compilation_cache:
-        return None
-    name = hashlib.sha256(repr((key, _surroundings())).encode()).hexdigest()
-    return _FOLDER and _FOLDER / f"{name}.kernel"
-
-
-def _loaded(content: bytes) -> Callable[..., Any]:
-    code, arguments, results = pickle.loads(content)
-    return serialize_executable.deserialize_and_load(
-        code, arguments, results, execution_devices=jax.devices()[:1]
-    )
-
-
-def _compiled(
-    jitted: Callable[[], Any], key: object, arguments: tuple[Any, ...]
-) -> Callable[..., Any]:
-    file = _file(key)
-    if file is None:
-        return jitted()
-    # A missing or damaged file only costs time.
-    with contextlib.suppress(Exception):
-        checksum, content = (data := file.read_bytes())[:32], data[32:]
-        if hashlib.sha256(content).digest() == checksum:
-            return _loaded(content)
-    compiled = jitted().lower(*arguments).compile()
-    with contextlib.suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(compiled))
-        # What came from JAX's cache is serialised without its code, and fails only when it is run.
-        jax.block_until_ready(_loaded(content)(*arguments))
-        with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as draft:
-            draft.write(hashlib.sha256(content).digest() + content)
-        os.replace(draft.name, file)
-    return compiled
-
-
-def stored(jitted: Callable[[], Any], key: object) -> Callable[..., Any]:
-    """The function `jitted()`, for NumPy arrays. `key` must say all that it is."""
-    by_shapes: dict[Any, Callable[..., Any]] = {}
-
-    def call(*arguments: Any) -> Any:
-        shapes = tuple(
-            (each.shape, each.dtype) if hasattr(each, "shape") else type(each)
-            for each in jax.tree.leaves(arguments)
-        )
-        if shapes not in by_shapes:
-            by_shapes[shapes] = _compiled(jitted, (key, shapes), arguments)
-        return by_shapes[shapes](*arguments)
-
-    return call
+def trim() -> None:
+    with suppress(OSError, RuntimeError):
+        folder, files = _folder(), []
+        remove_abandoned(folder)
+        for name in os.listdir(folder):
+            if name.endswith(_ENDINGS):
+                with suppress(OSError):  # another process may be trimming too
+                    status = os.stat(os.path.join(folder, name))
+                    files.append((status.st_mtime_ns, max(status.st_size, _BLOCK), name))
+        excess = sum(size for _, size, _ in files) - MOST_BYTES
+        for _, size, name in sorted(files):
+            if excess <= 0:
+                break
+            with suppress(OSError):
+                (folder / name).unlink()
+            excess -= size

@@ -1,0 +1,43 @@
+"""The settings of JAX and NumPy under which bifkit computes, whatever the caller has chosen."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """They hold in this thread alone, so each new thread must enter them."""
+    # Searches try places where the equations overflow, and idle lanes hold NaN.
+    lenient: Any = {
+        kind: "ignore" if kind == "under" or action == "ignore" else "warn"
+        for kind, action in np.geterr().items()
+    }
+    with (
+        np.errstate(**lenient),
+        jax.enable_x64(True),
+        jax.default_matmul_precision(None),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
+def with_own_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with own_settings():
+            return function(*arguments, **keywords)
+
+    return call

@@ -1,0 +1,34 @@
+"""Which code this process runs. The version number cannot say, since not every change has one."""
+
+import hashlib
+from pathlib import Path
+
+from bifkit._version import VERSION
+
+_PACKAGE = Path(__file__).parent
+_FILES = sorted(_PACKAGE.rglob("*.py"), key=Path.as_posix)
+
+
+def _stamps() -> list[tuple[int, int]]:
+    return [(each.st_size, each.st_mtime_ns) for each in map(Path.stat, _FILES)]
+
+
+def _digest() -> str:
+    digest = hashlib.sha256()
+    for file in _FILES:
+        digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:16]
+
+
+try:
+    _AT_IMPORT, BUILD = _stamps(), f"{VERSION}+{_digest()}"
+except OSError:
+    _AT_IMPORT, BUILD = [], VERSION
+
+
+def are_unchanged() -> bool:
+    """Whether `BUILD` still holds. Modules load on first use, so an upgrade can mix versions."""
+    try:
+        return bool(_AT_IMPORT) and _stamps() == _AT_IMPORT
+    except OSError:
+        return False
