@@ -1,12 +1,27 @@
 """The numerical settings."""
 
-import math
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
+from typing import Any
 
 from bifkit._errors import BifkitError
 
-_COUNTS = {"max_steps": 1, "starts": 1, "slices": 1, "doublings": 0}
+# The least and the greatest value. Beyond them a run would not fit in memory, or never end.
+_COUNTS = {
+    "max_steps": (1, 10**9),
+    "starts": (1, 10**6),
+    "slices": (1, 1000),
+    "doublings": (0, 1000),
+}
+# Tolerances end where float64 does. A least value of 0 is itself excluded.
+_SIZES = {
+    "max_step": (1e-9, 1e3),
+    "max_period": (0, 1e300),
+    "mesh_tolerance": (1e-16, 1),
+    "time_tolerance": (1e-16, 1),
+    "memory": (0, 1e9),
+    "max_seconds": (0, 1e9),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +41,8 @@ class Options:
     progress: show progress bars. By default, only on a terminal or in a notebook.
     max_seconds: a budget for one call. When it is spent, the call returns what it has, with a
         warning that says what was left.
+
+    Each has limits, such as a million `starts`. The error for a value beyond them states them.
 
     >>> options = bk.Options(max_period=1e4, doublings=1)
     """
@@ -47,18 +64,30 @@ class Options:
             name, value = field.name, getattr(self, field.name)
             if value is None and field.default is None:
                 continue
-            if name == "progress":
-                valid, wanted = isinstance(value, bool), "True, False or None"
-            elif name in _COUNTS:
-                valid = isinstance(value, Integral) and int(value) >= _COUNTS[name]
-                wanted = f"a whole number of at least {_COUNTS[name]}"
-            else:
-                valid = isinstance(value, Real) and 0 < float(value) < math.inf
-                wanted = "a positive number"
-            if not valid:
-                raise BifkitError(f"the option {name} must be {wanted}, not {value!r}")
-            if name != "progress":
-                object.__setattr__(self, name, int(value) if name in _COUNTS else float(value))
+            object.__setattr__(self, name, _checked(name, value))
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name == "progress":
+        kind, valid, wanted = type(value), isinstance(value, bool), "True, False or None"
+    elif name in _COUNTS:
+        kind, (least, most) = int, _COUNTS[name]
+        valid = isinstance(value, Integral) and least <= int(value) <= most
+        wanted = f"a whole number of at least {least} and at most {most:,}"
+    else:
+        kind, (low, high) = float, _SIZES[name]
+        # Python compares a huge integer exactly, and NumPy would round the limit to a float32.
+        number: Any = value.item() if hasattr(value, "item") and isinstance(value, Real) else value
+        valid = isinstance(value, Real) and number > 0 and low <= number <= high
+        wanted = f"a positive number {f'from {low:g} ' if low else 'up '}to {high:g}"
+    if not valid:
+        raise BifkitError(f"the option {name} must be {wanted}, not {_shown(value)}")
+    return kind(value)
+
+
+def _shown(value: object) -> str:
+    huge = isinstance(value, int) and abs(value) > 1e30
+    return "a number of over 30 digits" if huge else f"{value!r:.60}"
 
 
 def checked_options(options: Options | None) -> Options:
