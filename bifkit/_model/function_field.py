@@ -3,15 +3,17 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend import core
 
 from bifkit._errors import BifkitError, unknown_name
+from bifkit._kernel import Kernel
 from bifkit._model.field import REMEMBERED_FIELDS, Field, resolve_period
 from bifkit._model.resolve import Scope, entry
-from bifkit._model.traced import MOVING, PARAMETER, Replay, Value, fingerprint
+from bifkit._model.traced import MOVING, PARAMETER, Replay, Value, detached, fingerprint
 
 _BATCH = 64  # `evaluate` works in blocks of one size, so that it compiles once
 
@@ -38,36 +40,41 @@ class Parameters:
         raise BifkitError("parameters are taken by name, as p.K or p['K']; p cannot be unpacked")
 
 
+class Layout(NamedTuple):
+    """All that a field is made of, apart from its function."""
+
+    states: tuple[str, ...]
+    parameters: tuple[str, ...]
+    delays: tuple[str, ...]
+    period: str | None
+
+    def inputs(self) -> list[jax.ShapeDtypeStruct]:
+        """The forms of u, lagged, t and p."""
+        size = len(self.states)
+        shapes = [(size,), (len(self.delays), size), (), (len(self.parameters),)]
+        return [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+
+
 class FunctionField(Field):
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        states: tuple[str, ...],
-        parameters: tuple[str, ...],
-        delays: tuple[str, ...],
-        period: str | None,
-    ) -> None:
-        self.function = function
-        self._positions, self._keywords = _calling_convention(function)
-        takes = (*self._positions, *self._keywords)
-        if bool(delays) != ("lagged" in takes):
-            raise BifkitError(
-                "`delays` and the function's argument `lagged` go together: "
-                "write f(u, p, lagged), and give one delay for each row of `lagged`"
-            )
+    """It holds the function's trace and not the function, so nothing can change it later."""
+
+    def __init__(self, traced: Any, takes_time: bool, layout: Layout) -> None:
+        states, parameters, delays, period = layout
         scope = Scope(states, parameters, {})
         with entry("", "delays", "in the delays"):
             trees = [scope.constant(text, "a delay") for text in delays]
-        forced = "t" in takes and "t" not in parameters
+        forced = takes_time and "t" not in parameters
         super().__init__(states, parameters, trees, resolve_period(scope, period), forced)
-        shapes = [(self.size,), (self.delay_count, self.size), (), (len(parameters),)]
-        self._inputs = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-        try:
-            self.traced = jax.make_jaxpr(self._call)(*self._inputs)
-        except BifkitError:
-            raise
-        except Exception as error:
-            raise BifkitError(f"the model function {_diagnosis(error)}") from error
+        self.traced, self.takes_time, self.layout = traced, takes_time, layout
+        self.fingerprint = fingerprint(traced)
+
+    def retimed(self, layout: Layout) -> "FunctionField":
+        """The same trace with another period, or with the time as one more parameter."""
+        traced, run = self.traced, core.jaxpr_as_fun(self.traced)
+        if layout.parameters != self.parameters:
+            at_rest = jax.make_jaxpr(lambda u, lagged, _, p: run(u, lagged, p[-1], p[:-1])[0])
+            traced = at_rest(*layout.inputs())
+        return shared(FunctionField(traced, self.takes_time, layout))
 
     def rhs(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
         return self._replayed(Replay(), u, lagged, t, p)
@@ -86,27 +93,7 @@ class FunctionField(Field):
         return jax.numpy.asarray(rate.array)
 
     def count_switches(self) -> None:
-        self.switch_count = jax.eval_shape(self.switches, *self._inputs).size
-
-    def _call(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
-        named = dict(zip(self.parameters, jax.numpy.asarray(p), strict=True))
-        given = {"u": jax.numpy.asarray(u), "p": Parameters(named), "lagged": lagged}
-        given["t"] = named.get("t", t)
-        value = self.function(
-            *(given[name] for name in self._positions),
-            **{name: given[name] for name in self._keywords},
-        )
-        if value is None or isinstance(value, Mapping):
-            raise BifkitError("the model function must return an array or a list of derivatives")
-        value = jax.numpy.asarray(value)
-        if value.shape != (self.size,) and (value.shape, self.size) != ((), 1):
-            raise BifkitError(
-                f"the model function returns shape {value.shape}, "
-                f"but {self.size} states need shape ({self.size},)"
-            )
-        if value.dtype.kind == "c" or (value.dtype.kind == "f" and value.dtype != np.float64):
-            raise BifkitError(f"the model function returns {value.dtype}; it must be float64")
-        return value.astype(np.float64).reshape(self.size)
+        self.switch_count = jax.eval_shape(self.switches, *self.layout.inputs()).size
 
     def evaluate(self, u: Any, lagged: Any, t: Any, p: Any) -> np.ndarray:
         lagged = lagged if self.delay_count else np.zeros((0, self.size))
@@ -124,7 +111,48 @@ class FunctionField(Field):
 
     @cached_property
     def _batched(self) -> Callable[..., Any]:
-        return jax.jit(jax.vmap(self.rhs))
+        return Kernel(lambda: jax.vmap(self.rhs))
+
+
+def traced_field(function: Callable[..., Any], layout: Layout) -> FunctionField:
+    positions, keywords = _calling_convention(function)
+    takes = (*positions, *keywords)
+    if bool(layout.delays) != ("lagged" in takes):
+        raise BifkitError(
+            "`delays` and the function's argument `lagged` go together: "
+            "write f(u, p, lagged), and give one delay for each row of `lagged`"
+        )
+
+    def call(u: Any, lagged: Any, t: Any, p: Any) -> Any:
+        named = dict(zip(layout.parameters, jax.numpy.asarray(p), strict=True))
+        given = {"u": jax.numpy.asarray(u), "p": Parameters(named), "lagged": lagged}
+        given["t"] = named.get("t", t)
+        value = function(
+            *(given[name] for name in positions), **{name: given[name] for name in keywords}
+        )
+        return _checked_rates(value, len(layout.states))
+
+    try:
+        traced = jax.make_jaxpr(call)(*layout.inputs())
+    except BifkitError:
+        raise
+    except Exception as error:
+        raise BifkitError(f"the model function {_diagnosis(error)}") from error
+    return FunctionField(detached(traced), "t" in takes, layout)
+
+
+def _checked_rates(value: Any, size: int) -> Any:
+    if value is None or isinstance(value, Mapping):
+        raise BifkitError("the model function must return an array or a list of derivatives")
+    value = jax.numpy.asarray(value)
+    if value.shape != (size,) and (value.shape, size) != ((), 1):
+        raise BifkitError(
+            f"the model function returns shape {value.shape}, "
+            f"but {size} states need shape ({size},)"
+        )
+    if value.dtype.kind == "c" or (value.dtype.kind == "f" and value.dtype != np.float64):
+        raise BifkitError(f"the model function returns {value.dtype}; it must be float64")
+    return value.astype(np.float64).reshape(size)
 
 
 def _diagnosis(error: Exception) -> str:
@@ -165,15 +193,19 @@ def _calling_convention(function: Callable[..., Any]) -> tuple[list[str], list[s
 _known: dict[tuple, FunctionField] = {}
 
 
-def function_field(function: Callable[..., Any], *arguments: Any) -> FunctionField:
+def known_field(fingerprint: str, takes_time: bool, layout: Layout) -> FunctionField | None:
+    return _known.get((fingerprint, takes_time, layout))
+
+
+def shared(field: FunctionField) -> FunctionField:
     """Functions that trace alike share one field, and so its compiled kernels.
 
     The function itself is no key: a variable that it reads may have changed since its last use.
     """
-    field = FunctionField(function, *arguments)
-    key = (fingerprint(field.traced), field.forced, *arguments)
-    if key not in _known:
-        field.count_switches()
-        if len(_known) >= REMEMBERED_FIELDS:
-            _known.pop(next(iter(_known)), None)
+    key = (field.fingerprint, field.takes_time, field.layout)
+    if (known := known_field(*key)) is not None:
+        return known
+    field.count_switches()
+    for oldest in list(_known)[: 1 - REMEMBERED_FIELDS]:
+        _known.pop(oldest, None)
     return _known.setdefault(key, field)

@@ -11,10 +11,12 @@ import numpy as np
 from bifkit._errors import BifkitError, unknown_name
 from bifkit._model import checks
 from bifkit._model.field import Field, text_field
-from bifkit._model.function_field import function_field
+from bifkit._model.function_field import FunctionField, Layout, shared, traced_field
 from bifkit._model.parser import plain
+from bifkit._model.pickling import imprint, restored_field
 from bifkit._model.resolve import entry
 from bifkit._model.timing import check_delays, check_period
+from bifkit._settings import with_own_settings
 
 State = Mapping[str, float] | Sequence[float] | np.ndarray
 Domain = Mapping[str, Sequence[float]]
@@ -129,10 +131,9 @@ class Model:
         return {key: dict(part) for key, part in (self._xppaut or {}).items()}
 
     def _changed(self, changes: dict[str, Any]) -> "Model":
-        # While the field stays the same, a function is not traced again.
-        field = None if "period" in changes else self._field
-        return build_model(self._recipe() | changes | {"field": field})
+        return build_model(self._recipe() | changes | {"field": self._field})
 
+    @with_own_settings
     def _build(self, recipe: Mapping[str, Any]) -> None:
         put = self.__dict__.update
         function, name, period = recipe.get("function"), recipe.get("name"), recipe.get("period")
@@ -150,10 +151,8 @@ class Model:
             period_text = self._respelt(period_text)
         delays = checks.delays(recipe.get("delays"))
         field: Field
-        if function and (kept := recipe.get("field")):
-            field = kept
-        elif function:
-            field = function_field(function, states, tuple(parameters), delays, period_text)
+        if function:
+            field = _function_field(recipe, Layout(states, tuple(parameters), delays, period_text))
         else:
             pairs = tuple(equations.items()), tuple(definitions.items())
             field = text_field(*pairs, tuple(parameters), period_text)
@@ -259,7 +258,13 @@ class Model:
     def _recipe(self) -> dict[str, Any]:
         return self._description() | {"function": self._function}
 
+    def _fingerprint(self) -> str | None:
+        return self._field.fingerprint if isinstance(self._field, FunctionField) else None
+
+    @with_own_settings
     def __reduce__(self) -> tuple[Any, ...]:
+        if isinstance(self._field, FunctionField):
+            return build_model, (self._recipe() | {"imprint": imprint(self._field)},)
         return build_model, (self._recipe(),)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -273,6 +278,7 @@ class Model:
             isinstance(other, Model)
             and self._recipe() == other._recipe()
             and tuple(self.parameters) == tuple(other.parameters)
+            and self._fingerprint() == other._fingerprint()
         )
 
     def __hash__(self) -> int:
@@ -311,6 +317,15 @@ class Model:
             for left, right in self._rows()
         )
         return f"<table><caption>{html.escape(self.name)}</caption>{rows}</table>"
+
+
+def _function_field(recipe: Mapping[str, Any], layout: Layout) -> FunctionField:
+    """A copy or a pickle of a model keeps the trace from when the model was made."""
+    if kept := recipe.get("field"):
+        return kept if kept.layout == layout else kept.retimed(layout)
+    if saved := recipe.get("imprint"):
+        return restored_field(recipe["function"], layout, saved)
+    return shared(traced_field(recipe["function"], layout))
 
 
 def build_model(recipe: Mapping[str, Any]) -> Model:

@@ -6,6 +6,7 @@ powers finite at zero, and it collects the arguments of kinks.
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -149,12 +150,55 @@ def _check_bounds(equation: Any, inputs: list[Value]) -> None:
             )
 
 
+def detached(closed: Any) -> Any:
+    """A trace shares the memory of the NumPy arrays that its function read. This one has copies."""
+
+    def copied(equation: Any) -> Any:
+        if equation.primitive.name != "jit":  # loops and branches hand their arrays outward
+            return equation
+        inner = detached(equation.params["jaxpr"])
+        return equation.replace(params=equation.params | {"jaxpr": inner})
+
+    if not closed.consts and all(each.primitive.name != "jit" for each in closed.jaxpr.eqns):
+        return closed
+    consts = [np.array(each) if isinstance(each, np.ndarray) else each for each in closed.consts]
+    return core.ClosedJaxpr(closed.jaxpr.replace(eqns=[*map(copied, closed.jaxpr.eqns)]), consts)
+
+
+def equations_in(traced: Any) -> Iterator[Any]:
+    """Every operation, also those inside loops and calls."""
+    for equation in getattr(traced, "jaxpr", traced).eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations_in(inner)
+
+
 def fingerprint(closed: Any) -> str:
     """Changes with the operations, and with every number that the function closes over."""
-    digest = hashlib.sha256()
-    for part in _contents(closed):
-        digest.update(part)
-    return digest.hexdigest()
+    parts = [*_contents(closed)]
+    if any(each.primitive.name == "custom_jvp_call" for each in equations_in(closed)):
+        # JAX reads a custom derivative only when it is first needed.
+        def slope(*inputs: Any) -> Any:
+            return jax.jvp(core.jaxpr_as_fun(closed), inputs, inputs)
+
+        shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in closed.in_avals]
+        with suppress(Exception):  # the analysis that needs the derivative reports this
+            parts += _contents(jax.make_jaxpr(slope)(*shapes))
+    return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def operation_fingerprint(equation: Any) -> str:
+    return hashlib.sha256(b"".join(_operation(equation))).hexdigest()
+
+
+def _operation(equation: Any) -> Iterator[bytes]:
+    yield f"{equation.primitive.name}{[each.aval.shape for each in equation.invars]}".encode()
+    for value in equation.params.values():
+        for each in value if isinstance(value, tuple) else (value,):
+            if isinstance(each, core.ClosedJaxpr | core.Jaxpr):
+                yield from _contents(each)
+            else:
+                yield repr(each).encode()
 
 
 def _contents(traced: Any) -> Iterator[bytes]:
@@ -170,13 +214,7 @@ def _contents(traced: Any) -> Iterator[bytes]:
             yield np.asarray(each.val).tobytes() if literal else b"#%d" % order[each]
 
     for equation in jaxpr.eqns:
-        yield equation.primitive.name.encode()
+        yield from _operation(equation)
         yield from names(equation.invars)
         order.update((each, len(order)) for each in equation.outvars)
-        for value in equation.params.values():
-            for each in value if isinstance(value, tuple) else (value,):
-                if isinstance(each, core.ClosedJaxpr | core.Jaxpr):
-                    yield from _contents(each)
-                else:
-                    yield repr(each).encode()
     yield from names(jaxpr.outvars)
