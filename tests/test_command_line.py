@@ -109,6 +109,26 @@ def test_ctrl_c_keeps_the_finished_branches(run, monkeypatch):
     assert Path("part.png").read_bytes().startswith(PNG)
 
 
+def interrupt(*arguments, **keywords):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    ("line", "during", "message", "files"),
+    [
+        ("diagram --over b=1:3", "_analysis.diagram.find_equilibria", "nothing was written", []),
+        ("equilibria", "_cli.outputs.Outputs._write_figure", "result is in a.nc", ["a.nc"]),
+        ("equilibria", "_cli.reports.notes", "after writing a.nc, a.png", ["a.nc", "a.png"]),
+        ("sweep --grid b=1:3:2 --checkpoint c", "_analysis.tiles.Job.run", "are in c", ["c"]),
+    ],
+)
+def test_ctrl_c_says_one_true_thing(line, during, message, files, run, monkeypatch):
+    monkeypatch.setattr(f"bifkit.{during}", interrupt)
+    status, _, err = run(f"{line} brusselator -o a")
+    assert status == 130 and len(err.splitlines()) == 1 and message in err
+    assert sorted(os.listdir()) == files
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -10,12 +10,19 @@ import xarray as xr
 import bifkit as bk
 from bifkit._cli import reports, values
 from bifkit._cli.outputs import Outputs
-from bifkit._errors import BifkitError, Interrupted
+from bifkit._errors import BifkitError, Interrupted, warn_all
 from bifkit._model.examples import example_names, example_summary
 from bifkit._model.model import Model
+from bifkit._results.metadata import record, unannounced
 
 _MOST_WORKERS = 1024
 _CONNECTION_SECONDS = 10
+# Without a dashboard the scheduler still serves health pages, by default on a fixed port.
+_LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
 _MEASURES = ("period", "frequency", "lyapunov_coefficient")
 
 
@@ -35,8 +42,26 @@ class _Run:
 
     def finish(self, result: xr.Dataset, report: str, **figure: Any) -> None:
         self.outputs.write(result, self.axes, **figure)
-        print(report, "", *reports.notes(result), sep="\n")
-        print("wrote", ", ".join(self.outputs.paths))
+        with _if_interrupted(f"stopped after writing {', '.join(self.outputs.paths)}"):
+            print(report, "", *reports.notes(result), sep="\n")
+            print("wrote", ", ".join(self.outputs.paths))
+
+
+@contextmanager
+def _if_interrupted(message: str) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(message) from None
+
+
+@contextmanager
+def _batch(arguments: Namespace, run: _Run) -> Iterator[dict[str, Any]]:
+    """The keywords that `sweep` and `basins` share."""
+    folder = arguments.checkpoint
+    kept = f"; any finished tiles are in {folder}, and the same command resumes" * bool(folder)
+    with _if_interrupted(f"stopped before a result was written{kept}"), _executor(arguments) as on:
+        yield {"executor": on, "checkpoint": folder, "options": run.options}
 
 
 @contextmanager
@@ -53,7 +78,7 @@ def _executor(arguments: Namespace) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise BifkitError("clusters need Dask: pip install 'bifkit[cluster]'") from None
-    local = {"n_workers": workers, "threads_per_worker": 1, "dashboard_address": None}
+    local = {"n_workers": workers, "threads_per_worker": 1, **_LOOPBACK}
     try:
         client = Client(address, timeout=_CONNECTION_SECONDS) if address else Client(**local)
     except (OSError, ValueError, RuntimeError) as error:
@@ -71,16 +96,20 @@ def diagram(arguments: Namespace) -> None:
         raise BifkitError(f"give a range with --over NAME=LOW:HIGH; the parameters are: {names}")
     marks = values.marks(arguments.mark, run.model) or None
     try:
-        result = bk.diagram(
-            run.model, over, cycles=not arguments.no_cycles, marks=marks, options=run.options
-        )
+        # Whether there is a result to warn about is known only afterwards.
+        with unannounced():
+            result = bk.diagram(
+                run.model, over, cycles=not arguments.no_cycles, marks=marks, options=run.options
+            )
     except Interrupted as stop:
         if not isinstance(stop.result, xr.Dataset) or not stop.result.sizes.get("point"):
-            raise KeyboardInterrupt("no branch was finished") from None
+            raise KeyboardInterrupt("no branch was finished, so nothing was written") from None
+        warn_all(record(stop.result, "warnings", []))
         run.finish(stop.result, reports.diagram(stop.result))
         raise KeyboardInterrupt(
             "the diagram is incomplete; its finished branches are kept"
         ) from None
+    warn_all(record(result, "warnings", []))
     run.finish(result, reports.diagram(result))
 
 
@@ -93,8 +122,7 @@ def equilibria(arguments: Namespace) -> None:
 def sweep(arguments: Namespace) -> None:
     run = _Run(arguments)
     grid = values.grid(arguments.grid, run.model, run.model._parameter_name)
-    with _executor(arguments) as executor:
-        batch = {"executor": executor, "checkpoint": arguments.checkpoint, "options": run.options}
+    with _batch(arguments, run) as batch:
         result = bk.sweep(run.model, grid, cycles=arguments.cycles, **batch)
     run.finish(result, reports.sweep(result))
 
@@ -102,8 +130,7 @@ def sweep(arguments: Namespace) -> None:
 def basins(arguments: Namespace) -> None:
     run = _Run(arguments)
     grid = values.grid(arguments.grid, run.model, run.model._state_name)
-    with _executor(arguments) as executor:
-        batch = {"executor": executor, "checkpoint": arguments.checkpoint, "options": run.options}
+    with _batch(arguments, run) as batch:
         result = bk.basins(run.model, grid, **batch)
     run.finish(result, reports.basins(result))
 

@@ -12,8 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bifkit._errors import BifkitError
-from bifkit._results.files import check_writable, replacing, save
-from bifkit._results.tables import flat_table
+from bifkit._results.files import check_writable, replacing, save, save_table
 
 _FIGURES = (".png", ".pdf", ".svg")
 _DOTS_PER_INCH = 200
@@ -26,12 +25,6 @@ def _import_writers() -> None:
         import netCDF4  # noqa: F401
 
         import bifkit._plot.plot  # noqa: F401
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula."""
-    formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return "'" + cell if formula else cell
 
 
 class Outputs:
@@ -77,13 +70,6 @@ class Outputs:
         with replacing(self.figure) as draft:
             figure.savefig(draft, format=kind, dpi="figure", **quickly)
 
-    def _write_table(self, result: xr.Dataset, path: str) -> None:
-        table = flat_table(result).rename(columns=_as_text)
-        for name in table.select_dtypes(exclude=["number", "bool"]):
-            table[name] = table[name].map(_as_text)
-        with replacing(path) as draft:
-            table.to_csv(draft, index=False)
-
     def write(
         self,
         result: xr.Dataset,
@@ -95,10 +81,12 @@ class Outputs:
         self._importing.join()
         if self.result:
             save(result, self.result)
+        kept = f"; the result is in {self.result}" if self.result else ""
         try:
             if self.table:
-                self._write_table(result, self.table)
+                save_table(result, self.table)
             self._write_figure([result, *overlays], asked, spectrum)
         except BifkitError as error:
-            kept = f"; the result is in {self.result}" if self.result else ""
             raise BifkitError(f"{error}{kept}") from None
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(f"stopped before the figure was written{kept}") from None

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from bifkit import _netcdf
 from bifkit._errors import BifkitError, unknown_name, warn_all
 from bifkit._model.decoding import LineError, decode
 from bifkit._model.model import Model, build_model
@@ -16,7 +17,6 @@ from bifkit._model.toml_file import read_toml
 from bifkit._model.xppaut import read_xppaut
 
 MAX_FILE_SIZE = 2_000_000
-_NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _DESCRIBED = "name states parameters domain start log period equations definitions xppaut"
 _LEGACY = "the file is not UTF-8 and was read as Windows-1252"
 
@@ -41,7 +41,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     except (OSError, ValueError) as error:
         raise BifkitError(f"cannot read {file}: {getattr(error, 'strerror', error)}") from None
     try:
-        if data.startswith(_NETCDF) or file.suffix.lower() == ".nc":
+        if data.startswith(_netcdf.SIGNATURES) or file.suffix.lower() == ".nc":
             return model_from_description(_saved_description(file))
         return _from_text(file, data)
     except BifkitError as error:
@@ -76,14 +76,15 @@ def _from_text(file: Path, data: bytes) -> Model:
 
 
 def _saved_description(file: Path) -> Any:
-    import netCDF4
-
     try:
-        # An absolute path cannot be taken for a URL.
-        with netCDF4.Dataset(file.absolute()) as saved:
+        if _netcdf.is_damaged(data := file.read_bytes()):
+            raise BifkitError("it is damaged: its checksum does not match")
+        with _netcdf.reading(data) as saved:
             text = saved.getncattr("model") if "model" in saved.ncattrs() else None
     except (OSError, RuntimeError, AttributeError, ValueError):
         raise BifkitError("it is damaged, or not a netCDF file") from None
+    except MemoryError:
+        raise BifkitError("it does not fit in memory") from None
     if not isinstance(text, str):
         raise BifkitError("it is not a bifkit result: it holds no model")
     try:

@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from xarray.indexes import PandasIndex
 
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.rows import UNTAGGED, Rows, widened
+from bifkit._results.assembly import assembled
 from bifkit._results.metadata import attributes
 from bifkit._results.naming import labelled, stability
 from bifkit._systems.frame import Frame
@@ -124,19 +123,6 @@ def _special_points(
     return {"special": labels, "coefficient": [names[k] for k in own]}
 
 
-def _assembled(data: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
-    """The variables agree by construction, and xarray's checks take longer than a short branch."""
-    if not hasattr(xr.Dataset, "_construct_direct"):
-        return xr.Dataset(data, attrs=attrs)
-    indexes: dict[Any, Any] = {}
-    variables: dict[Any, Any] = dict(data)
-    for name in [name for name, each in data.items() if each.dims == (name,)]:
-        values = data[name].values
-        indexes[name] = PandasIndex(pd.Index(values, values.dtype), name, values.dtype)
-        variables |= indexes[name].create_variables()
-    return xr.Dataset._construct_direct(variables, set(indexes), attrs=attrs, indexes=indexes)
-
-
 def dataset(
     analysis: str,
     frame: Frame,
@@ -197,4 +183,4 @@ def dataset(
         name: variable(*pair, fastpath=True)
         for name, pair in (variables | dict(extra or {})).items()
     }
-    return _assembled(data, attrs)
+    return assembled(data, attrs)

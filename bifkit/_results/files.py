@@ -1,36 +1,36 @@
-"""Results as netCDF-4 files.
-
-A file ends with a checksum of its own bytes, past the end that netCDF readers look at. It finds
-damage before the HDF5 library, which can return wrong numbers or crash, parses the file. Another
-program that rewrites the file drops the checksum, and the file is then read without it.
-"""
+"""Results as netCDF-4 files, and as tables."""
 
 import json
 import os
-import secrets
-import shutil
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bifkit import _netcdf
+from bifkit._drafts import draft_in, publishing, remove_abandoned
 from bifkit._errors import BifkitError
 from bifkit._results.metadata import FORMAT_VERSION, analysis_of
+from bifkit._results.tables import flat_table
 
 FilePath = str | os.PathLike[str]
 
-_SIGNATURES = (b"\x89HDF\r\n\x1a\n", b"CDF")
-_SEAL = b"\nbifkit crc32 "
-_SEAL_SIZE = len(_SEAL) + 8
 _JSON_ATTRIBUTES = ("model", "over", "across", "domain", "options", "warnings", "notes")
-# Beyond this many, texts are stored as rows of characters, which HDF5 writes ten times faster.
-_MANY_TEXTS = 20_000
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_FOREIGN = (".xlsx", ".xls", ".json", ".html", ".parquet", ".gz", ".zip")
+# Beyond this many, texts are stored as rows of characters, which HDF5 can compress and writes ten
+# times faster. Strings are easier to read in other programs, so a table of points keeps them long.
+_MANY_TEXTS, _MANY_POINTS = 1000, 20_000
+# Below this many bytes, the index of a compressed variable takes more than it saves.
+_WORTH_COMPRESSING = 8192
+_AS_WRITTEN: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+_CHUNK_BYTES = 1 << 20  # what HDF5 keeps in memory for a variable, by default
 
 
 def _as_path(path: FilePath) -> Path:
@@ -43,109 +43,133 @@ def _cause(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
-def _draft(path: FilePath) -> Path:
-    """A new empty file in the folder of `path`, if `path` may be written."""
+@contextmanager
+def _writing(path: FilePath) -> Iterator[Path]:
+    """The file that `path` names, if it may be written."""
     target = _as_path(path)
     try:
         if not target.parent.is_dir():
             raise OSError(f"there is no folder {target.parent}")
-        if target.exists() and not target.is_file():
-            raise OSError("it is a folder" if target.is_dir() else "it is not an ordinary file")
+        _check_ordinary(target)
         if target.exists() and not os.access(target, os.W_OK):
             raise OSError("it is read-only")
-        draft = target.with_name(f".bifkit-{secrets.token_hex(6)}.part")
-        draft.touch(exist_ok=False)
-    except OSError as error:
+        remove_abandoned(target.parent)
+        yield target
+    except (OSError, UnicodeError) as error:
         raise BifkitError(f"cannot write {path}: {_cause(error)}") from None
-    return draft
+
+
+def _check_ordinary(target: Path) -> None:
+    if target.exists() and not target.is_file():
+        raise OSError("it is a folder" if target.is_dir() else "it is not an ordinary file")
 
 
 def check_writable(path: FilePath) -> None:
-    _draft(path).unlink()
+    with _writing(path) as target, draft_in(target.parent) as draft:
+        draft.touch()
 
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
     """Yield a file to write. It takes the place of `path` only once it is whole."""
-    draft, target = _draft(path), _as_path(path)
-    try:
+    with _writing(path) as target, publishing(target) as draft:
         yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
-        raise BifkitError(f"cannot write {path}: {_cause(error)}") from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
-def _seal(file: BinaryIO, size: int) -> bytes:
-    file.seek(0)
-    checksum, block = 0, 1 << 22
-    for offset in range(0, size, block):
-        checksum = zlib.crc32(file.read(min(block, size - offset)), checksum)
-    return _SEAL + b"%08x" % checksum
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return "'" + cell if formula else cell
+
+
+def save_table(result: xr.Dataset, path: FilePath, separator: str = ",") -> None:
+    try:
+        table = flat_table(result).rename(columns=_as_text)
+    except (KeyError, ValueError) as error:
+        raise BifkitError(f"cannot write {path}: this result makes no table ({error})") from None
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].map(_as_text)
+    with replacing(path) as draft:
+        table.to_csv(draft, sep=separator, index=False)
+
+
+def _chunks(variable: xr.Variable) -> tuple[int, ...]:
+    """Each state has chunks of its own, since its values resemble each other."""
+    few = variable.sizes.get("state", 0) * _WORTH_COMPRESSING <= variable.nbytes
+    edges = [1 if few and name == "state" else size for name, size in variable.sizes.items()]
+    while np.prod(edges) * variable.dtype.itemsize > _CHUNK_BYTES:
+        longest = edges.index(max(edges))
+        edges[longest] = (edges[longest] + 1) // 2
+    return tuple(edges)
 
 
 def _stored(name: str, variable: xr.Variable) -> xr.Variable:
-    """A variable as it is written: with no fill value, and with texts in a quick form."""
+    """A variable as it is written: with no fill value, and compressed without loss."""
     values, attrs = variable.values, variable.attrs
     encoding: dict[str, object] = {"_FillValue": None}
-    if values.dtype.kind in "OU" and values.size > _MANY_TEXTS:
+    compressed = {"zlib": True, "complevel": 1, "shuffle": True}
+    many = _MANY_POINTS if "point" in variable.dims else _MANY_TEXTS
+    if values.dtype.kind in "OU" and values.size > many and variable.dims != (name,):
         codes, texts = pd.factorize(values.ravel(), use_na_sentinel=False)
-        encoded = np.array([text.encode() if isinstance(text, str) else b"" for text in texts])
-        values, attrs = encoded[codes].reshape(values.shape), attrs | {"_Encoding": "utf-8"}
-        encoding |= {"zlib": True, "complevel": 1, "char_dim_name": f"{name}_characters"}
+        if all(isinstance(text, str) or pd.isna(text) for text in texts):
+            encoded = np.array([text.encode() if isinstance(text, str) else b"" for text in texts])
+            values, attrs = encoded[codes].reshape(values.shape), attrs | {"_Encoding": "utf-8"}
+            encoding |= compressed | {"char_dim_name": f"{name}_characters"}
     elif values.dtype.kind == "O" and values.size == 0:
         values = values.astype(str)
-    elif values.dtype.kind in "iub" and values.size > _MANY_TEXTS:
-        encoding |= {"zlib": True, "complevel": 1}
+    elif values.dtype.kind in "iubf" and values.nbytes > _WORTH_COMPRESSING:
+        encoding |= compressed | {"chunksizes": _chunks(variable)}
     return xr.Variable(variable.dims, values, attrs, encoding)
 
 
 def save(result: xr.Dataset, path: FilePath) -> None:
     """Write a result as netCDF-4. An older file is replaced only once the new one is whole.
 
-    `xarray.open_dataset` reads the file without bifkit.
+    `xarray.open_dataset` reads the file without bifkit. A name that ends in `.csv` or `.tsv` gets
+    a table with a row for each point, time or cell, which `load` does not read.
 
     >>> bk.save(bk.equilibria(bk.example("song2025")), "equilibria.nc")
     """
-    import netCDF4
-
     analysis_of(result)
-    stored = {name: _stored(str(name), each) for name, each in result.variables.items()}
-    coordinates = {name: stored.pop(name) for name in result.coords}
+    _as_path(path)
+    suffix = Path(path).suffix.lower()
+    if suffix in _SEPARATORS:
+        return save_table(result, path, _SEPARATORS[suffix])
+    if suffix in (*_FIGURES, *_FOREIGN):
+        figure = "; for a figure, use plot(result).figure.savefig(...)" * (suffix in _FIGURES)
+        raise BifkitError(
+            f"cannot write {path}: save writes netCDF (.nc) or a table (.csv), not {suffix}{figure}"
+        )
+
+    def fill(file: Any) -> None:
+        stored = {name: _stored(str(name), each) for name, each in result.variables.items()}
+        coordinates = {name: stored.pop(name) for name in result.coords}
+        # `to_netcdf` would import Dask, where installed, which takes a second.
+        store = xr.backends.NetCDF4DataStore(file)
+        xr.Dataset(stored, coordinates, result.attrs).dump_to_store(store)
+
     with replacing(path) as draft:
         try:
-            # `to_netcdf` would import Dask, where installed, which takes a second.
-            with xr.backends.NetCDF4DataStore(netCDF4.Dataset(draft, "w")) as store:
-                xr.Dataset(stored, coordinates, result.attrs).dump_to_store(store)
-        except (RuntimeError, TypeError, ValueError) as error:
+            return _netcdf.write(draft, fill)
+        except (RuntimeError, TypeError, ValueError, AttributeError) as error:
             raise BifkitError(f"cannot write {path}: {error}") from None
-        with draft.open("rb+") as file:
-            file.write(_seal(file, draft.stat().st_size))
 
 
-def _check_bytes(path: FilePath) -> None:
+def _checked_bytes(path: FilePath) -> bytes:
     target = _as_path(path)
     try:
-        if target.exists() and not target.is_file():
-            raise OSError("it is a folder" if target.is_dir() else "it is not an ordinary file")
-        with target.open("rb") as file:
-            head = file.read(8)
-            size = max(file.seek(0, os.SEEK_END) - _SEAL_SIZE, 0)
-            file.seek(size)
-            tail = file.read()
-            if tail.startswith(_SEAL) and tail != _seal(file, size):
-                raise BifkitError(f"{path} is damaged: its checksum does not match")
+        _check_ordinary(target)
+        with target.open("rb", buffering=0) as file:
+            if not (head := file.read(8)).startswith(_netcdf.SIGNATURES):
+                cause = "not a netCDF file" if head else "empty"
+                raise BifkitError(f"{path} is not a bifkit result: it is {cause}")
+            file.seek(0)
+            data = file.read()
     except OSError as error:
         raise BifkitError(f"cannot read {path}: {_cause(error)}") from None
-    if not head.startswith(_SIGNATURES):
-        raise BifkitError(
-            f"{path} is not a bifkit result: it is {'not a netCDF file' if head else 'empty'}"
-        )
+    if _netcdf.is_damaged(data):
+        raise BifkitError(f"{path} is damaged: its checksum does not match")
+    return data
 
 
 def _check_attributes(attrs: dict[str, object], path: FilePath) -> None:
@@ -172,13 +196,14 @@ def load(path: FilePath) -> xr.Dataset:
     >>> bk.save(bk.equilibria(bk.example("song2025")), "equilibria.nc")
     >>> result = bk.load("equilibria.nc")
     """
-    _check_bytes(path)
     try:
-        with xr.open_dataset(
-            _as_path(path), engine="netcdf4", decode_times=False, decode_timedelta=False
-        ) as opened:
-            _check_attributes(opened.attrs, path)
-            result = opened.load().drop_encoding()
+        with _netcdf.reading(_checked_bytes(path)) as file:
+            store = xr.backends.NetCDF4DataStore(file)
+            with xr.open_dataset(
+                store, engine=xr.backends.StoreBackendEntrypoint, **_AS_WRITTEN
+            ) as opened:
+                _check_attributes(opened.attrs, path)
+                result = opened.load().drop_encoding()
     except MemoryError:
         raise BifkitError(f"{path} does not fit in memory") from None
     except (OSError, RuntimeError, ValueError, TypeError, LookupError, AttributeError) as error:

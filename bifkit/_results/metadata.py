@@ -1,7 +1,9 @@
 """The attributes that every result carries, and the names that results reserve."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import xarray as xr
@@ -12,6 +14,7 @@ from bifkit._options import Options
 from bifkit._version import VERSION
 
 FORMAT_VERSION = 1
+_ANNOUNCING = ContextVar("announcing", default=True)
 
 _RESERVED = frozenset(
     """point state parameter states states_min states_max states_mean parameters branch kind type
@@ -23,9 +26,31 @@ _RESERVED = frozenset(
 )
 
 
-def safe_name(name: str) -> str:
-    """A model's name as a dimension or a column: with an underscore if results use it too."""
-    return name + "_" if name in _RESERVED else name
+def safe_name(name: str, others: Collection[str] = (), taken: Collection[str] = ()) -> str:
+    """A model's name as a dimension or a column: with an underscore if results use it too.
+
+    `taken` holds the names that only this result uses. More underscores keep the name apart from
+    the model's `others`.
+    """
+    safe = name
+    while safe in _RESERVED or safe in taken or (safe != name and safe in others):
+        safe += "_"
+    return safe
+
+
+def plain_name(dimension: str, names: Collection[str]) -> str:
+    """The one of the model's `names` that `safe_name` made this dimension of."""
+    return dimension if dimension in names else dimension.rstrip("_")
+
+
+@contextmanager
+def unannounced() -> Iterator[None]:
+    """Results made within keep their warnings, and raise none. A filter would hit all threads."""
+    token = _ANNOUNCING.set(False)
+    try:
+        yield
+    finally:
+        _ANNOUNCING.reset(token)
 
 
 def attributes(
@@ -37,7 +62,8 @@ def attributes(
 ) -> dict[str, Any]:
     """The attributes of a result. Each warning is also raised, once."""
     messages = list(dict.fromkeys(warnings))
-    warn_all(messages)
+    if _ANNOUNCING.get():
+        warn_all(messages)
     records = {
         "model": model._description(),
         "options": vars(options),
