@@ -14,6 +14,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 import bifkit as bk
+from bifkit._plot.sheet import Sheet
+from bifkit._plot.texts import write_plainly
 
 matplotlib.use("agg")
 
@@ -116,6 +118,35 @@ def test_names_are_never_read_as_mathematics():
     ax = bk.plot(bk.point(closed_forms.bautin(("$\\oops$", "_y")), 60), axes(), x="time")
     ax.figure.savefig(io.BytesIO(), format="png")
     assert entries(ax) == ["$\\oops$", "_y"]
+
+
+def test_the_users_own_labels_are_theirs():
+    result = closed_forms.bautin()
+    ax = bk.plot(result, axes())
+    ax.set_xlabel(r"$\kappa$")
+    ax.plot([0], [0], "o", label=r"$\alpha$ measured")
+    ax = pickle.loads(pickle.dumps(ax))
+    bk.plot(result, ax, y="y", name=r"$\beta = 2$")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (r"$\kappa$", "y")
+    assert ax.xaxis.label.get_parse_math() and not ax.yaxis.label.get_parse_math()
+    texts = {text.get_text(): text.get_parse_math() for text in ax.get_legend().get_texts()}
+    assert texts[r"$\alpha$ measured"] and texts[r"stable cycle, $\beta = 2$"]
+    assert not texts["stable cycle"]
+    bk.plot(result, ax, name=r"$\oops$").figure.savefig(io.BytesIO(), format="png")
+
+
+def test_labels_set_beforehand_stay_and_tex_returns_with_the_users_text():
+    with matplotlib.rc_context({"text.usetex": True}):
+        label = matplotlib.text.Text()
+    write_plainly(label, "a_b")
+    assert not label.get_usetex()
+    label.set_text("mine")
+    assert label.get_usetex()
+    ax = axes()
+    ax.set(ylabel="prey", title="mine")
+    Sheet.on(ax).title("a slice")
+    bk.plot(closed_forms.bautin(), ax)
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == ("mu", "prey", "mine")
 
 
 @pytest.mark.parametrize("swapped", [False, True])

@@ -155,9 +155,9 @@ def draw_basins(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> No
     else:
         Raster.on(sheet.ax, centres, basin.values).shade(sheet, colours)
         sheet.name_axes(*names)
-    if "flow" in result and len(names) == 2 and result["basin"].ndim == 2:
+    if "flow" in result.data_vars and len(names) == 2 and result["basin"].ndim == 2:
         _draw_flow(sheet, result, names, swapped=basin.dims != result["basin"].dims)
-    if len(names) == 2 and result.sizes.get("curve_point"):
+    if len(names) == 2 and "curve_states" in result.data_vars and result.sizes["curve_point"]:
         points = result["curve_states"].sel(state=names).values
         found = runs(result["curve_kind"].values[:-1], result["curve"].values)
         for kind, (words, look) in _CURVES.items():
@@ -165,7 +165,7 @@ def draw_basins(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> No
             if kind == "unstable cycle":
                 paths = distinct(paths, sheet.ax.transScale.transform)
             sheet.lines(paths, words, look)
-    if "equilibrium_states" in result:
+    if "equilibrium_states" in result.data_vars:
         points = result["equilibrium_states"].sel(state=names).values
         if len(names) == 1:
             points = np.column_stack([points, np.full(len(points), np.mean(sheet.ax.get_ylim()))])

@@ -14,7 +14,7 @@ from bifkit._errors import BifkitError
 from bifkit._plot import style
 from bifkit._plot.quantities import checked_name, is_logarithmic
 from bifkit._plot.sheet import Sheet
-from bifkit._results.metadata import safe_name
+from bifkit._results.metadata import plain_name
 
 _SAMPLES = 160
 
@@ -37,7 +37,10 @@ def grid_plane(
     Any other dimension is cut in the middle, and the title says where.
     """
     by_size = sorted(grid.dims, key=lambda each: grid.sizes[each] == 1)
-    own = [checked_name(each, known) for each in by_size]
+    dimensions = {checked_name(plain_name(str(each), known), known): each for each in by_size}
+    # An axis may be asked for by the name of its dimension, too.
+    own, spelt = list(dimensions), {each: name for name, each in dimensions.items()}
+    asked = [spelt.get(name, name) if isinstance(name, str) else name for name in asked]
     if not own:
         raise BifkitError("this is a single cell; keep at least one dimension of the grid to plot")
     if len(own) > 1 and len(asked) > 1:
@@ -46,14 +49,14 @@ def grid_plane(
         names = [checked_name(asked[0] or own[0], own)]
     if len(set(names)) < len(names):
         raise BifkitError(f"x and y are both {names[0]!r}")
-    rest = {name: safe_name(name) for name in own if name not in names}
+    rest = {name: dimensions[name] for name in own if name not in names}
     grid = grid.isel({each: grid.sizes[each] // 2 for each in rest.values()})
     if rest:
         sheet.title(", ".join(f"{name} = {float(grid[each]):.6g}" for name, each in rest.items()))
     for axis, name in zip("xy", names, strict=False):
         if is_logarithmic(result, name):
-            sheet.logarithmic(axis, grid[safe_name(name)].values)
-    return grid.transpose(*map(safe_name, names)), names
+            sheet.logarithmic(axis, grid[dimensions[name]].values)
+    return grid.transpose(*(dimensions[name] for name in names)), names
 
 
 @dataclass

@@ -13,7 +13,7 @@ from matplotlib.colors import to_hex
 from bifkit._plot import style
 from bifkit._plot.rasters import Raster, Tags
 from bifkit._plot.sheet import Sheet
-from bifkit._results.metadata import safe_name
+from bifkit._results.metadata import plain_name
 
 _MOST_ENTRIES = 26
 _STABLE_SHADES = ("#7FD1AE", "#9CCBF0", "#EEDD88", "#F5B899", "#D9C2E6", "#BBCC66")
@@ -54,9 +54,9 @@ def regimes_of(sheet: Sheet, result: xr.Dataset) -> dict[int, Regime]:
         greys = np.linspace(0.98, 0.74, max(np.sum(stable == 0), 4))
         without = order[stable[order] == 0]
         fixed = {k: to_hex((grey,) * 3) for k, grey in zip(without, greys, strict=False)}
-    if "tag" in result:
+    if "tag" in result.data_vars:
         tags = [str(tag) for tag in result["tag"].values]
-    if "colour" in result:
+    if "colour" in result.data_vars:
         fixed = dict(enumerate(result["colour"].values.tolist()))
     for k in order.tolist():
         if words[k] not in known:
@@ -94,7 +94,8 @@ def trusted_regimes(result: xr.Dataset) -> xr.DataArray:
 
 
 def shade_regimes(sheet: Sheet, result: xr.Dataset, names: Sequence[str]) -> None:
-    dimensions = [safe_name(name) for name in names]
+    own = {plain_name(str(each), names): each for each in result["regime"].dims}
+    dimensions = [own[name] for name in names]
     classes = trusted_regimes(result).transpose(*dimensions).values
     raster = Raster.on(sheet.ax, [result[each].values for each in dimensions], classes)
     name_regimes(sheet, regimes_of(sheet, result), raster)

@@ -17,8 +17,8 @@ from matplotlib.transforms import Bbox, TransformedBbox
 from bifkit._plot import style
 from bifkit._plot.labels import arrange
 from bifkit._plot.paths import joined
+from bifkit._plot.texts import AS_TEXT, escaped, is_mathematics, is_ours, write_plainly
 
-AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 FIGURE_SIZE = (5.6, 4.2)
 _LONGEST_NAME = 60
 LEGEND_PLACES: dict[str, dict[str, Any]] = {
@@ -68,6 +68,7 @@ class Sheet(Artist):
         self.entries: dict[str, Artist] = {}
         self.labels: list[tuple[Annotation, bool]] = []
         self.before_arranging: list[Callable[[Axes], None]] = []
+        self._formulas: set[str] = set()  # the entries whose caption is mathematics
         self._shared: dict[str, dict[str, Any]] = {}
         self._leaders: list[np.ndarray] = []
         self._arranged_for: object = None
@@ -108,11 +109,14 @@ class Sheet(Artist):
 
     def name_axes(self, x: str, y: str) -> None:
         self.names = (x, y)
-        self.ax.set_xlabel(shortened(x), **AS_TEXT)
-        self.ax.set_ylabel(shortened(y), **AS_TEXT)
+        for axis, name in ((self.ax.xaxis, x), (self.ax.yaxis, y)):
+            if is_ours(axis.label):
+                write_plainly(axis.label, shortened(name))
 
     def title(self, text: str) -> None:
-        self.ax.set_title(textwrap.shorten(text, 90), fontsize="medium", **AS_TEXT)
+        if is_ours(self.ax.title):
+            title = self.ax.set_title("", fontsize="medium", loc="center")
+            write_plainly(title, textwrap.shorten(text, 90))
 
     def logarithmic(self, axis: str, values: np.ndarray) -> None:
         """A logarithmic axis. It has a linear part if some values are zero or negative."""
@@ -120,16 +124,21 @@ class Sheet(Artist):
         if self.shaded or not np.any(values > 0):
             return
         set_scale = self.ax.set_xscale if axis == "x" else self.ax.set_yscale
+        ticks = self.ax.xaxis if axis == "x" else self.ax.yaxis
         if np.all(values > 0):
+            if ticks.get_scale() == "log" and self.names:  # the user may have set its ticks since
+                return
             set_scale("log")
-            ticks = self.ax.xaxis if axis == "x" else self.ax.yaxis
             ticks.set(major_formatter=_LogTicks(), minor_formatter=_LogTicks())
         else:
             least, most = np.log10([values[values > 0].min(), values.max()])
             set_scale("symlog", linthresh=10 ** np.floor(least), linscale=1 + (most - least) / 20)
 
     def enter(self, name: str | None, artist: Artist) -> None:
-        if self.caption:
+        if self.caption and is_mathematics(self.caption):
+            name = f"{escaped(name)}, {self.caption}" if name else self.caption
+            self._formulas.add(name)
+        elif self.caption:
             name = f"{name}, {self.caption}" if name else self.caption
         if name is not None and name not in self.entries:
             self.entries[name] = artist
@@ -169,13 +178,18 @@ class Sheet(Artist):
         if place is True:
             place = "right" if self.owns_figure else "inside"
         look: style.Style = {"fontsize": style.SMALL_TEXT, "frameon": False, **LEGEND_PLACES[place]}
-        names = [_wrapped(name) for name in self.entries]
+        entries, plain = dict(self.entries), self.entries.keys() - self._formulas
+        for artist, name in zip(*self.ax.get_legend_handles_labels(), strict=True):
+            if name not in entries and all(artist is not own for own in self.entries.values()):
+                entries[name] = artist  # the user's own
+        names = [_wrapped(name) if name in plain else name for name in entries]
         rows = sum(name.count("\n") + 1 for name in names)
         if place == "right":
             look["ncols"] = 1 + rows // 30
-        legend = self.ax.legend(list(self.entries.values()), names, handlelength=2.4, **look)
-        for text in legend.get_texts():
-            text.set(**AS_TEXT)
+        legend = self.ax.legend(list(entries.values()), names, handlelength=2.4, **look)
+        for text, name in zip(legend.get_texts(), entries, strict=False):
+            if name in plain:
+                write_plainly(text, text.get_text())
         if self.owns_figure and isinstance(figure, Figure) and place != "inside":
             width, height = np.array(legend.get_window_extent().size) / figure.dpi
             if place == "right":
