@@ -31,3 +31,17 @@ def is_spent() -> bool:
 def check_budget() -> None:
     if is_spent():
         raise OutOfTime
+
+
+def seconds_left() -> float:
+    return max(_DEADLINE.get() - time.monotonic(), 0.0)
+
+
+@contextmanager
+def unhurried() -> Iterator[None]:
+    """For work without which there is no result at all. Its time still counts."""
+    token = _DEADLINE.set(math.inf)
+    try:
+        yield
+    finally:
+        _DEADLINE.reset(token)

@@ -29,7 +29,7 @@ _CONFIG: Any = jax.config
 @cache
 def _compiler_options() -> dict[str, Any]:
     """XLA hands large sums to a library, and then fails if they lie within a native routine."""
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except RuntimeError:  # this XLA has no such option

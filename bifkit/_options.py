@@ -76,8 +76,10 @@ def _checked(name: str, value: Any) -> Any:
         wanted = f"a whole number of at least {least} and at most {most:,}"
     else:
         kind, (low, high) = float, _SIZES[name]
-        # Python compares a huge integer exactly, and NumPy would round the limit to a float32.
-        number: Any = value.item() if hasattr(value, "item") and isinstance(value, Real) else value
+        # A huge integer has no float, and NumPy would round the limit to a float32.
+        number: Any = (
+            value if isinstance(value, int) or not isinstance(value, Real) else float(value)
+        )
         valid = isinstance(value, Real) and number > 0 and low <= number <= high
         wanted = f"a positive number {f'from {low:g} ' if low else 'up '}to {high:g}"
     if not valid:

@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 
 import bifkit as bk
-from bifkit import _runtime
+from bifkit import _runtime, _sources
+from bifkit._analysis import workers
 from bifkit._analysis.checkpoint import Checkpoint
 from bifkit._analysis.sweep_tiles import Surveyor
 from bifkit._batch import lanes
@@ -73,6 +74,24 @@ print(len(used))
     xr.testing.assert_identical(bk.load(tmp_path / "four.nc"), plain)
 
 
+def check_one_parcel_and_one_version(client, monkeypatch):
+    pickled, reduce = [], bk.Model.__reduce__
+    with monkeypatch.context() as patch:
+        patch.setattr(bk.Model, "__reduce__", lambda model: pickled.append(1) or reduce(model))
+        run(executor=client)
+        assert len(pickled) == 1
+        with pytest.warns(bk.BifkitWarning, match="max_seconds ran out with 0 of 16 tiles"):
+            patch.setattr(workers, "seconds_left", lambda: 0.0)
+            run(executor=client)
+        patch.setattr(_sources, "BUILD", "9.0")
+        with pytest.raises(bk.BifkitError, match="worker tcp.* has bifkit .* this process has 9.0"):
+            run(executor=client)
+        patch.setattr("bifkit._analysis.sweep.check_executor", lambda executor: None)
+        patch.setattr(workers, "seconds_left", lambda: np.inf)
+        with pytest.raises(bk.BifkitError, match="joined later"):
+            run(executor=client)
+
+
 def test_a_cluster_gives_the_same_also_when_a_worker_is_killed(plain, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "dashboard_address": None}
@@ -85,6 +104,7 @@ def test_a_cluster_gives_the_same_also_when_a_worker_is_killed(plain, tmp_path, 
         distributed.Client(cluster) as client,
     ):
         xr.testing.assert_identical(run(executor=client), plain)
+        check_one_parcel_and_one_version(client, monkeypatch)
         before, write = client.run(os.getpid), Checkpoint.write
         victim = [min(before.values())]
 

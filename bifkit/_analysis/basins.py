@@ -19,10 +19,13 @@ from bifkit._analysis.basins_census import (
     Race,
 )
 from bifkit._analysis.basins_portrait import portrait
+from bifkit._analysis.basins_stored import Renumbering, landmarks_of
 from bifkit._analysis.checkpoint import Arrays, Location
 from bifkit._analysis.motion import Motion, motion_of, natural_sizes, reduced
 from bifkit._analysis.settling import Limit
-from bifkit._analysis.tiles import Grid, Tile, check_executor, checked_grid, run_tiles
+from bifkit._analysis.tiles import Grid, Job, checked_grid
+from bifkit._analysis.workers import Tile, check_executor
+from bifkit._budget import budget, is_spent, unhurried
 from bifkit._errors import BifkitError
 from bifkit._integrate.coordinates import Coordinates
 from bifkit._integrate.forcing import landmarks
@@ -56,21 +59,32 @@ def basins(
     cells = checked_grid(grid, model._state_name)
     check_executor(executor)
     starts = _Starts(model, cells, _base(model, cells), options.time_tolerance)
-    motion = starts.motion()
-    census = Census(motion, _course(starts, motion))
-    v = starts.coordinates(motion, census.known.course, cells)
+    with budget(options.max_seconds):
+        with unhurried():
+            motion = starts.motion()
+            census = Census(motion, _course(starts, motion))
+        edges = cells.edges(options, 400 * motion.field.size, _TILE_CELLS)
+        job = Job("basins", model, cells, options, edges, checkpoint)
+        fates = _fates(starts, census, job, executor)
+        return _dataset(starts, census, fates, job)
+
+
+def _fates(starts: "_Starts", census: Census, job: Job, executor: Any) -> np.ndarray:
+    grid = starts.grid
+    v = starts.coordinates(census.motion, census.known.course, grid)
     # A sample finds the attractors that matter, so that each tile depends on itself alone.
     pilots = np.random.default_rng(0).permutation(len(v))[:_PILOTS]
-    _, longest = census.decide(v[pilots], np.zeros(pilots.size))
-    tiles = cells.tiles(options, 400 * motion.field.size, _TILE_CELLS)
-    parts = run_tiles(
-        _Work(starts, census.known, max(1024, 2 * longest)), tiles, title="basins",
-        model=model, grid=cells, options=options, executor=executor, checkpoint=checkpoint,
-    )  # fmt: skip
-    fates = cells.assemble(tiles, [part["fates"] for part in parts]).ravel()
-    if (left := np.flatnonzero(fates == UNDECIDED)).size:
+    sampled, longest = census.decide(v[pilots], np.zeros(pilots.size))
+    job.restore(Renumbering(census), "it is not certain which attractors their numbers mean")
+    job.run(_Work(starts, census.known, max(1024, 2 * longest)), landmarks_of(census), executor)
+    whole = np.full(grid.shape, UNDECIDED)
+    whole.flat[pilots] = sampled
+    for number, part in job.done.items():
+        whole[job.tiles[number]] = part["fates"].reshape(grid.part(job.tiles[number]).shape)
+    fates = whole.ravel()
+    if (left := np.flatnonzero(fates == UNDECIDED)).size and not is_spent():
         fates[left] = census.decide(v[left], np.zeros(left.size))[0]
-    return _dataset(starts, census, fates, options)
+    return fates
 
 
 @dataclass(frozen=True)
@@ -178,8 +192,8 @@ def _stability(motion: Motion, limit: Limit) -> str:
     return "stable focus" if abs(values[0].imag) > 1e-7 * abs(values[0]) else "stable node"
 
 
-def _dataset(starts: _Starts, census: Census, fates: np.ndarray, options: Options) -> xr.Dataset:
-    model, grid, motion = starts.model, starts.grid, census.motion
+def _dataset(starts: _Starts, census: Census, fates: np.ndarray, job: Job) -> xr.Dataset:
+    model, grid, motion, options = starts.model, starts.grid, census.motion, job.options
     boxes = {k: statistics(motion, census.limits[k])[1:] for k in np.unique(fates[fates >= 0])}
     order = sorted(boxes, key=lambda k: [float(f"{x:.6g}") for x in boxes[k].mean(axis=0)])
     limits, basin = (
@@ -188,11 +202,13 @@ def _dataset(starts: _Starts, census: Census, fates: np.ndarray, options: Option
     )
     for position, number in enumerate(order):
         basin[fates == number] = position
-    variables, notes = portrait(model, grid, starts.base, motion, limits, options)
-    warnings = []
-    if count := np.count_nonzero(fates == UNDECIDED):
+    warnings = list(job.warnings)
+    if (count := np.count_nonzero(fates == UNDECIDED)) and is_spent():
+        warnings.append(job.out_of_time(f"{count:,} of {fates.size:,} starts are undecided"))
+    elif count:
         reasons = census.doubts or ["they converge too slowly, or meet a singularity"]
         warnings.append(f"{count} of {fates.size} starts are undecided: {reasons[0]}")
+    variables, notes, doubts = portrait(model, grid, starts.base, motion, limits, options)
     if count := np.count_nonzero(fates == ON_UNSTABLE):
         notes.append(
             f"{count} of {fates.size} starts stay on an unstable equilibrium or cycle, as those "
@@ -202,8 +218,10 @@ def _dataset(starts: _Starts, census: Census, fates: np.ndarray, options: Option
     def table(rows: list[np.ndarray]) -> tuple[tuple[str, str], np.ndarray]:
         return ("attractor", "state"), np.reshape(rows, (-1, len(model.states))).astype(float)
 
+    taken = {*variables, *(["curve_point"] if "curve" in variables else [])}
+    coordinates = grid.coordinates(model.states, taken)
     found = {
-        "basin": (grid.dimensions, basin.reshape(grid.shape).astype(np.int32)),
+        "basin": (tuple(coordinates), basin.reshape(grid.shape).astype(np.int32)),
         "kind": ("attractor", np.array([limit.kind for limit in limits], dtype=str)),
         "stability": ("attractor", np.array([_stability(motion, x) for x in limits], dtype=str)),
         "states": table([motion.expand(limit.state) for limit in limits]),
@@ -214,6 +232,6 @@ def _dataset(starts: _Starts, census: Census, fates: np.ndarray, options: Option
     }
     return xr.Dataset(
         found | variables,
-        grid.coordinates | {"state": np.array(model.states, dtype=object)},
-        attributes("basins", model, options, warnings, notes=notes),
+        coordinates | {"state": np.array(model.states, dtype=object)},
+        attributes("basins", model, options, warnings + doubts, notes=notes),
     )

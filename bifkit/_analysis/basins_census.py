@@ -8,6 +8,7 @@ import numpy as np
 from bifkit._analysis.basins_traps import Trap, narrow_trap, widened
 from bifkit._analysis.motion import Motion
 from bifkit._analysis.settling import Limit, settle
+from bifkit._budget import OutOfTime, check_budget
 from bifkit._integrate.coordinates import EXTINCT, FLOOR
 from bifkit._integrate.swarm import Course, Swarm
 
@@ -46,6 +47,7 @@ class Race:
     def run(self, until: int) -> None:
         swarm = self.swarm
         while len(swarm) and swarm.steps < until:
+            check_budget()
             escaped, stuck = swarm.advance(max(32, swarm.steps // 5))
             self.judge(escaped, stuck)
 
@@ -96,9 +98,19 @@ class Census:
         return len(self.doubts) >= _MOST_DOUBTS or len(self.limits) >= _MOST_ATTRACTORS
 
     def decide(self, v: np.ndarray, phase: np.ndarray) -> tuple[np.ndarray, int]:
-        """The fates of starts, and the most steps that one took. New attractors are added."""
-        race, random = Race(self.motion, self.known, v, phase), np.random.default_rng(0)
-        swarm, until = race.swarm, 128
+        """The fates of starts, and the most steps that one took. New attractors are added.
+
+        If the budget runs out, the starts that are still running are undecided.
+        """
+        race = Race(self.motion, self.known, v, phase)
+        try:
+            self._finish(race, v.shape[1])
+            return self._with_escapes_checked(v, phase, race.fates), race.longest
+        except OutOfTime:  # the escapes are unchecked
+            return np.where(race.fates == ESCAPED, UNDECIDED, race.fates), race.longest
+
+    def _finish(self, race: Race, size: int) -> None:
+        swarm, until, random = race.swarm, 128, np.random.default_rng(0)
         while True:
             running = len(swarm)
             race.run(until)
@@ -114,11 +126,10 @@ class Census:
                     race.judge()
                     race.run(swarm.steps + 1)
             until = 2 * swarm.steps
-            work = until * len(swarm) * v.shape[1]
+            work = until * len(swarm) * size
             given_up = self.hopeless and until > max(4096, 4 * race.longest)
             if not len(swarm) or until > _MOST_STEPS or work > _MOST_WORK or given_up:
-                break
-        return self._with_escapes_checked(v, phase, race.fates), race.longest
+                return
 
     def _with_escapes_checked(
         self, v: np.ndarray, phase: np.ndarray, fates: np.ndarray
@@ -137,6 +148,7 @@ class Census:
         return len(self.limits) + len(self.known.perches)
 
     def _settle(self, v: np.ndarray, phase: float) -> Limit:
+        check_budget()
         coordinates = self.known.course.coordinates
         tiny = coordinates.log & (v > EXTINCT) & (v < 2 * FLOOR)
         return settle(

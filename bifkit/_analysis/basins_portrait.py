@@ -1,6 +1,5 @@
 """What a phase portrait shows beside the basins: the flow, equilibria, manifolds and cycles."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +12,12 @@ from bifkit._analysis.equilibria import equilibria
 from bifkit._analysis.motion import Motion
 from bifkit._analysis.settling import Limit
 from bifkit._analysis.tiles import Grid
-from bifkit._errors import BifkitError, BifkitWarning
+from bifkit._budget import OutOfTime, check_budget
+from bifkit._errors import BifkitError
 from bifkit._integrate.path import Path
 from bifkit._model.model import Model
 from bifkit._options import Options
-from bifkit._results.metadata import record
+from bifkit._results.metadata import record, unannounced
 
 _MESH, _MOST_EQUILIBRIA = 201, 64
 _LONGEST = {"stable manifold": 30.0, "unstable manifold": 4.0}  # in widths of the grid
@@ -32,23 +32,21 @@ def portrait(
     motion: Motion,
     limits: list[Limit],
     options: Options,
-) -> tuple[dict[str, Any], list[str]]:
-    """The variables of a portrait, and notes. `base` holds the states that are not in the grid."""
+) -> tuple[dict[str, Any], list[str], list[str]]:
+    """A portrait's variables, notes and warnings. `base` holds the states outside the grid."""
     curves = [
         ("stable cycle" if limit.kind == "cycle" else limit.kind, orbit_of(limit, limit.path)[1])
         for limit in limits
         if limit.kind != "equilibrium"
     ]
     variables: dict[str, Any] = {}
-    notes: list[str] = []
+    notes, warnings = list[str](), list[str]()
     if not motion.field.forced:
         if len(grid.names) == 2:
             variables |= _flow(model, grid, base, motion)
         try:
+            check_budget()
             found = _equilibria(model, grid, options)
-        except BifkitError as error:
-            notes.append(f"the equilibria are left out: {error}")
-        else:
             notes += [f"about the equilibria: {text}" for text in record(found, "warnings", [])]
             states, words = found["states"].values, found["stability"].values
             variables["equilibrium_states"] = (("equilibrium", "state"), states)
@@ -56,6 +54,14 @@ def portrait(
             if motion.field.size == len(grid.names) == 2 and len(states) <= _MOST_EQUILIBRIA:
                 plane = _Plane(model, grid, motion)
                 curves += plane.curves(states[:, motion.kept], words, limits)
+        except BifkitError as error:
+            notes.append(f"the equilibria are left out: {error}")
+        except OutOfTime:
+            lacking = "" if "equilibrium_states" in variables else "equilibria, "
+            warnings.append(
+                f"the budget max_seconds ran out: the portrait has no {lacking}manifolds or "
+                "unstable cycles"
+            )
     sizes = [len(points) for _, points in curves]
     points = np.vstack([np.zeros((0, motion.field.size)), *(points for _, points in curves)])
     kinds = np.repeat(np.array([kind for kind, _ in curves], dtype=object), sizes)
@@ -63,7 +69,7 @@ def portrait(
         variables["curve_states"] = (("curve_point", "state"), motion.expand(points))
         variables["curve"] = ("curve_point", np.repeat(np.arange(len(curves)), sizes))
         variables["curve_kind"] = ("curve_point", kinds)
-    return variables, notes
+    return variables, notes, warnings
 
 
 def _equilibria(model: Model, grid: Grid, options: Options) -> xr.Dataset:
@@ -75,8 +81,7 @@ def _equilibria(model: Model, grid: Grid, options: Options) -> xr.Dataset:
             values = np.append(values, 0.0)
         if values.min() < values.max():
             domain[name] = (values.min(), values.max())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BifkitWarning)
+    with unannounced():
         return equilibria(model.replace(domain=domain), options=replace(options, progress=False))
 
 
@@ -117,6 +122,7 @@ class _Plane:
 
     def _run(self, u: np.ndarray, direction: float, steps: int) -> Path:
         """The path from u, with the time counted upward in either direction."""
+        check_budget()
         path = self.motion.run(u, 0.0, self.escape).advance(direction * _FOREVER, steps)
         return replace(path, times=direction * path.times)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bifkit._analysis.settling import Limit
+from bifkit._budget import check_budget
 from bifkit._integrate.coordinates import EXTINCT, Coordinates
 from bifkit._integrate.swarm import Course, Swarm
 from bifkit._model.field import Field
@@ -157,6 +158,7 @@ def _widest(trap: Trap, field: Field, course: Course, radii: np.ndarray, wait: f
     goals, passed, failed = np.maximum(radii / 4, trap.blur), 0, radii.size
     deadline = _MOST_TRIAL_STEPS
     while len(swarm) and swarm.steps < deadline:
+        check_budget()
         escaped, stuck = swarm.advance(max(64, swarm.steps // 4))
         own, lanes = levels[swarm.numbers], swarm.lanes
         home, ready = np.zeros(len(swarm), bool), (lanes.t >= wait) | stuck

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,11 @@ import xarray as xr
 
 from bifkit._analysis.checkpoint import Arrays, Location
 from bifkit._analysis.domain import guessed, search_box
-from bifkit._analysis.sweep_tiles import MEANINGS, NOT_HYPERBOLIC, Surveyor
-from bifkit._analysis.tiles import Grid, check_executor, checked_grid, run_tiles
+from bifkit._analysis.sweep_tiles import MEANINGS, NOT_HYPERBOLIC, UNFINISHED, Surveyor
+from bifkit._analysis.tiles import Grid, Job, checked_grid
+from bifkit._analysis.workers import check_executor
 from bifkit._batch.space import Space, search_space
+from bifkit._budget import budget, unhurried
 from bifkit._errors import BifkitError
 from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
@@ -53,28 +55,31 @@ def sweep(
     options = checked_options(options)
     cells = checked_grid(grid, model._parameter_name)
     check_executor(executor)
-    space = search_space(model, *_box(model, cells, options), cells.names)
     most = _TILE_CELLS
     if cycles:
         most = _DELAY_CYCLE_TILE_CELLS if model._field.delay_count else _CYCLE_TILE_CELLS
     # Some tens of starts and solutions a cell, each with a state and the parameters.
-    tiles = cells.tiles(options, 1000 * (2 * len(model.states) + len(model.parameters)), most)
-    surveyor = Surveyor(space, cells, bool(cycles), options)
-    for tile in tiles:
-        surveyor.check_delays(tile)
-    parts = run_tiles(
-        surveyor.survey,
-        tiles,
-        title="sweep with cycles" if cycles else "sweep",
-        model=model,
-        grid=cells,
-        options=options,
-        executor=executor,
-        checkpoint=checkpoint,
-    )
-    whole = surveyor.joined(tiles, parts)
-    del parts
-    return _dataset(space, cells, whole, options)
+    edges = cells.edges(options, 1000 * (2 * len(model.states) + len(model.parameters)), most)
+    with budget(options.max_seconds):
+        title = "sweep with cycles" if cycles else "sweep"
+        job = Job(title, model, cells, options, edges, checkpoint)
+        # A guessed box may differ between versions and machines, so a checkpoint's own is kept.
+        box = next((tile["box"] for tile in job.stored.values() if "box" in tile), None)
+        with unhurried():
+            low, high = _box(model, cells, options) if box is None else box
+            space = search_space(model, low, high, cells.names)
+        surveyor = Surveyor(space, cells, bool(cycles), options)
+        for tile in job.tiles:
+            surveyor.check_delays(tile)
+        job.restore(surveyor.restored, "they do not record that they searched the same domain")
+        job.run(surveyor.survey, surveyor.meaning, executor)
+        whole = surveyor.joined(job.tiles, job.done)
+    warnings = job.warnings
+    if count := np.count_nonzero(whole["status"] & UNFINISHED):
+        left = f"{count:,} of {whole['status'].size:,} cells are unknown (status {UNFINISHED})"
+        warnings.append(job.out_of_time(left))
+    del job
+    return _dataset(space, cells, whole, options, warnings)
 
 
 def _box(model: Model, grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray]:
@@ -101,10 +106,11 @@ def _census(space: Space, whole: Arrays) -> dict[str, np.ndarray]:
         counts["stable_cycles"] = (~np.isnan(whole["cycles"][..., 0])).sum(axis=-1)
     if field.delay_count:
         counts["unstable_roots"] = np.maximum(unstable, 0).sum(axis=-1)
-    return {name: count.astype(np.int32) for name, count in counts.items()}
+    unknown = whole["status"] & UNFINISHED
+    return {name: np.where(unknown, -1, count).astype(np.int32) for name, count in counts.items()}
 
 
-def _warnings(grid: Grid, status: np.ndarray) -> Sequence[str]:
+def _warnings(grid: Grid, status: np.ndarray) -> list[str]:
     messages = []
     for flag, meaning in MEANINGS.items():
         if (flagged := np.argwhere(status & flag)).size:
@@ -117,11 +123,14 @@ def _warnings(grid: Grid, status: np.ndarray) -> Sequence[str]:
     return messages
 
 
-def _dataset(space: Space, grid: Grid, whole: Arrays, options: Options) -> xr.Dataset:
-    model, status, dimensions = space.model, whole["status"], grid.dimensions
+def _dataset(
+    space: Space, grid: Grid, whole: Arrays, options: Options, warnings: list[str]
+) -> xr.Dataset:
+    model, status = space.model, whole["status"]
     counts = _census(space, whole)
     # An equilibrium that is never hyperbolic would otherwise leave the whole map blank.
-    excused = NOT_HYPERBOLIC if (status & NOT_HYPERBOLIC).all() else 0
+    finished = status[status & UNFINISHED == 0]
+    excused = NOT_HYPERBOLIC if finished.size and (finished & NOT_HYPERBOLIC).all() else 0
     known = status & ~excused == 0
     regime, names = legend({k: np.where(known, v, -1) for k, v in counts.items()}, "regime_")
     states = space.expand(whole["roots"][..., : space.field.size]) + 0.0
@@ -131,6 +140,8 @@ def _dataset(space: Space, grid: Grid, whole: Arrays, options: Options) -> xr.Da
     if excused:
         notes.append("the regimes leave out equilibria that are not hyperbolic")
     box = zip(model.states, space.whole.low.tolist(), space.whole.high.tolist(), strict=True)
+    coordinates = grid.coordinates(model.parameters, names)
+    dimensions = tuple(coordinates)
     return xr.Dataset(
         {
             **{name: (dimensions, count) for name, count in counts.items()},
@@ -140,12 +151,12 @@ def _dataset(space: Space, grid: Grid, whole: Arrays, options: Options) -> xr.Da
             "unstable": ((*dimensions, "equilibrium"), whole["unstable"]),
             **names,
         },
-        {**grid.coordinates, "state": np.array(model.states, dtype=object)},
+        {**coordinates, "state": np.array(model.states, dtype=object)},
         attributes(
             "sweep",
             model,
             options,
-            _warnings(grid, status),
+            warnings + _warnings(grid, status),
             over={k: [v.min(), v.max()] for k, v in zip(grid.names, grid.axes, strict=True)},
             domain={name: [low, high] for name, low, high in box},
             notes=notes,

@@ -8,6 +8,7 @@ from bifkit._batch.catalogue import Catalogue
 from bifkit._batch.roots import generic
 from bifkit._batch.seeds import chart_of, local_sizes
 from bifkit._batch.space import Space
+from bifkit._budget import check_budget
 
 _EFFORT = 0.1
 
@@ -53,6 +54,7 @@ class DelayCycleSearch:
         starts = np.where(chart.log, np.where(starts == 0, 1e-3 * chart.scale, abs(starts)), starts)
         usable = self.space.is_physical(starts)
         for cell, start in zip(cells[usable], starts[usable], strict=True):
+            check_budget()
             motion = Motion(
                 self.space.field, self.p[cell], box.invariant, chart.scale, self.tolerance
             )

@@ -1,25 +1,28 @@
 """The census of one tile of a sweep, and how tiles are joined."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bifkit._analysis.checkpoint import Arrays
+from bifkit._analysis.domain import guessed
 from bifkit._analysis.sweep_delay_cycles import DelayCycleSearch
-from bifkit._analysis.tiles import Grid, Tile
+from bifkit._analysis.tiles import Grid
+from bifkit._analysis.workers import Tile
 from bifkit._batch.catalogue import Neighbours
 from bifkit._batch.counts import count_unstable
 from bifkit._batch.cycles import CycleSearch
 from bifkit._batch.lanes import run_lanes
 from bifkit._batch.search import REGULAR, SIMPLE, Search
-from bifkit._batch.space import Space
+from bifkit._batch.space import _POOL, Space
+from bifkit._budget import OutOfTime, check_budget
 from bifkit._errors import BifkitError
 from bifkit._model.expression import Name, walk
 from bifkit._options import Options
 
-NOT_HYPERBOLIC, NOT_ISOLATED, UNSETTLED, UNDEFINED, UNDECIDED = 1, 2, 4, 8, 16
+NOT_HYPERBOLIC, NOT_ISOLATED, UNSETTLED, UNDEFINED, UNDECIDED, UNFINISHED = 1, 2, 4, 8, 16, 32
 MEANINGS = {
     NOT_HYPERBOLIC: "an equilibrium is not hyperbolic or lies on a kink, so it is not counted",
     NOT_ISOLATED: "an equilibrium is a multiple root or is not isolated",
@@ -80,13 +83,31 @@ class Surveyor:
         search = Search(
             self.space, self._parameters(thin), self._neighbours(thin), self._numbers(thin)
         )
-        search.run(each, starts // 8)
+        search.run(min(each, _POOL), min(starts // 8, _POOL))  # any more would repeat
         status = UNSETTLED * search.unsettled + UNDEFINED * ~search.defined
         copies = np.arange(len(status)).reshape(self.grid.part(thin).shape)
         copies = np.broadcast_to(copies, self.grid.part(tile).shape).ravel()
         return self._classified(tile, search.found.rows[copies], status[copies])
 
-    def _classified(self, tile: Tile, roots: np.ndarray, status: np.ndarray) -> Arrays:
+    @property
+    def meaning(self) -> Arrays:
+        """The box that was searched, and which of the model's states the rows hold."""
+        whole = self.space.whole
+        return {"box": np.array([whole.low, whole.high]), "kept": self.space.kept}
+
+    def restored(self, tile: Tile, stored: Arrays) -> Arrays | None:
+        """A tile of a checkpoint, unless it may have searched another box."""
+        part = {name: stored[name] for name in ("roots", "unstable", "status")}
+        part |= {"cycles": stored["cycles"]} if self.cycles else {}
+        if stored["format"] > 1:
+            same = all(np.array_equal(stored[name], each) for name, each in self.meaning.items())
+            return part if same else None
+        if guessed(self.space.model).any():
+            return None
+        # The equilibria stand, but their stability is judged by today's rule.
+        return part | self._counted(tile, part["roots"], part["status"] & ~NOT_HYPERBOLIC)
+
+    def _counted(self, tile: Tile, roots: np.ndarray, status: np.ndarray) -> Arrays:
         size, p = self.space.field.size, self._parameters(tile)
         # The rounding keeps noise in one state from deciding the order.
         keys = np.moveaxis(np.arcsinh(self.space.expand(roots[..., :size]) / 1e-12).round(7), -1, 0)
@@ -98,7 +119,10 @@ class Surveyor:
         )
         status = status | NOT_HYPERBOLIC * ((unstable < 0) & ~np.isnan(roots[..., 0])).any(axis=1)
         status = status | NOT_ISOLATED * (roots[..., SIMPLE] == 0).any(axis=1)
-        part = {"roots": roots, "unstable": unstable, "status": status.astype(np.int32)}
+        return {"roots": roots, "unstable": unstable, "status": status.astype(np.int32)}
+
+    def _classified(self, tile: Tile, roots: np.ndarray, status: np.ndarray) -> Arrays:
+        part = self._counted(tile, roots, status)
         if not self.cycles:
             return part
         search = self._cycle_search(tile, part)
@@ -116,26 +140,44 @@ class Surveyor:
             space, p, self._neighbours(tile), *equilibria, tolerance, part.get("cycles")
         )
 
-    def joined(self, tiles: Sequence[Tile], parts: Sequence[Arrays]) -> Arrays:
-        """The arrays of the whole grid, once solutions have also been offered across the seams."""
-        parts = list(parts)
+    def _blank(self, tile: Tile) -> Arrays:
+        cells = math.prod(self.grid.part(tile).shape)
+        part: Arrays = {
+            "roots": np.zeros((cells, 0, self.space.field.size + 2)),
+            "unstable": np.zeros((cells, 0), np.int32),
+            "status": np.full(cells, UNFINISHED, np.int32),
+        }
+        return part | {"cycles": np.zeros((cells, 0, 1))} if self.cycles else part
+
+    def joined(self, tiles: Sequence[Tile], done: Mapping[int, Arrays]) -> Arrays:
+        """The arrays of the whole grid, once solutions have also been offered across the seams.
+
+        A cell is unfinished if its tile is not `done`, or if there was no time for its offers.
+        """
+        parts = [done.get(number) or self._blank(tile) for number, tile in enumerate(tiles)]
         owners = np.empty(self.grid.shape, np.int32)
         for number, tile in enumerate(tiles):
             owners[tile] = number
-        changed = set(range(len(tiles)))
+        changed, waiting = set(done), np.zeros(owners.shape, bool)
         while True:
             whole = {k: self.grid.assemble(tiles, [part[k] for part in parts]) for k in parts[0]}
             sources, changed = changed, set()
             for name in ("roots", "cycles")[: 1 + self.cycles]:
                 places, rows = self._across_seams(whole, name, owners, sources)
-                for number in np.unique(owners.flat[places]):
+                for number in sorted(done.keys() & set(owners.flat[places].tolist())):
                     mine = owners.flat[places] == number
                     cells = np.searchsorted(self._numbers(tiles[number]), places[mine])
-                    mended = self._mended(tiles[number], parts[number], name, cells, rows[mine])
+                    try:
+                        check_budget()
+                        mended = self._mended(tiles[number], parts[number], name, cells, rows[mine])
+                    except OutOfTime:
+                        waiting.flat[places[mine]] = True
+                        continue
                     if mended is not None:
                         parts[number] = mended
                         changed.add(number)
             if not changed:
+                whole["status"][waiting] |= UNFINISHED
                 return whole
 
     def _across_seams(

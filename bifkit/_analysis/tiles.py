@@ -1,18 +1,17 @@
-"""Work on a grid, in tiles: on every local device and core, or on a Dask cluster."""
+"""Work on a grid, in tiles, which a checkpoint may keep."""
 
 import itertools
 import math
-import os
-from collections.abc import Callable, Generator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
-from bifkit._analysis.checkpoint import Arrays, Checkpoint, Location, fingerprint
+from bifkit._analysis.checkpoint import Arrays, Checkpoint, Edges, Location, fingerprint
+from bifkit._analysis.workers import Tile, Work, locally, on_cluster
+from bifkit._budget import OutOfTime, is_spent
 from bifkit._errors import BifkitError
 from bifkit._model.model import Model
 from bifkit._options import Options
@@ -20,9 +19,7 @@ from bifkit._progress import progress
 from bifkit._results.metadata import safe_name
 
 MOST_CELLS = 50_000_000
-Tile = tuple[slice, ...]
-Work = Callable[[Tile], Arrays]
-Finished = Generator[tuple[int, Arrays], None, None]
+_MOST_TILES = 1_000_000  # each takes some kilobytes of bookkeeping
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +33,10 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return tuple(len(axis) for axis in self.axes)
 
-    @property
-    def dimensions(self) -> tuple[str, ...]:
-        return tuple(safe_name(name) for name in self.names)
-
-    @property
-    def coordinates(self) -> dict[str, np.ndarray]:
-        return dict(zip(self.dimensions, self.axes, strict=True))
+    def coordinates(self, others: Collection[str], taken: Collection[str]) -> Arrays:
+        """The axes by the names of their dimensions, in a result that uses the names `taken`."""
+        dimensions = [safe_name(name, others, taken) for name in self.names]
+        return dict(zip(dimensions, self.axes, strict=True))
 
     def part(self, tile: Tile) -> "Grid":
         return Grid(self.names, tuple(axis[cut] for axis, cut in zip(self.axes, tile, strict=True)))
@@ -54,13 +48,28 @@ class Grid:
             rows[:, list(names).index(name)] = values.ravel()
         return rows
 
-    def tiles(self, options: Options, bytes_per_cell: float, most_cells: int) -> list[Tile]:
-        """Compact boxes within the memory budget. They do not depend on the machine."""
-        cells = max(1, min(most_cells, int(options.memory * 1e6 / bytes_per_cell)))
+    def tilings(self) -> Iterator[Edges]:
+        """The edges of ever smaller compact boxes. Stored checkpoints rely on this sequence."""
         edges = list(self.shape)
-        while math.prod(edges) > cells:
+        while math.prod(map(math.ceil, np.divide(self.shape, edges))) <= _MOST_TILES:
+            yield tuple(edges)
+            if max(edges) == 1:
+                return
             longest = edges.index(max(edges))
             edges[longest] = (edges[longest] + 1) // 2
+
+    def edges(self, options: Options, bytes_per_cell: float, most_cells: int) -> Edges:
+        """Those of a tile within the memory budget. They do not depend on the machine."""
+        cells = max(1, min(most_cells, int(options.memory * 1e6 / bytes_per_cell)))
+        for edges in self.tilings():
+            if math.prod(edges) <= cells:
+                return edges
+        raise BifkitError(
+            f"the grid would need more than {_MOST_TILES:,} tiles; "
+            "raise the option memory, or use fewer values"
+        )
+
+    def tiles(self, edges: Edges) -> list[Tile]:
         cuts = [
             [slice(low, min(low + edge, size)) for low in range(0, size, edge)]
             for size, edge in zip(self.shape, edges, strict=True)
@@ -127,105 +136,74 @@ def _axis(name: str, values: Any) -> np.ndarray:
     return axis.astype(float)
 
 
-def run_tiles(
-    work: Work,
-    tiles: Sequence[Tile],
-    *,
-    title: str,
-    model: Model,
-    grid: Grid,
-    options: Options,
-    executor: Any = None,
-    checkpoint: Location | None = None,
-) -> list[Arrays]:
-    """`work(tile)` for each tile, in order.
+class Job:
+    """The tiles of one call. `done` holds the arrays of those that are finished, by number.
 
-    `work` gives named arrays of numbers that depend on the tile alone. It runs in a thread whose
-    default JAX device is set, or is pickled for a worker of the Dask client `executor`. A
-    checkpoint belongs to one `title`, model, grid and set of options.
+    A checkpoint belongs to one `title`, model, grid and set of options. Its tiles, which keep the
+    size that they have, wait in `stored` until `restore` has judged them.
     """
-    check_executor(executor)
-    store = None
-    if checkpoint is not None:
-        store = Checkpoint(checkpoint, fingerprint(title, model, grid.coordinates, options, tiles))
-    done = store.read(len(tiles)) if store else {}
-    left = {number: tile for number, tile in enumerate(tiles) if number not in done}
-    finished = _locally(work, left) if executor is None else _on_cluster(work, left, executor)
-    with progress(title, options, len(tiles)) as advance, closing(finished):
-        advance(len(done))
-        for number, arrays in finished:
-            if store:
-                store.write(number, arrays)
-            done[number] = arrays
-            advance()
-    return [done[number] for number in range(len(tiles))]
 
+    def __init__(
+        self,
+        title: str,
+        model: Model,
+        grid: Grid,
+        options: Options,
+        edges: Edges,
+        checkpoint: Location | None,
+    ) -> None:
+        self.title, self.options, self._edges, self._store = title, options, edges, None
+        if checkpoint is not None:
+            identity = fingerprint(title, model, grid.coordinates((), ()), options)
+            self._store = Checkpoint(checkpoint, identity)
+            self._edges = self._store.edges(grid.tilings(), grid.tiles) or edges
+        self.tiles = grid.tiles(self._edges)
+        self.stored = self._store.read(len(self.tiles)) if self._store else {}
+        self.done: dict[int, Arrays] = {}
+        self.warnings: list[str] = []
 
-def check_executor(executor: Any) -> None:
-    if executor is None:
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise BifkitError("executor needs Dask: pip install 'bifkit[cluster]'") from None
-    if not isinstance(executor, Client):
-        raise BifkitError(
-            f"executor must be a Dask distributed.Client, not {type(executor).__name__}"
+    def restore(self, translate: Callable[[Tile, Arrays], Arrays | None], reason: str) -> None:
+        """Take each stored tile in this run's terms. If that gives None, it is computed again."""
+        refused = 0
+        for number in list(self.stored):
+            try:
+                arrays = translate(self.tiles[number], self.stored.pop(number))
+            except (OutOfTime, KeyError):  # a tile that lacks an array is damaged
+                continue
+            if arrays is None:
+                refused += 1
+            else:
+                self.done[number] = arrays
+        if refused:
+            self.warnings.append(
+                f"{refused} of the checkpoint's tiles are computed again: {reason}"
+            )
+
+    def run(self, work: Work, meaning: Arrays, executor: Any) -> None:
+        """`work(tile)` for each unfinished tile, for as long as the budget lasts.
+
+        `work` gives named arrays of numbers that depend on the tile alone. It runs in a thread
+        whose default JAX device is set, or is pickled for the workers of the Dask client
+        `executor`. The checkpoint keeps `meaning` with each tile, for `restore`.
+        """
+        left = {number: tile for number, tile in enumerate(self.tiles) if number not in self.done}
+        if not left or is_spent():
+            return
+        if self._store:
+            self._store.begin(self._edges)
+        finished = locally(work, left) if executor is None else on_cluster(work, left, executor)
+        with progress(self.title, self.options, len(self.tiles)) as advance, closing(finished):
+            advance(len(self.done))
+            for number, arrays in finished:
+                if self._store:
+                    self._store.write(number, arrays | meaning)
+                self.done[number] = arrays
+                advance()
+
+    def out_of_time(self, what: str) -> str:
+        """The warning for a budget that ran out, and left `what`."""
+        advice = "; the same call resumes from the checkpoint" * bool(self._store)
+        return (
+            f"the budget max_seconds ran out with {len(self.done):,} of {len(self.tiles):,} tiles "
+            f"finished: {what}{advice}"
         )
-    if executor.status != "running":
-        raise BifkitError(f"the Dask client is {executor.status}, not running")
-
-
-def _chosen_device() -> Any:
-    return jax.config.jax_default_device  # type: ignore[attr-defined]  # undeclared in JAX 0.10
-
-
-def _on_device(work: Work, tile: Tile, number: int) -> Arrays:
-    chosen = _chosen_device()
-    devices = [chosen] if chosen is not None else jax.local_devices()
-    with jax.default_device(devices[number % len(devices)]):
-        return {name: np.asarray(array) for name, array in work(tile).items()}
-
-
-def _thread_count() -> int:
-    devices = jax.local_devices()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if devices[0].platform == "cpu":
-        return max(len(devices), cores or 1)
-    # One thread prepares a tile while another waits for the device.
-    return 2 * len(devices)
-
-
-def _locally(work: Work, tiles: Mapping[int, Tile]) -> Finished:
-    chosen = _chosen_device()  # a `with jax.default_device` does not reach threads
-
-    def run(number: int) -> tuple[int, Arrays]:
-        with jax.default_device(chosen):
-            return number, _on_device(work, tiles[number], number)
-
-    pool = ThreadPoolExecutor(_thread_count(), "bifkit")
-    try:
-        for future in as_completed([pool.submit(run, number) for number in tiles]):
-            yield future.result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _on_cluster(work: Work, tiles: Mapping[int, Tile], client: Any) -> Finished:
-    """Dask reruns the tiles of a worker that dies."""
-    import distributed
-
-    numbers = {
-        client.submit(_on_device, work, tile, number, pure=False): number
-        for number, tile in tiles.items()
-    }
-    try:
-        for future in distributed.as_completed(list(numbers), loop=client.loop):
-            arrays = future.result()
-            yield numbers.pop(future), arrays
-            future.release()
-    except (distributed.KilledWorker, distributed.CancelledError) as error:
-        raise BifkitError(f"the cluster could not finish a tile: {error}") from error
-    finally:
-        if numbers and client.status == "running":
-            client.cancel(list(numbers))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from bifkit import _runtime
+from bifkit._budget import check_budget
 from bifkit._engine.linear import put, take
 from bifkit._model.field import Field
 
@@ -66,6 +67,7 @@ def run_lanes(function: Lane, field: Field, variant: Hashable, shared: Any, *lan
         size //= 2
     total, parts = len(jax.tree.leaves(lanes)[0]), []
     for low in range(0, max(total, 1), size):
+        check_budget()
         chunk = jax.tree.map(partial(_padded, low, size), lanes)
         parts.append(kernel(shared, np.int64(min(size, total - low)), *chunk))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:total], *parts)

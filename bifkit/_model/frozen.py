@@ -26,10 +26,7 @@ def frozen(traced: Any) -> Frozen:
     values.update((each, number) for number, each in enumerate(jaxpr.invars))
 
     def read(variables: Sequence[Any]) -> list[Any]:
-        return [
-            np.array(each.val, each.aval.dtype) if isinstance(each, core.Literal) else values[each]
-            for each in variables
-        ]
+        return [_array(v) if isinstance(v, core.Literal) else values[v] for v in variables]
 
     steps, count = [], len(jaxpr.invars)
     for equation in jaxpr.eqns:
@@ -39,6 +36,10 @@ def frozen(traced: Any) -> Frozen:
     inputs = [(v.aval.shape, str(v.aval.dtype), v.aval.weak_type) for v in jaxpr.invars]
     closed = isinstance(traced, core.ClosedJaxpr)
     return {"inputs": inputs, "steps": steps, "outputs": read(jaxpr.outvars), "closed": closed}
+
+
+def _array(literal: Any) -> np.ndarray:
+    return np.array(literal.val, literal.aval.dtype)
 
 
 def _primitive(name: str) -> Any:
