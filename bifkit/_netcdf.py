@@ -20,6 +20,7 @@ SIGNATURES = (b"\x89HDF\r\n\x1a\n", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _SEAL = b"\nbifkit crc32 "
 _SEAL_SIZE = len(_SEAL) + 8
 _BLOCK = 1 << 22
+_CLASSIC_BLOCK = 4096  # netCDF-3 reads a header in such blocks, and fails past the end of memory
 _LIBRARY = threading.RLock()
 
 
@@ -48,6 +49,8 @@ def _opened(name: str, mode: Any, **more: Any) -> Iterator[Any]:
 @contextmanager
 def reading(data: bytes) -> Iterator[Any]:
     """The `netCDF4.Dataset` in these bytes."""
+    if data.startswith(b"CDF"):
+        data += bytes(_CLASSIC_BLOCK)
     with _opened("bifkit-in-memory", "r", memory=data) as dataset:
         yield dataset
 

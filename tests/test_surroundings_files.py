@@ -111,6 +111,12 @@ def test_the_model_of_a_damaged_file_is_not_read(tmp_path):
         bk.load_model(tmp_path / "r.nc")
 
 
+def test_a_small_file_that_was_rewritten_as_netcdf_3_loads(tmp_path):
+    result = bk.load(STORED / "simulate.nc").isel(time=[0])
+    result.to_netcdf(tmp_path / "r.nc", format="NETCDF3_CLASSIC")
+    xr.testing.assert_equal(bk.load(tmp_path / "r.nc"), result)
+
+
 def broken(*arguments, **keywords):
     raise TypeError("xarray has changed")
 

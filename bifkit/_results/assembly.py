@@ -1,7 +1,7 @@
 """A dataset from variables that agree by construction, without xarray's checks.
 
 They take longer than a short branch. The way round them is private to xarray, so it is taken only
-if it gives what the public constructor gives.
+if it still builds a small dataset correctly.
 """
 
 from functools import cache
@@ -26,13 +26,20 @@ def _directly(data: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset
 
 @cache
 def _shortcut_works() -> bool:
-    data = {
-        "states": xr.Variable(("point", "state"), np.eye(2)),
-        "state": xr.Variable("state", np.array(["x", "y"], object)),
-    }
+    """The public constructor is no yardstick here, since it would import Dask."""
     try:
-        direct, public = _directly(data, {"a": 1}), xr.Dataset(data, attrs={"a": 1})
-        return direct.identical(public) and direct.sel(state="y").identical(public.sel(state="y"))
+        variable: Any = xr.Variable
+        data = {
+            "states": variable(("point", "state"), np.ones((1, 2)), fastpath=True),
+            "state": variable("state", np.array(["x", "y"], object), fastpath=True),
+        }
+        made = _directly(data, {"a": 1})
+        return (
+            (list(made.data_vars), list(made.coords)) == (["states"], ["state"])
+            and (dict(made.sizes), made.attrs) == ({"point": 1, "state": 2}, {"a": 1})
+            and made.variables["states"] is data["states"]
+            and made.xindexes["state"].to_pandas_index().tolist() == ["x", "y"]
+        )
     except Exception:
         return False
 
