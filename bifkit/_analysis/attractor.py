@@ -10,6 +10,7 @@ from bifkit._analysis.arguments import checked_model
 from bifkit._analysis.motion import Motion, Start, checked_start, motion_from
 from bifkit._analysis.pullback import pull_back
 from bifkit._analysis.settling import Limit, settle
+from bifkit._budget import OutOfTime, budget
 from bifkit._integrate.path import Path
 from bifkit._integrate.tangent import bump
 from bifkit._model.model import Model
@@ -36,7 +37,8 @@ def attractor(
     motion = motion_from(model, given(0.0) if callable(given) else given, options.time_tolerance)
     kept = motion.kept
     initial: Any = (lambda time: given(time)[kept]) if callable(given) else given[kept]
-    limit = settle(motion, initial)
+    with budget(options.max_seconds):
+        limit = _settled_in_time(motion, initial)
     evidence: dict[str, Any] = {}
     notes: list[str] = []
     sample = limit.path
@@ -60,6 +62,18 @@ def attractor(
         {"time": times, "state": np.array(model.states, dtype=object)},
         attributes("attractor", model, options, limit.doubts) | {"notes": json.dumps(notes)},
     )
+
+
+def _settled_in_time(motion: Motion, start: Any) -> Limit:
+    try:
+        return settle(motion, start)
+    except OutOfTime:
+        run = motion.run(start)
+        path = run.advance(np.inf, _SAMPLE_STEPS // 8)
+        doubt = "the attractor is undecided: the time (max_seconds) ran out"
+        return Limit(
+            "undecided", path, np.zeros(run.v.size, bool), path.states[-1], doubts=(doubt,)
+        )
 
 
 def orbit_of(limit: Limit, path: Path) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,7 @@ from bifkit._analysis.checkpoint import Arrays, Location
 from bifkit._analysis.motion import Motion, motion_of, natural_sizes, reduced
 from bifkit._analysis.settling import Limit
 from bifkit._analysis.tiles import Grid, Job, checked_grid
+from bifkit._analysis.words import stability_of
 from bifkit._analysis.workers import Tile, check_executor
 from bifkit._budget import budget, is_spent, unhurried
 from bifkit._errors import BifkitError
@@ -181,17 +182,6 @@ def _stops(motion: Motion) -> np.ndarray:
     return np.pad(stops, (0, size - stops.size), constant_values=period)
 
 
-def _stability(motion: Motion, limit: Limit) -> str:
-    if limit.kind != "equilibrium":
-        return "stable cycle" if limit.kind == "cycle" else limit.kind
-    if motion.field.forced:
-        return "stable node"
-    values = motion.spectrum(np.where(limit.faded, 1e-130 * motion.scale, limit.state))
-    if values[0].real > -1e-9 * np.abs(values).max():
-        return "non-hyperbolic"
-    return "stable focus" if abs(values[0].imag) > 1e-7 * abs(values[0]) else "stable node"
-
-
 def _dataset(starts: _Starts, census: Census, fates: np.ndarray, job: Job) -> xr.Dataset:
     model, grid, motion, options = starts.model, starts.grid, census.motion, job.options
     boxes = {k: statistics(motion, census.limits[k])[1:] for k in np.unique(fates[fates >= 0])}
@@ -223,7 +213,10 @@ def _dataset(starts: _Starts, census: Census, fates: np.ndarray, job: Job) -> xr
     found = {
         "basin": (tuple(coordinates), basin.reshape(grid.shape).astype(np.int32)),
         "kind": ("attractor", np.array([limit.kind for limit in limits], dtype=str)),
-        "stability": ("attractor", np.array([_stability(motion, x) for x in limits], dtype=str)),
+        "stability": (
+            "attractor",
+            np.array([stability_of(model, motion, x) for x in limits], dtype=str),
+        ),
         "states": table([motion.expand(limit.state) for limit in limits]),
         "states_min": table([boxes[k][0] for k in order]),
         "states_max": table([boxes[k][1] for k in order]),

@@ -11,6 +11,7 @@ from bifkit._budget import check_budget
 from bifkit._integrate.coordinates import EXTINCT, Coordinates
 from bifkit._integrate.swarm import Course, Swarm
 from bifkit._model.field import Field
+from bifkit._systems import stability
 
 _CURVE_POINTS, _CLOUD_POINTS = 4096, 40_000
 _TRIALS = 128  # for each radius, and twice as many around an attractor that is not a point
@@ -176,7 +177,7 @@ def _widest(trap: Trap, field: Field, course: Course, radii: np.ndarray, wait: f
 def widened(trap: Trap, limit: Limit, field: Field, course: Course) -> Trap | None:
     """The trap with half the largest radius that passes. None if nothing nearby is attracted."""
     exponents = limit.exponents
-    decays = limit.kind == "equilibrium" and exponents[0] < -1e-9 * np.abs(exponents).max()
+    decays = limit.kind == "equilibrium" and (stability.signs(exponents) < 0).all()
     if limit.kind == "equilibrium":
         wait = -1 / exponents[0] if decays else 0.0
     elif limit.kind == "cycle":

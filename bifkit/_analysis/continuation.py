@@ -15,6 +15,7 @@ from bifkit._analysis.domain import box_around
 from bifkit._analysis.findings import Findings, result_of, watched
 from bifkit._analysis.growth import grow_batch, grow_branch, grow_curves, kinds_from
 from bifkit._analysis.starts import STATE, Start, read_start
+from bifkit._budget import budget
 from bifkit._errors import BifkitError, unknown_name
 from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
@@ -92,6 +93,26 @@ def _frame_at(
     return make_frame(start.model, options, box, ranges, start.state, tuple(varied))
 
 
+def _grow(
+    findings: Findings,
+    start: Start,
+    kinds: tuple[str, ...],
+    marks: arguments.Marks,
+    batch: dict[str, np.ndarray],
+) -> None:
+    if reason := too_large(findings.frame):
+        if start.type in LEAVING or start.type == STATE:
+            kinds = tuple(kind for kind in kinds if kind == "equilibrium" or kind in LOCAL)
+        if not kinds or not set(kinds) <= {"equilibrium", *LOCAL}:
+            raise BifkitError(reason)
+    if batch:
+        grow_batch(findings, start, batch)
+    elif len(findings.frame.free) == 1:
+        grow_branch(findings, start, kinds[0], max(marks.get("period") or [0.0]))
+    else:
+        grow_curves(findings, start, kinds)
+
+
 def continuation(
     model: Model,
     over: Mapping[str, Sequence[float]],
@@ -122,28 +143,19 @@ def continuation(
     begin = _placed(read_start(model, start), ranges)
     kinds = _checked_follow(begin, len(ranges), follow)
     batch = _checked_across(begin, ranges, across, kinds)
-    for turn in range(_ENLARGEMENTS + 1):
-        frame = _frame_at(begin, options, ranges, 10.0 ** (1 + turn), batch)
-        if reason := too_large(frame):
-            if begin.type in LEAVING or begin.type == STATE:
-                kinds = tuple(kind for kind in kinds if kind == "equilibrium" or kind in LOCAL)
-            if not kinds or not set(kinds) <= {"equilibrium", *LOCAL}:
-                raise BifkitError(reason)
-        findings = Findings(frame)
-        with watched("continuation", findings, on_host=not batch):
-            if batch:
-                grow_batch(findings, begin, batch)
-            elif len(ranges) == 1:
-                grow_branch(findings, begin, kinds[0], max(wanted.get("period") or [0.0]))
-            else:
-                grow_curves(findings, begin, kinds)
-            if turn < _ENLARGEMENTS and _cut_short(findings):
-                continue
-            findings.mark(wanted)
-            if begin.type == "SNIC" and not frame.field.delay_count:
-                mark_circles(findings)
-        break
-    if not findings.branches:
+    with budget(options.max_seconds):
+        for turn in range(_ENLARGEMENTS + 1):
+            findings = Findings(_frame_at(begin, options, ranges, 10.0 ** (1 + turn), batch))
+            findings.doing = f"the branch from this {begin.type}"
+            with watched("continuation", findings, on_host=not batch):
+                _grow(findings, begin, kinds, wanted, batch)
+            if not (findings.finished and _cut_short(findings)):
+                break
+    with watched("continuation", findings, on_host=not batch):
+        findings.mark(wanted)
+        if begin.type == "SNIC" and not model._field.delay_count:
+            mark_circles(findings)
+    if not findings.branches and findings.finished:
         cause = findings.warnings[0] if findings.warnings else "it lies outside the ranges"
         raise BifkitError(f"nothing could be followed from this {begin.type}: {cause}")
     return result_of("continuation", findings, across={k: v.tolist() for k, v in batch.items()})

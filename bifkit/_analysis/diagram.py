@@ -23,11 +23,12 @@ from bifkit._analysis.plane import survey_plane
 from bifkit._analysis.scouting import fitted_box, scout
 from bifkit._analysis.witness.check import BoxTooSmall, Check
 from bifkit._analysis.witness.report import report
-from bifkit._budget import budget
+from bifkit._budget import budget, unhurried
 from bifkit._errors import BifkitError
 from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
 from bifkit._systems.frame import Frame, inward, make_frame
+from bifkit._systems.overflow import overflow_doubts
 
 _WIDENINGS = 3  # of a guessed box, each of which starts the diagram again
 
@@ -116,14 +117,18 @@ def diagram(
             f"cycles are left out{' of the census' * (len(ranges) - 1)}: {reason}"
         )
     cycles = not reason
-    with watched("diagram", findings), budget(options.max_seconds):
-        raster = _survey(findings, ranges, cycles, wanted)
-        if cycles:
-            mark_circles(findings)
-    with watched("diagram", findings):
-        findings.mark(wanted)
+    with budget(options.max_seconds):
+        with watched("diagram", findings):
+            raster = _survey(findings, ranges, cycles, wanted)
+        with watched("diagram", findings), unhurried():
+            findings.mark(wanted)
+        if cycles and findings.finished:
+            findings.doing, findings.left = "the search for SNIC parts of fold curves", ""
+            with watched("diagram", findings):
+                mark_circles(findings)
     if not (findings.branches or findings.samples) and findings.finished and len(ranges) == 1:
         findings.warnings.append("nothing was found in the domain; it may be too small")
+    findings.warnings += [] if frame.field.forced else overflow_doubts(findings.frame)
     if asked and too_large(frame) and any(each.points("HB") for each in findings.branches):
         findings.warnings.append(f"there are cycles, but {too_large(frame)}")
     return result_of("diagram", findings, raster)

@@ -6,6 +6,7 @@ import xarray as xr
 from bifkit._analysis.arguments import check_time, checked_model
 from bifkit._analysis.audit import doubts
 from bifkit._analysis.domain import search_box
+from bifkit._budget import budget, unhurried
 from bifkit._engine.curve import Branch
 from bifkit._engine.rows import UNTAGGED, Rows
 from bifkit._model.model import Model
@@ -14,6 +15,7 @@ from bifkit._results.builder import dataset
 from bifkit._systems.derivatives import linearise, steady
 from bifkit._systems.equilibrium import Equilibria
 from bifkit._systems.frame import make_frame
+from bifkit._systems.overflow import overflow_doubts
 from bifkit._systems.roots import all_roots
 
 
@@ -27,8 +29,10 @@ def equilibria(model: Model, *, options: Options | None = None) -> xr.Dataset:
     """
     model, options = checked_model(model), checked_options(options)
     check_time(model, periodic_is_fine=False)
-    frame = make_frame(model, options, search_box(model, options), {})
-    roots, warnings = all_roots(frame, frame.values)
+    with budget(options.max_seconds):
+        with unhurried():
+            frame = make_frame(model, options, search_box(model, options), {})
+        roots, warnings = all_roots(frame, frame.values)
     count, branches = len(roots.v), []
     if count:
         blocks = linearise(frame, steady(frame, roots.v), roots.p).blocks
@@ -41,4 +45,6 @@ def equilibria(model: Model, *, options: Options | None = None) -> xr.Dataset:
         nearest = np.nan_to_num(np.abs(rows.spectrum), nan=np.inf).argmin(axis=1)
         rows.signs[roots.degenerate, nearest[roots.degenerate]] = 0
         branches.append(Branch(curve, rows, [], many=True))
-    return dataset("equilibria", frame, branches, [*warnings, *doubts(branches)])
+    return dataset(
+        "equilibria", frame, branches, [*warnings, *overflow_doubts(frame), *doubts(branches)]
+    )

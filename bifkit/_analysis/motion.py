@@ -81,11 +81,6 @@ class Motion:
         return field.kept if isinstance(field, ReducedField) else np.arange(field.size)
 
 
-def growing(values: np.ndarray) -> np.ndarray:
-    """Which eigenvalues have a positive real part, beyond rounding."""
-    return values.real > 1e-9 * np.abs(values) + 1e-14 * min(np.abs(values).max(initial=0), 1e12)
-
-
 def checked_start(model: Model, start: Start | None, t0: float) -> np.ndarray | History:
     """A state, or for a delay equation perhaps a history, in the model's order."""
     if start is None:

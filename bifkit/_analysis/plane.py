@@ -12,7 +12,7 @@ from bifkit._analysis.findings import Findings
 from bifkit._analysis.lines import Census, Line, adopt, at_unit, whole_line
 from bifkit._analysis.raster import raster
 from bifkit._analysis.regions import THIN, Regions, polyline
-from bifkit._systems import roots
+from bifkit._systems import roots, stability
 from bifkit._systems.divergence import roots_at
 from bifkit._systems.frame import inward
 
@@ -150,7 +150,7 @@ class Plane:
         for x, y in np.unique(unit, axis=0):
             here = (unit == (x, y)).all(axis=1)
             region = regions.region[regions.cell_at(x, y)]
-            unstable = (spectra[here].real > 1e-9 * np.abs(spectra[here])).sum(axis=1)
+            unstable = (stability.signs(spectra[here]) > 0).sum(axis=1)
             seen = Counter(("equilibrium", int(k)) for k in unstable)
             explained = any(seen <= Counter(dict(each[0])) for each in evidence.get(region, ()))
             if (

@@ -69,7 +69,9 @@ def raster(
         for name in _counts(frame, frozenset(), cycles)
     }
     regime, variables = legend(counts)
-    dimensions = tuple(safe_name(name) for name in frame.names)
+    dimensions = tuple(
+        safe_name(name, frame.model.parameters, ["extrapolated"]) for name in frame.names
+    )
     for k, unit in enumerate((regions.columns[columns], heights)):
         values = at_unit(frame, np.column_stack([unit, unit]))[:, frame.free[k]]
         variables[dimensions[k]] = (dimensions[k], values)

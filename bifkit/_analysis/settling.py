@@ -5,13 +5,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bifkit._analysis import recurrence
-from bifkit._analysis.motion import Motion, growing
+from bifkit._analysis.motion import Motion
 from bifkit._budget import check_budget
 from bifkit._integrate.flow import Trajectory
 from bifkit._integrate.forcing import landmarks
 from bifkit._integrate.history import History
 from bifkit._integrate.path import Path, joined
 from bifkit._integrate.tangent import LEADING, Growth, bump, grow
+from bifkit._systems import stability
 
 _FIRST_WINDOW, _STATISTICS_FROM = 512, 16384
 _FOREVER = 1e300
@@ -123,7 +124,7 @@ class Settling:
             exponents=exponents,
             errors=0.0,
         )
-        if not growing(values).any():
+        if not (stability.signs(values) > 0).any():
             return replace(found, attracting=True)
         still = (np.ptp(half.points, axis=0) <= 100 * self.noise)[~self.faded].all()
         if still and (half.times[-1] - half.times[0]) * exponents[0] > 50:

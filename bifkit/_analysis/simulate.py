@@ -7,6 +7,7 @@ import xarray as xr
 
 from bifkit._analysis.arguments import checked_model
 from bifkit._analysis.motion import Start, checked_start, motion_of, natural_sizes
+from bifkit._budget import budget, is_spent
 from bifkit._errors import BifkitError
 from bifkit._integrate.flow import Trajectory
 from bifkit._model.model import Model
@@ -22,6 +23,7 @@ _REASONS = {
     "failed": "the solution blows up or meets a singularity of the equations at t = {time:.10g}",
     "steps": "the run was given up at t = {time:.10g}, where its steps are too short to finish; "
     "the solution may slide along a jump of the equations, or oscillate very fast",
+    "time": "the time (max_seconds) ran out at t = {time:.10g}",
 }
 
 
@@ -46,14 +48,15 @@ def simulate(
     u = checked(times[0]) if callable(checked) else checked
     sizes = natural_sizes(model, u, times[0], abs(times[-1] - times[0]))
     scale = np.where(sizes > 0, sizes, np.abs(state_scales(model)))
-    for _ in range(2):
-        run = motion_of(model, scale, options.time_tolerance).run(checked, times[0])
-        states, largest, stop = _sampled(run, times, options)
-        # A state that starts at zero had its size guessed. If that was far too large, repeat.
-        overrated = (u == 0) & (largest > 0) & (largest < 1e-3 * scale) & (sizes == 0)
-        if not overrated.any():
-            break
-        scale = np.where(overrated, largest, scale)
+    with budget(options.max_seconds):
+        for _ in range(2):
+            run = motion_of(model, scale, options.time_tolerance).run(checked, times[0])
+            states, largest, stop = _sampled(run, times, options)
+            # A state that starts at zero had its size guessed. If that was far too large, repeat.
+            overrated = (u == 0) & (largest > 0) & (largest < 1e-3 * scale) & (sizes == 0)
+            if not overrated.any() or stop == "time":
+                break
+            scale = np.where(overrated, largest, scale)
     states[0] = u
     warnings = []
     if stop != "done":
@@ -81,6 +84,8 @@ def _sampled(
                 advance(reached - filled)
                 filled, stop = reached, path.stop
                 largest = np.maximum(largest, np.abs(path.states).max(axis=0))
+                if stop == "steps" and is_spent():
+                    return states, largest, "time"
             if abs(times[-1] - run.t) * (_REVIEW / _MOST_STEPS) > abs(run.t - before):
                 break
     return states, largest, stop

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bifkit._analysis.checkpoint import Arrays, Location
-from bifkit._analysis.domain import guessed, search_box
+from bifkit._analysis.domain import search_box
 from bifkit._analysis.sweep_tiles import MEANINGS, NOT_HYPERBOLIC, UNFINISHED, Surveyor
 from bifkit._analysis.tiles import Grid, Job, checked_grid
 from bifkit._analysis.workers import check_executor
@@ -20,6 +20,8 @@ from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
 from bifkit._results.metadata import attributes
 from bifkit._results.regimes import legend
+from bifkit._systems.frame import guessed, make_frame
+from bifkit._systems.overflow import HUGE, overflow_doubts
 
 _TILE_CELLS, _CYCLE_TILE_CELLS, _DELAY_CYCLE_TILE_CELLS = 4096, 1024, 64
 
@@ -75,6 +77,8 @@ def sweep(
         job.run(surveyor.survey, surveyor.meaning, executor)
         whole = surveyor.joined(job.tiles, job.done)
     warnings = job.warnings
+    if np.max(high) > HUGE:
+        warnings += overflow_doubts(make_frame(model, options, np.array([low, high]), {}))
     if count := np.count_nonzero(whole["status"] & UNFINISHED):
         left = f"{count:,} of {whole['status'].size:,} cells are unknown (status {UNFINISHED})"
         warnings.append(job.out_of_time(left))

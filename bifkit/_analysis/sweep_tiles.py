@@ -12,7 +12,7 @@ from bifkit._analysis.sweep_delay_cycles import DelayCycleSearch
 from bifkit._analysis.tiles import Grid
 from bifkit._analysis.workers import Tile
 from bifkit._batch.catalogue import Neighbours
-from bifkit._batch.counts import count_unstable
+from bifkit._batch.counts import unstable_counts
 from bifkit._batch.cycles import CycleSearch
 from bifkit._batch.lanes import run_lanes
 from bifkit._batch.search import REGULAR, SIMPLE, Search
@@ -114,8 +114,8 @@ class Surveyor:
         roots = np.take_along_axis(roots, np.lexsort(keys[::-1])[..., None], axis=1)
         unstable = np.full(roots.shape[:2], -1, np.int32)
         cells, slots = np.nonzero(roots[..., REGULAR] == 1)
-        unstable[cells, slots] = run_lanes(
-            count_unstable, self.space.field, None, None, roots[cells, slots, :size], p[cells]
+        unstable[cells, slots] = unstable_counts(
+            self.space.field, roots[cells, slots, :size], p[cells]
         )
         status = status | NOT_HYPERBOLIC * ((unstable < 0) & ~np.isnan(roots[..., 0])).any(axis=1)
         status = status | NOT_ISOLATED * (roots[..., SIMPLE] == 0).any(axis=1)

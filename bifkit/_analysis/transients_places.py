@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import brentq
 
-from bifkit._analysis.motion import Motion, growing
+from bifkit._analysis.motion import Motion
 from bifkit._analysis.transients_track import NEAR, Episode, Track
+from bifkit._systems import stability
 
 _ITERATIONS, _MOST_SEEDS, _WORK = 40, 2048, 2e7
 
@@ -142,7 +143,8 @@ def _stays(track: Track, place: np.ndarray, radii: np.ndarray) -> Iterator[tuple
 
 def _saddle_episodes(motion: Motion, track: Track, place: np.ndarray) -> Iterator[Episode]:
     values = motion.spectrum(np.where(motion.invariant & (place == 0), 1e-130 * track.reach, place))
-    if not (growing(values).any() and (motion.delayed or growing(-values).any())):
+    signs = stability.signs(values)
+    if not ((signs > 0).any() and (motion.delayed or (signs < 0).any())):
         return
     sizes = _sizes(track, place, 1e-9 * ~motion.invariant)
     radius = NEAR

@@ -7,12 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bifkit._batch.lanes import run_lanes
 from bifkit._batch.roots import with_jacobian
 from bifkit._engine.linear import product, put, take
 from bifkit._model.field import Field
+from bifkit._systems import spectra, stability
 
-# A root whose real part is below this share of its modulus lies on the axis.
-_MARGIN = 1e-10
+# A count is unclear within these shares of a root's modulus from the axis, and of the largest root
+# from zero. They are wider than the rule's, which then decides from the roots themselves.
+_MARGIN, _NEAR_ZERO = 100 * stability.ON_AXIS, 100 * stability.ROUNDING
 _STEPS = 1_000_000
 
 
@@ -28,18 +31,29 @@ def linearise(field: Field, _: None, shared: None, u: Array, p: Array) -> Array:
     return jacobian.reshape(size, count, size).transpose(1, 0, 2)
 
 
+def unstable_counts(field: Field, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """The number of unstable roots at each equilibrium, or -1 if it is not hyperbolic."""
+    counts = run_lanes(count_unstable, field, None, None, u, p)
+    if (unclear := np.flatnonzero(counts < 0)).size:
+        blocks = run_lanes(linearise, field, None, None, u[unclear], p[unclear])
+        lags = np.pad(field.delay_values(p[unclear]), ((0, 0), (1, 0)))
+        signs = stability.signs(*spectra.roots(spectra.Linear(blocks, lags)))
+        counts[unclear] = np.where(signs.all(axis=1), (signs > 0).sum(axis=1), -1)
+    return counts
+
+
 def count_unstable(field: Field, _: None, shared: None, u: Array, p: Array) -> Array:
-    """The number of unstable roots at an equilibrium; -1 if a pair is on the axis."""
+    """The number of unstable roots at an equilibrium; -1 if one is too near the axis to tell."""
     matrices = linearise(field, None, None, u, p)
     if field.delay_count or field.size > 2:
         return _by_argument(matrices, field.delays(p))
     if field.size == 1:
-        return (matrices[0, 0, 0] > 0).astype(int)
+        return jnp.where(abs(matrices[0, 0, 0]) > 0, matrices[0, 0, 0] > 0, -1)
     (a, b), (c, d) = matrices[0]
     rate = jnp.maximum(abs(a) + abs(d), jnp.sqrt(abs(b)) * jnp.sqrt(abs(c)))
     trace, determinant = (a + d) / rate, (a / rate) * (d / rate) - (b / rate) * (c / rate)
     pair = jnp.where(abs(trace) > _MARGIN, jnp.where(trace > 0, 2, 0), -1)
-    return jnp.where(determinant < 0, 1, pair)
+    return jnp.where(abs(determinant) > _NEAR_ZERO, jnp.where(determinant < 0, 1, pair), -1)
 
 
 def _turned(turns: Array) -> tuple[Array, Array]:
@@ -157,7 +171,7 @@ def _by_argument(matrices: Array, delays: Array) -> Array:
         )
 
     def unfinished(now: _March) -> Array:
-        clear = (now.step > _MARGIN * radius * now.frequency) | (now.taken == 0)
+        clear = (now.step > _MARGIN * radius * now.frequency + _NEAR_ZERO) | (now.taken == 0)
         return (now.frequency * radius < 1) & clear & (now.taken < _STEPS)
 
     zero, none = jnp.zeros(()), jnp.zeros((), int)

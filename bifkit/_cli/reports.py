@@ -57,7 +57,7 @@ def _attractors(result: xr.Dataset) -> list[str]:
 def diagram(result: xr.Dataset) -> str:
     points, free = special_points(result), varied_parameters(result)
     firsts = np.unique(result["branch"].values, return_index=True)[1]
-    sampled = result["stop"].values[firsts] == SAMPLED
+    sampled = "stop" in result and result["stop"].values[firsts] == SAMPLED
     counts = Counter(np.where(sampled, "sampled cycles", result["kind"].values[firsts]).tolist())
     found = ", ".join(f"{count} {kind}" for kind, count in counts.items()) or "none"
     lines = [f"{'curves' if len(free) == 2 else 'branches'}: {found}", ""]

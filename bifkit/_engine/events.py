@@ -111,7 +111,13 @@ def _record(
     curve, rows, keep = branch.curve, branch.rows, located.genuine
     if not keep.any():
         return
-    at, column, found = at[keep], column[keep], curve.measure(located.rows[keep])
+    found = curve.measure(located.rows[keep])
+    # A zero at which the spectrum is lost, though it is known beside it, is an artefact.
+    sound = ~np.isnan(found.spectrum[:, 0]) | np.isnan(rows.spectrum[at[keep], 0])
+    keep, found = np.flatnonzero(keep)[sound], found[sound]
+    if not keep.size:
+        return
+    at, column = at[keep], column[keep]
     sizes = np.nan_to_num(np.abs(found.spectrum.real), nan=np.inf)
     if sizes.shape[1]:
         every = np.arange(len(found))

@@ -126,7 +126,7 @@ class Trajectory:
         """The steps have shrunk to nothing. Go on if that can be mended."""
         if self.steps:
             rate = self._pieces[-1, 1] / abs(self._times[-1] - self._times[-2])
-            dying = self.coordinates.dying(self.v, rate, self.t)
+            dying = self.coordinates.dying(self.v, rate, self.t) & (self.v > EXTINCT)
             if dying.any():
                 self.v, self.h = np.where(dying, EXTINCT, self.v), 0.0
                 return "steps"

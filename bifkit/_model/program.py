@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from itertools import permutations
 from typing import Any
 
 import jax
@@ -70,6 +71,13 @@ def _widen_quotients(roots: Sequence[Node], states: Sequence[str]) -> tuple[Node
         return isinstance(node, Lagged) or (isinstance(node, Name) and node.name in names)
 
     def rule(node: Node) -> Node:
+        parts = operands(node, "^")
+        if parts and isinstance(parts[1], Number) and parts[1].value == -1:
+            node = call("/", number(1), parts[0])
+        # The derivative of 1/b underflows where that of a/b does not.
+        for factor, other in permutations(operands(node, "*"), 2):
+            if operands(other, "wide/")[:1] == (number(1),):
+                return call("wide/", factor, operands(other, "wide/")[1])
         if (parts := operands(node, "/")) and any(map(is_state, walk(parts[1:]))):
             return call("wide/", *parts)
         return node

@@ -11,7 +11,8 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from bifkit._plot import style
 from bifkit._plot.paths import distinct, runs
 from bifkit._plot.quantities import Projection, extremes, is_logarithmic, names_along
-from bifkit._plot.sheet import AS_TEXT, Sheet, shortened
+from bifkit._plot.sheet import Sheet, shortened
+from bifkit._plot.texts import write_plainly
 from bifkit._plot.witnesses import draw_doubts, draw_irregular, draw_samples
 from bifkit._results.metadata import record
 
@@ -108,4 +109,4 @@ def draw_batch(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> Non
     view.special_points(small=len(values) > 1)
     if sheet.wants_legend and name not in view.names:
         bar = sheet.ax.figure.colorbar(colours, ax=sheet.ax, location="top", aspect=40, pad=0.02)
-        bar.set_label(shortened(name), **AS_TEXT)
+        write_plainly(bar.ax.xaxis.label, shortened(name))

@@ -14,7 +14,7 @@ _ORBITS_SHOWN = 4
 def draw_samples(view: Projection) -> None:
     """Cycles that are not joined, as dots at their extremes; among states, as a few orbits."""
     result, name = view.result, "stable cycle, sampled"
-    rows = np.flatnonzero(result["stop"].values == SAMPLED)
+    rows = np.flatnonzero(result["stop"].values == SAMPLED if "stop" in result else [])
     if rows.size and set(view.names) <= set(names_along(result, "state")):
         rows = rows[np.unique(np.linspace(0, rows.size - 1, _ORBITS_SHOWN).astype(int))]
         nodes = result["orbit_states"].sel(state=view.names).values

@@ -24,6 +24,7 @@ LARGEST_ODE, LARGEST_DELAY = 40, 12  # states for which cycles are followed
 _BESIDE = 0.02  # in arclength
 _SAME_ON_KINK = 2e-2  # collocation is of low order across a kink
 _RELIABLE = 1e-3  # the largest error in the logarithm of a multiplier
+_UNSURE = 0.1  # the same, beyond which not even its sign is sure
 _LATE = 1e-4  # of the range
 _RIPPLE = 1e-4  # the error of a tangent's scaled parameter
 _UNEVEN = 6.0  # a mesh whose widths differ by this factor has fronts, and moves with them
@@ -42,6 +43,10 @@ class Asymptote(NamedTuple):
         return in_order(self.logs + self.slopes * (period[:, None] - self.period))
 
 
+def _has_fronts(widths: np.ndarray) -> np.ndarray:
+    return widths.max(axis=-1) > _UNEVEN * widths.min(axis=-1, where=widths > 0, initial=1.0)
+
+
 class Cycles(Periodic):
     kind = "cycle"
     wanted_period = 0.0  # a diverging branch goes on at least to this period
@@ -57,8 +62,9 @@ class Cycles(Periodic):
         self.loose_ends: list[np.ndarray] = []  # of other branches, as signatures
 
     def extras(self, shape: Shape) -> np.ndarray:
-        mobile = shape.widths.max() > _UNEVEN * shape.widths.min()
-        return np.array([shape.multiple, mobile][: self.layout.extra_constants], float)
+        return np.array(
+            [shape.multiple, _has_fronts(shape.widths)][: self.layout.extra_constants], float
+        )
 
     def _beyond(self, rows: Rows, asymptote: Asymptote) -> np.ndarray:
         unit = self.frame.unit(rows.x[:, :1])[:, 0]
@@ -126,7 +132,12 @@ class Cycles(Periodic):
         return np.prod(factors, axis=1).real[:, None]
 
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
-        specials, still = [], self.is_canard(rows)
+        slopes = np.abs(rows.tangent[:, 0]) / np.diff(self.frame.span[:, 0])
+        specials, still = [], (slopes < 1e-6) | self.is_canard(rows)
+        # In a canard, errors may hide whether a multiplier passes 1 or -1.
+        unsure = _has_fronts(self.layout.unpack(rows.constants).widths)
+        if unsure.any():
+            unsure &= self.spectrum(rows)[1][:, 0] > _UNSURE
         for k in range(len(rows)):
             angle = abs(rows.spectrum[k, column[k]].imag)
             if cause is Cause.FOLD:
@@ -141,10 +152,11 @@ class Cycles(Periodic):
                 specials.append(Special("BPC", "symmetry breaking") if touching else Special())
             elif angle > 0:
                 specials.append(Special("NS", "torus", {"angle": angle}))
-            elif still[k]:
+            elif still[k] or unsure[k]:
                 specials.append(Special("LPC", "fold of cycles"))
             else:
                 specials.append(Special("BPC", "branch point of cycles"))
+            specials[-1].detail += "; the type is uncertain" * bool(unsure[k] and specials[-1].type)
         return specials
 
     def resolves(self, rows: Rows, at: np.ndarray) -> np.ndarray:
@@ -167,8 +179,9 @@ class Cycles(Periodic):
         return Special("NS", "torus", {"angle": angle}) if 0 < angle < np.pi else None
 
     def is_canard(self, rows: Rows) -> np.ndarray:
-        """Whether the orbit changes while the parameter all but stands still."""
-        return np.abs(rows.tangent[:, 0]) < _RIPPLE * np.diff(self.frame.span[:, 0])
+        """Whether an orbit with fronts changes while the parameter all but stands still."""
+        still = np.abs(rows.tangent[:, 0]) < _RIPPLE * np.diff(self.frame.span[:, 0])
+        return still & _has_fronts(self.layout.unpack(rows.constants).widths)
 
     def is_extreme(self, rows: Rows) -> np.ndarray:
         """Whether the cycle is a canard, or so unstable that its errors fill it."""
@@ -215,11 +228,11 @@ class Cycles(Periodic):
         return branch
 
     def _drop_repeats(self, branch: Branch) -> None:
-        """Noise in a multiplier can give one point twice, or a fold at a doubled branch's end."""
+        """Noise in a multiplier can give one point twice, or a fold where a branch collapses."""
         rows = branch.rows
         places = np.column_stack([rows.arc / _BESIDE, self.frame.unit(rows.x[:, :1]) / _SAME_PLACE])
         ends = zip((0, -1), branch.ends, strict=True)
-        seen = [("LPC", row) for row, end in ends if end == AT_DOUBLING]
+        seen = [("LPC", row) for row, end in ends if end in (AT_HOPF, AT_DOUBLING)]
         for row, special in branch.points("LPC", "PD", "NS"):
             gaps = [np.abs(places[row] - places[k]).max() for t, k in seen if t == special.type]
             seen.append((special.type, row))

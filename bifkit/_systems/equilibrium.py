@@ -15,6 +15,7 @@ from bifkit._systems.steady import Steady, SteadySystem
 SEVERAL_ZEROS = "several zero eigenvalues"
 # From a simple branch point, and also from a multiple one, whose branches part only further out.
 _SWITCH_DISTANCES = (1e-3, 3e-2, 0.3)
+_VERTICAL = 1e-8  # of the range, in one unit of arclength
 _SLANTS = np.array([0.0, 1.0, -1.0, 4.0, -4.0, 16.0, -16.0])
 
 
@@ -103,14 +104,22 @@ class Equilibria(Steady):
             for k, (a, c, noise) in zip(real.tolist(), table.tolist(), strict=True):
                 if several[k]:
                     specials[k] = Special("BP", SEVERAL_ZEROS)
+                elif cause is Cause.CROSSING and self._is_vertical(rows[k]):
+                    specials[k] = Special("LP", "fold")
                 elif abs(a) > noise:
                     specials[k] = Special("BP", "transcritical", {"a": a})
                 else:
                     specials[k] = Special("BP", f"pitchfork, {criticality(c)}", {"a": 0.0, "c": c})
         return specials
 
+    def _is_vertical(self, point: Rows) -> bool:
+        """Whether the parameter stands still, as it does where a sigmoid has saturated."""
+        return bool(abs(point.tangent[0, 0]) < _VERTICAL * np.ptp(self.frame.span))
+
     def name_jump(self, stabler: Rows, other: Rows) -> Special | None:
-        """A centre turns into a saddle. Folds are known already, by the parameter's turn."""
+        """A fold so flat that its turn is lost in rounding, or a centre that becomes a saddle."""
+        if self._is_vertical(stabler) and not self.kinks(stabler)[0].any():
+            return Special("LP", "fold")
         one_real = (other.signs > 0).sum() == (stabler.signs > 0).sum() + 1
         if one_real and (stabler.signs == 0).any() and not self.kinks(stabler)[0].any():
             return Special("BP", "centre to saddle")

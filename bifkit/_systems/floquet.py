@@ -33,7 +33,8 @@ _BLOCK_GROWTH = 6.0  # e-folds in one factor of the product, which keeps its sma
 # those that grow or turn, which it does not.
 _DECAY_STEPS, _GROWTH_STEPS = 250, 2000
 _MOST_BLOCKS = mesh.MOST_INTERVALS + _DECAY_STEPS + _GROWTH_STEPS
-_SQUARINGS = 24  # exp(hJ/4) by squaring holds up to |hJ| of about 1e7
+_UNRESOLVED = 5.0  # e-folds of growth in one step, beyond which Radau's method falls behind
+_SQUARINGS = 45
 _SWEEPS = 3
 _FLOW_LOST = 1e-3  # in the logarithm of the trivial multiplier
 
@@ -60,26 +61,44 @@ def _transfer(scaled: Float[Array, "stage n n"]) -> Float[Array, "n n"]:
     return eliminate(jnp.concatenate([matrix, right], axis=1), _STAGES * n)[-n:]
 
 
+def _size(matrix: Array) -> Array:
+    return jnp.max(jnp.sum(jnp.abs(matrix), axis=1))
+
+
+def _exponential(scaled: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
+    """Roughly exp(hJ), by squaring: a matrix of about unit size, and the logarithm of its factor."""
+
+    def squared(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix = _times(carry[0], carry[0])
+        size = _size(matrix) + 1e-300
+        return matrix / size, 2 * carry[1] + jnp.log(size)
+
+    square = _times(scaled, scaled)
+    halvings = jnp.ceil(jnp.log2(jnp.clip(4 * jnp.sqrt(_size(square)), 1.0, 2.0**_SQUARINGS)))
+    share = 0.5**halvings
+    start = np.eye(len(scaled)) + share * scaled + share**2 / 2 * square, jnp.float64(0)
+    return lax.fori_loop(jnp.int32(0), halvings.astype(jnp.int32), squared, start)
+
+
 def _rates(scaled: Float[Array, "n n"]) -> Float[Array, " 2"]:
     """About the largest |hλ|: of all eigenvalues, and of those that hardly decay within h.
 
-    The latter is that of hJ exp(hJ/4), in which the exponential hides what decays."""
+    The latter is that of hJ exp(hJ/4) over that of exp(hJ/4), which hides what decays."""
+    flow = _exponential(scaled / 4)[0]
+    fastest, lasting, unit = (_size(_times(x, x)) for x in (scaled, _times(scaled, flow), flow))
+    return jnp.sqrt(jnp.stack([fastest, jnp.minimum(lasting / (unit + 1e-300), fastest)]))
 
-    def size(matrix: Array) -> Array:
-        return jnp.max(jnp.sum(jnp.abs(matrix), axis=1))
 
-    def squared(_: Array, matrix: Array) -> Array:
-        matrix = _times(matrix, matrix)
-        return matrix / jnp.maximum(size(matrix), 1.0)
+def _step(scaled: Float[Array, "stage n n"], growth: Array) -> tuple[Float[Array, "n n"], Array]:
+    """One step's transfer matrix, and the e-folds of growth that it has no room for.
 
-    square = _times(scaled, scaled)
-    fastest = jnp.sqrt(size(square))
-    halvings = jnp.ceil(jnp.log2(jnp.clip(fastest, 1.0, 2.0**_SQUARINGS)))
-    share = 0.25 / 2**halvings
-    lasting = np.eye(len(scaled)) + share * scaled + share**2 / 2 * square
-    lasting = lax.fori_loop(jnp.int32(0), halvings.astype(jnp.int32), squared, lasting)
-    lasting = _times(scaled, lasting)
-    return jnp.stack([fastest, jnp.minimum(jnp.sqrt(size(_times(lasting, lasting))), fastest)])
+    Radau's method would damp a mode that grows very fast, and so call a canard stable."""
+    matrix, factor = _exponential(jnp.where(growth > _UNRESOLVED, scaled[_STAGES // 2], 0.0))
+    kept = jnp.minimum(factor, _BLOCK_GROWTH)
+    explodes = factor > _UNRESOLVED
+    return jnp.where(explodes, matrix * jnp.exp(kept), _transfer(scaled)), explodes * (
+        factor - kept
+    )
 
 
 def _basis_along(flow: Float[Array, " n"]) -> Float[Array, "n n"]:
@@ -154,10 +173,11 @@ def _monodromy(field: Field, logarithmic: bool, degree: int) -> Callable[..., An
         cuts = jnp.maximum(jnp.ceil((rates / most).max(axis=1)), 1.0)
 
         def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            j, nth, begin, count, block, first, last, trivial, blocks = carry
+            j, nth, begin, count, block, first, last, trivial, excess, blocks = carry
             points, duration, parts = take(nodes, j), take(durations, j), take(cuts, j)
             jacobians, values = linearised(points, begin, duration, (nth + _radau()[0]) / parts)
-            block = _times(_transfer(jacobians * (duration / parts)), block)
+            transfer, more = _step(jacobians * (duration / parts), take(rates, j)[1] / parts)
+            block, excess = _times(transfer, block), excess + more
             ends, stiff = nth + 1 >= parts, take(rates, j)[0] > _BLOCK_GROWTH
             closes, factor = ends | stiff, block
             if skipped:
@@ -179,6 +199,7 @@ def _monodromy(field: Field, logarithmic: bool, degree: int) -> Callable[..., An
                     first,
                     last,
                     trivial,
+                    excess,
                     blocks,
                 ),
             )
@@ -189,9 +210,12 @@ def _monodromy(field: Field, logarithmic: bool, degree: int) -> Callable[..., An
             slope = _times(jnp.asarray(local.node_slopes[0]), nodes[0])
             first = _basis_along(jnp.where(rates[0, 0] > _BLOCK_GROWTH, slope, value) / scale)
         blocks, zero = jnp.zeros((_MOST_BLOCKS, n - skipped, n - skipped)), jnp.float64(0)
-        start = jnp.int32(0), zero, zero, jnp.int32(0), jnp.eye(n), first, first, zero, blocks
+        start = jnp.int32(0), zero, zero, jnp.int32(0), jnp.eye(n), first, first, zero, zero, blocks
         end = lax.while_loop(lambda carry: carry[0] < intervals, step, start)
-        return end[-2], *_periodic_schur(end[-1], end[3])
+        logs, shapes = _periodic_schur(end[-1], end[3])
+        # Beside such growth, the flow's own multiplier says nothing.
+        trivial, excess = jnp.where(end[-2] > 0, 0.0, end[-3]), end[-2]
+        return trivial, logs + excess * (np.arange(n - skipped) == 0), shapes
 
     return natively(run)
 

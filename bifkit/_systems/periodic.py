@@ -41,7 +41,9 @@ class Periodic(Orbits):
         if held := self.held(rows):
             values = spectra.without(np.hstack([values, np.full((len(rows), 1), np.nan)]), *held)
         noise = 1e-2 * self.tolerance + np.minimum(3 * np.abs(trivial), 0.5)
-        lost = np.isnan(trivial) | (np.abs(trivial) > 0.1) & bool(field.switch_count)
+        lost = np.abs(trivial) > 0.1
+        lost[lost] = self.kinks(rows[lost])[0]
+        lost |= np.isnan(trivial)
         return values, np.where(lost, np.inf, noise)[:, None]
 
     def multipliers(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:

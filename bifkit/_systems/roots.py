@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bifkit._budget import is_spent
 from bifkit._systems import spectra
 from bifkit._systems.derivatives import linearise, steady
 from bifkit._systems.frame import Frame, inward
@@ -169,6 +170,11 @@ def all_roots(frame: Frame, p: np.ndarray) -> tuple[Roots, list[str]]:
     """Search again, also from between the roots found, until a round finds no more."""
     roots, count = find_roots(frame, p), start_count(frame)
     for seed in range(1, 7):
+        if is_spent():
+            return roots, [
+                f"the time (max_seconds = {frame.options.max_seconds:g}) ran out before a further "
+                "search had confirmed that there are no more equilibria"
+            ]
         starts, random = scattered(frame, count, seed), np.random.default_rng(seed)
         if known := len(roots.v):
             first, second = roots.v[random.integers(known, size=(2, count // 2))]

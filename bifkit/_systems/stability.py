@@ -8,6 +8,7 @@ from jaxtyping import Complex, Float, Int
 ON_AXIS, ROUNDING = 1e-9, 1e-13
 # Rounding splits a double real root into a complex pair by up to its square root, relatively.
 SPLIT = 1e-7
+_INFINITE = 1e50
 
 WORDS = np.array(
     [
@@ -21,7 +22,9 @@ Roots = Complex[np.ndarray, "*row root"]
 
 
 def largest_of(roots: Roots) -> Float[np.ndarray, "*row"]:
-    return np.fmax.reduce(np.abs(roots.real) + np.abs(roots.imag), axis=-1)
+    sizes = np.abs(roots.real) + np.abs(roots.imag)
+    # A slope that is infinite, as that of √x at zero, says nothing of the others' rounding.
+    return np.fmax.reduce(np.where(sizes < _INFINITE, sizes, 0 * sizes), axis=-1)
 
 
 def noise(roots: Roots, largest: Float[np.ndarray, "*row"]) -> Float[np.ndarray, "*row root"]:

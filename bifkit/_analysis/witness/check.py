@@ -263,7 +263,9 @@ class Check:
         box = np.array([v.min(axis=0), v.max(axis=0), v[-1]])
         if limit.kind == "escape" or not known.is_inside(frame, v[:: 1 + len(v) // 999], place.p):
             return Attractor("escaped", box)
-        new = Attractor(limit.kind, v if limit.kind == "cycle" else box, limit.period)
+        new = Attractor(
+            limit.kind, v if limit.kind in ("equilibrium", "cycle") else box, limit.period
+        )
         if limit.kind == "undecided" and not _wanders(glance, v):
             return new
         self._check_box(place, new)

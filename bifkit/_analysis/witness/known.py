@@ -1,5 +1,6 @@
 """The attractors that are known at some parameter values, and whether a run has reached one."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -60,7 +61,8 @@ def edges_of(findings: Findings) -> np.ndarray:
     """The shares of the range at which stable branches begin and end, with 0 and 1."""
     edges = [0.0, 1.0]
     for _, unit, _ in stable_steps(findings):
-        edges += [*np.setxor1d(*np.sort(unit, axis=1).round(9).T)]
+        low, high = map(Counter, np.sort(unit, axis=1).round(9).T.tolist())
+        edges += [*(low - high), *(high - low)]
     return np.unique(np.clip(edges, 0, 1))
 
 
