@@ -22,7 +22,6 @@ from bifkit._analysis.basins_portrait import portrait
 from bifkit._analysis.basins_stored import Renumbering, landmarks_of
 from bifkit._analysis.checkpoint import Arrays, Location
 from bifkit._analysis.motion import Motion, motion_of, natural_sizes, reduced
-from bifkit._analysis.settling import Limit
 from bifkit._analysis.tiles import Grid, Job, checked_grid
 from bifkit._analysis.words import stability_of
 from bifkit._analysis.workers import Tile, check_executor

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bifkit._analysis.runs import run
 from bifkit._analysis.findings import Findings
+from bifkit._analysis.runs import run
 from bifkit._systems.frame import Frame, inward
 from bifkit._systems.normal_forms import zero_coefficients
 

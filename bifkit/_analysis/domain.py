@@ -19,6 +19,7 @@ ROOM = 10.0
 _ENLARGEMENTS = 3
 _PILOT_STEPS = 40_000
 _NEGLIGIBLE = 1e-3  # of a start that nobody gave: what settles below this has other units
+_ROUNDING = 1e-14  # of that start: what settles below this is zero
 _MOST_ROOTS = 30  # far out, a periodic function has ever more
 
 
@@ -70,26 +71,34 @@ def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, 
     return np.array(seen), np.array(settled)
 
 
-def pilots(model: Model, over: Mapping[str, tuple[float, float]]) -> Pilots:
-    """Runs from the start, at the ends and the middle of the ranges."""
-    start = np.array([np.mean((model.domain or {}).get(name, 1.0)) for name in model.states])
+def _default_start(model: Model) -> np.ndarray:
     if model.start is not None:
-        start = model._state_vector(model.start)
+        return model._state_vector(model.start)
+    return np.array([np.mean((model.domain or {}).get(name, 1.0)) for name in model.states])
+
+
+def rescaled(model: Model, start: np.ndarray, settled: np.ndarray) -> np.ndarray | None:
+    """A start of the size of these states, if one that nobody gave is far too large for them."""
+    reach = np.abs(settled).max(axis=0, initial=0)
+    tiny = guessed(model) & (reach > _ROUNDING * abs(start)) & (reach < _NEGLIGIBLE * abs(start))
+    if model.start is not None or not tiny.any():
+        return None
+    return np.where(reach > _ROUNDING * abs(start), 2 * reach, start)
+
+
+def pilots(
+    model: Model, over: Mapping[str, tuple[float, float]], start: np.ndarray | None = None
+) -> Pilots:
+    """Runs from a start, which is the first state, at the ends and the middle of the ranges."""
     rows = []
     for share in (0.0, 0.5, 1.0) if over else (0.0,):
         values = {name: low + share * (high - low) for name, (low, high) in over.items()}
         rows.append([values.get(name, value) for name, value in model.parameters.items()])
-    p = np.array(rows, float)
-    for _ in range(2):
-        seen, settled = map(
-            np.vstack, zip(*(_pilot(model, start, each) for each in p), strict=True)
-        )
-        reach = np.abs(settled).max(axis=0, initial=0)
-        tiny = guessed(model) & (reach > 0) & (reach < _NEGLIGIBLE * np.abs(start))
-        if model.start is not None or not tiny.any():
-            break
-        start = np.where(reach > 0, 2 * reach, start)
-    return Pilots(np.vstack([start, seen]), p)
+    p, first = np.array(rows, float), _default_start(model) if start is None else start
+    seen, settled = map(np.vstack, zip(*(_pilot(model, first, each) for each in p), strict=True))
+    if start is None and (smaller := rescaled(model, first, settled)) is not None:
+        return pilots(model, over, smaller)
+    return Pilots(np.vstack([first, seen]), p)
 
 
 def given_box(model: Model) -> np.ndarray:

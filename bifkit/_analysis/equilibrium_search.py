@@ -8,11 +8,20 @@ from bifkit._engine.curve import Branch
 from bifkit._engine.rows import Rows, concatenate
 from bifkit._systems.equilibrium import Equilibria
 from bifkit._systems.frame import Frame
-from bifkit._systems.multiple_points import beside, blurred, multiple_points, rays
+from bifkit._systems.multiple_points import AT_BRANCH_POINT, beside, blurred, multiple_points, rays
 from bifkit._systems.problem import AT_KINK, STALLED
-from bifkit._systems.roots import Roots, converge, distinct, find_roots, scattered, start_count
+from bifkit._systems.roots import (
+    Roots,
+    all_roots,
+    converge,
+    distinct,
+    find_roots,
+    scattered,
+    start_count,
+)
 
 MOST_BRANCHES = 100
+_MOST_TIPS = 4  # far ends of the branches of multiple points, at which to search again
 
 
 def shares(count: int) -> np.ndarray:
@@ -126,6 +135,20 @@ def _without_blur(findings: Findings, curve: Equilibria, points: list[tuple[Bran
             findings.add(ray)
 
 
+def _between_rays(findings: Findings, curve: Equilibria) -> None:
+    """The branches of a multiple point are many and alike, so search until no more are found."""
+    frame, found = findings.frame, findings.of_kind(curve.kind)
+    tips = [
+        each.rows.x[-1 + k, 0] for each in found for k in (0, 1) if each.ends[k] == AT_BRANCH_POINT
+    ]
+    for unit in np.unique(frame.unit(np.array(tips)[:, None]).round(3))[:_MOST_TIPS]:
+        roots = all_roots(frame, at_shares(frame, np.clip([unit], 0.02, 0.98))[0])[0]
+        seeds = curve.starts(roots.v, roots.p)
+        seeds = seeds[seeds.solved & ~blurred(curve, seeds)]
+        if len(seeds := seeds[~findings.known(curve, seeds)]):
+            follow_seeds(findings, seeds)
+
+
 def find_equilibria(
     findings: Findings, effort: float = 1.0, near: np.ndarray | None = None
 ) -> None:
@@ -136,6 +159,7 @@ def find_equilibria(
         given = _solutions(curve, near[:, 1:], frame.parameters(frame.values, near[:, :1]))
         seeds = concatenate([seeds, given])
     follow_seeds(findings, seeds, len(singular.v) > 5)
+    _between_rays(findings, curve)
     x = np.hstack([frame.free_of(singular.p), singular.v])
     apart = beside(curve, x, multiple_points(findings.of_kind(curve.kind))) < 0
     marks, singular = curve.signature_of(x[apart]), Roots(*(each[apart] for each in singular))

@@ -105,7 +105,7 @@ def result_of(
 
 @contextmanager
 def watched(analysis: str, findings: Findings, on_host: bool = True) -> Iterator[None]:
-    """Show progress. When time runs out, go on with the finished branches; on Ctrl-C, pass them on."""
+    """Show progress. Out of time, go on with the finished branches; on Ctrl-C, pass them on."""
 
     def unfinished(why: str) -> None:
         findings.finished = False

@@ -20,6 +20,10 @@ from bifkit._systems.spectra import generic
 
 TOLERANCE = 1e-8
 _FIRST_WINDOW, _WINDOW_GROWTH = 400, 1.6
+# Laps of so many steps are bursts of hundreds of spikes. They close only as well as the last spike
+# comes or goes, so a looser tolerance, with a third of the steps, loses nothing.
+LONG_LAP, _LONG_LAP_TOLERANCE = 25_000, 1e-6
+_CHEAP_STEPS, _POLISHED = 20_000, 1e-6  # a run so short goes on until its laps close this well
 _EXPLICIT_STEPS = 2000  # most runs are over by then, and need not compile the stiff method
 _AT_REST = 1e4  # errors of one step: a smaller variation is no motion
 _FORCED_REST = 1e-2  # of a state's scale: a forced response may be constant, and has no extent
@@ -108,6 +112,9 @@ class Glance(Settling):
             yield self._loop("undecided", path, found, found.nearly_periodic())
             verdict = self._rest(path) if found.fewest < 2 else None
             if verdict is None and (count := found.periodic()):
+                short = path.stop == "steps" and self.steps + size < min(_CHEAP_STEPS, most_steps)
+                if short and found.misses(count)[-1] > _POLISHED:
+                    continue
                 verdict = self._loop("cycle", path, found, count)
             wanders = self.steady(path) and found.fewest >= _CHAOS_LAPS or self.twin is not None
             if verdict is None and wanders and not planar and path.stop == "steps":
@@ -124,9 +131,13 @@ class Glance(Settling):
             if verdict is not None and verdict.kind != "undecided":
                 yield verdict
                 return
-            if path.stop != "steps" or self.steps + size > most_steps or found.fewest > _MOST_LAPS:
+            left = most_steps - self.steps
+            if path.stop != "steps" or left < size / 4 or found.fewest > _MOST_LAPS:
                 yield self.limit("undecided", path)
                 return
+            size = min(size, left)
+            if len(path.times) > LONG_LAP * max(len(found.times), 2):
+                self.run.tolerance = _LONG_LAP_TOLERANCE
 
     def verdict(self, most_steps: float) -> Limit:
         for limit in self.limits(most_steps):  # noqa: B007

@@ -7,9 +7,9 @@ import numpy as np
 from bifkit._analysis import restart
 from bifkit._analysis.curve_search import CONNECTING, LEAVING, LOCAL, PERIODIC, CurveSearch, meets
 from bifkit._analysis.cycle_search import CycleSearch
-from bifkit._analysis.runs import run
 from bifkit._analysis.equilibrium_search import seeds_around
 from bifkit._analysis.findings import Findings
+from bifkit._analysis.runs import run
 from bifkit._analysis.starts import STATE, TRAJECTORY, Start
 from bifkit._errors import BifkitError
 from bifkit._runtime import on_cpu

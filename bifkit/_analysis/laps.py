@@ -15,6 +15,7 @@ _LONGEST = 64  # laps in one period
 # How far a lap may miss an earlier one, over the extent of the motion: for a guess at a cycle, for
 # a cycle, and summed over half of the path, since a slow drift hardly shows in one lap.
 _NEARLY, _CLOSED, _DRIFT = 0.1, 3e-4, 1e-3
+_LEAVING = 1e-6  # a smaller miss is the error of integration
 _DELAYED_SHARES = np.array([0.0, 0.37, 0.71, 1.0])  # of the longest delay, at which a lap is seen
 
 
@@ -79,7 +80,9 @@ class Laps(NamedTuple):
             if late.max() < _CLOSED and self._unevenness(lag) < _CLOSED:
                 back = lag * max(1, count // 2 // lag)
                 settled = np.abs(self.points[-1] - self.points[-1 - back]).max() < _DRIFT
-                return lag if settled and not converging else 0
+                # A run may linger beside an unstable cycle, whose laps close ever worse.
+                leaving = len(late) > 3 and (np.diff(late) > 0).all() and late[-1] > _LEAVING
+                return lag if settled and not (converging or leaving) else 0
             # With a multiplier near -1, two laps close long before one does.
             converging |= late.max() < _NEARLY and late[-lag - 1 :].max() < 0.9 * misses[:8].max()
         return 0

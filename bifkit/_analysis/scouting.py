@@ -5,7 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from bifkit._analysis.arguments import Ranges
-from bifkit._analysis.domain import ROOM, Pilots, box_around, enlarged, pilots, reach_of, wide_box
+from bifkit._analysis.domain import (
+    ROOM,
+    Pilots,
+    box_around,
+    enlarged,
+    pilots,
+    reach_of,
+    rescaled,
+    wide_box,
+)
 from bifkit._analysis.equilibrium_search import (
     MOST_BRANCHES,
     at_shares,
@@ -76,12 +85,17 @@ def _lines(model: Model, options: Options, ranges: Ranges, box: np.ndarray) -> l
     return frames
 
 
-def scout(model: Model, options: Options, ranges: Ranges) -> Pilots:
+def scout(
+    model: Model, options: Options, ranges: Ranges, start: np.ndarray | None = None
+) -> Pilots:
     """Where runs go, and the equilibria."""
-    seen = pilots(model, ranges)
+    seen = pilots(model, ranges, start)
     for _ in range(0 if model._field.forced else _ROUNDS):
         box = wide_box(model, seen)
         found = [_along(frame) for frame in _lines(model, options, ranges, box)]
+        smaller = rescaled(model, seen.states[0], np.vstack(found))
+        if start is None and smaller is not None:
+            return scout(model, options, ranges, smaller)
         seen = seen._replace(states=np.vstack([seen.states, *found]))
         # An equilibrium on a wall may show it to be none, and one far out may have neighbours.
         after = wide_box(model, seen)

@@ -14,7 +14,6 @@ from bifkit._analysis.workers import Tile
 from bifkit._batch.catalogue import Neighbours
 from bifkit._batch.counts import unstable_counts
 from bifkit._batch.cycles import CycleSearch
-from bifkit._batch.lanes import run_lanes
 from bifkit._batch.search import REGULAR, SIMPLE, Search
 from bifkit._batch.space import _POOL, Space
 from bifkit._budget import OutOfTime, check_budget

@@ -114,6 +114,11 @@ def _record(
     found = curve.measure(located.rows[keep])
     # A zero at which the spectrum is lost, though it is known beside it, is an artefact.
     sound = ~np.isnan(found.spectrum[:, 0]) | np.isnan(rows.spectrum[at[keep], 0])
+    if cause is Cause.CROSSING:
+        # So is one at which the exponent is no nearer to zero than on either side.
+        sides = (np.abs(rows.spectrum.real[at + k, column])[keep] for k in (0, 1))
+        own = np.minimum(column[keep], found.spectrum.shape[1] - 1)
+        sound &= ~(np.abs(found.spectrum.real[np.arange(len(found)), own]) > np.fmax(*sides))
     keep, found = np.flatnonzero(keep)[sound], found[sound]
     if not keep.size:
         return

@@ -35,7 +35,8 @@ def switches(expressions: Sequence[Node], moves: Callable[[Node], bool]) -> list
     for power in _exposed_roots(roots, moving):
         base, exponent = (*operands(power, "^", "sqrt"), number(0.5))[:2]
         steep = call("&", call(">", exponent, number(0)), call("<", exponent, number(1)))
-        found[call("if", steep, _signed_part(base), number(1))] = None
+        if (signed := _signed_part(base)) is not number(1):
+            found[call("if", steep, signed, number(1))] = None
     return [each for each in rewrite(found, fold) if not isinstance(each, Number)]
 
 

@@ -29,7 +29,6 @@ _LATE = 1e-4  # of the range
 _RIPPLE = 1e-4  # the error of a tangent's scaled parameter
 _UNEVEN = 6.0  # a mesh whose widths differ by this factor has fronts, and moves with them
 _HUGE = 16.0  # in the logarithm of a multiplier, which then magnifies the mesh tolerance past 1
-_SAME_PLACE = 1e-8  # of the range
 _SLANTS = (0.0, 1.0, -1.0, 5.0, -5.0)
 
 
@@ -230,7 +229,9 @@ class Cycles(Periodic):
     def _drop_repeats(self, branch: Branch) -> None:
         """Noise in a multiplier can give one point twice, or a fold where a branch collapses."""
         rows = branch.rows
-        places = np.column_stack([rows.arc / _BESIDE, self.frame.unit(rows.x[:, :1]) / _SAME_PLACE])
+        # The mesh's error is also that of the parameter, as a share of its range.
+        unit = self.frame.unit(rows.x[:, :1])
+        places = np.column_stack([rows.arc / _BESIDE, unit / self.tolerance])
         ends = zip((0, -1), branch.ends, strict=True)
         seen = [("LPC", row) for row, end in ends if end in (AT_HOPF, AT_DOUBLING)]
         for row, special in branch.points("LPC", "PD", "NS"):

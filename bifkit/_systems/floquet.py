@@ -66,7 +66,7 @@ def _size(matrix: Array) -> Array:
 
 
 def _exponential(scaled: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
-    """Roughly exp(hJ), by squaring: a matrix of about unit size, and the logarithm of its factor."""
+    """Roughly exp(hJ), by squaring: a matrix of about unit size, and the log of its factor."""
 
     def squared(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix = _times(carry[0], carry[0])

@@ -11,7 +11,7 @@ import numpy as np
 
 from bifkit._analysis.cycle_search import CycleSearch
 from bifkit._analysis.equilibrium_search import at_shares, follow_seeds, shares
-from bifkit._analysis.glance import Glance
+from bifkit._analysis.glance import LONG_LAP, Glance
 from bifkit._analysis.runs import glance_from
 from bifkit._analysis.settling import Limit
 from bifkit._analysis.witness import known, starts
@@ -35,9 +35,9 @@ _SAMPLES = (16, 32, 64, 128)  # places across the whole range, in turn, while st
 _MOST_MARKS = 24  # with witnesses of their own; in a sampled stretch, every mark has one
 _GOLDEN = (5**0.5 - 1) / 2
 _NEWTON_TRIES = 2
-_NEAR_SEED = (
-    8.0  # a run this near to a stable cycle, in units of `known.miss`, is taken to reach it
-)
+# In units of `known.miss`: a run this near to a stable cycle is taken to reach it, and one this
+# near to an unstable cycle only lingers there.
+_NEAR_SEED, _LINGERING = 8.0, 0.1
 _LASTING = 0.05  # in period, between neighbouring samples of one branch
 _KICK = 5e-2  # of the way from a cycle to its mean
 _OUTSIDE = 3.0  # widths of a guessed box by which an orbit may pass it
@@ -56,6 +56,7 @@ class Place:
     followed: list[Attractor] = field(default_factory=list)
     found: list[Attractor] = field(default_factory=list)
     tried: list[Attractor] = field(default_factory=list)  # loops that Newton's method has had
+    repelling: list[Attractor] = field(default_factory=list)  # the unstable cycles that it found
     witnesses: list[Witness] = field(default_factory=list)
     sampled: bool = False  # it was added only to sample an attractor beside it
 
@@ -183,7 +184,7 @@ class Check:
             place.sampled &= not any(each.reached.branch for each in place.witnesses[before:])
 
     def _witness(self, place: Place, start: Start, source: Attractor | None = None) -> None:
-        """One run. With a `source` it samples that, and seeds only a cycle that lasts from there."""
+        """One run. With a `source` it samples that, and seeds only a cycle that lasts."""
         frame, glance = self.frame, glance_from(self.frame, start.v, place.p, start.backward)
         self.findings.begin("runs in time at", place.p)
         only_seeds = start.backward or starts.absent(frame, start.v).any()
@@ -229,6 +230,8 @@ class Check:
         (curve, rows), cycle = found, known.cycle_of(*found)
         signs = curve.measure(rows).signs[0]
         attracts = (signs >= 0).sum() <= starts.absent(frame, start.v).sum()
+        if (signs > 0).any():
+            place.repelling.append(cycle)
         if not known.is_inside(frame, cycle.v, place.p) or not (attracts or start.backward):
             return None
         if (signs < 0).all():
@@ -257,7 +260,10 @@ class Check:
     ) -> Attractor | None:
         """What a run has ended on, if that is not known. None if it does not attract."""
         frame, v = self.frame, known.states_of(self.frame, limit)
-        if limit.unstable:
+        lingers = limit.kind == "cycle" and any(
+            known.miss(frame, v, limit.period, each) < _LINGERING for each in place.repelling
+        )
+        if limit.unstable or lingers:
             return None
         v = v if limit.kind in ("equilibrium", "cycle") else v[len(v) // 2 :]
         box = np.array([v.min(axis=0), v.max(axis=0), v[-1]])
@@ -316,9 +322,11 @@ def _has_stopped(frame: Frame, v: np.ndarray) -> bool:
 def _wanders(glance: Glance, v: np.ndarray) -> bool:
     """Whether an undecided run goes back and forth as widely as before, and not round one loop."""
     early, late = (np.ptp(half, axis=0) for half in np.array_split(v, 2 if len(v) > 1 else [0]))
-    if glance.twin is None or glance.laps is None or glance.laps.nearly_periodic() == 1:
+    if glance.laps is None or not (late > 0.9 * early).any():
         return False
-    return bool((late > 0.9 * early).any())
+    # Long bursts are too few to judge, and are no slow spiral into an equilibrium either.
+    bursting = 2 <= len(glance.laps.times) < 2 * len(v) / LONG_LAP
+    return bursting or glance.twin is not None and glance.laps.nearly_periodic() != 1
 
 
 def _constant_guesses(frame: Frame, p: np.ndarray) -> Iterator[tuple[Cycles, Rows]]:

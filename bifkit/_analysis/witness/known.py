@@ -11,7 +11,7 @@ from bifkit._engine.curve import Branch
 from bifkit._engine.marks import interpolated
 from bifkit._engine.rows import Rows
 from bifkit._results.witnesses import Attractor
-from bifkit._systems.frame import Frame, inward, outward
+from bifkit._systems.frame import Frame, inward
 from bifkit._systems.orbit import Orbits
 
 # A run has reached a stable equilibrium within this share of the states' sizes, or within ten

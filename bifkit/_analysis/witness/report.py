@@ -162,7 +162,7 @@ def report(check: Check) -> None:
     findings.notes.insert(0, summary(check))
     if spans := holding("cycle"):
         findings.notes.append(
-            f"stable cycles are sampled by runs in time, and not followed, for {_span(frame, spans)}"
+            f"stable cycles are sampled by runs in time, not followed, for {_span(frame, spans)}"
         )
     for kind, words in _WORDS.items():
         if spans := holding(kind):
@@ -176,7 +176,12 @@ def report(check: Check) -> None:
         holding("equilibrium"), "runs come to rest at an equilibrium that is on no branch, for {}"
     )
     # At the very end of a range, such as a rate of zero, a model is often degenerate.
-    blank = [(a, b) for a, b, place in territories if _is_blank(place) and 0 < place.share < 1]
+    blank = [(a, b) for a, b, place in territories if _is_blank(place)]
+    blank = [
+        (a, b)
+        for a, b in _joined(blank)
+        if any(a <= place.share <= b and 0 < place.share < 1 for *_, place in territories)
+    ]
     doubt(
         [] if check.neutral else blank,
         "the diagram has nothing stable for {}, but runs stay bounded there without settling; "
