@@ -22,13 +22,14 @@ TOLERANCE = 1e-8
 _FIRST_WINDOW, _WINDOW_GROWTH = 400, 1.6
 # Laps of so many steps are bursts of hundreds of spikes. They close only as well as the last spike
 # comes or goes, so a looser tolerance, with a third of the steps, loses nothing.
-LONG_LAP, _LONG_LAP_TOLERANCE = 25_000, 1e-6
+_LONG_LAP, _LONG_LAP_TOLERANCE = 25_000, 1e-6
 _CHEAP_STEPS, _POLISHED = 20_000, 1e-6  # a run so short goes on until its laps close this well
 _EXPLICIT_STEPS = 2000  # most runs are over by then, and need not compile the stiff method
 _AT_REST = 1e4  # errors of one step: a smaller variation is no motion
 _FORCED_REST = 1e-2  # of a state's scale: a forced response may be constant, and has no extent
 # Laps in half a path, from which chaos is looked for, a torus is accepted, and a run is given up.
 _CHAOS_LAPS, _TORUS_LAPS, _MOST_LAPS = 10, 100, 250
+_BURST = 500  # steps: a lap of more has several spikes, and may settle over very many laps
 _NUDGE = 1e-6  # of the extent, between a run and its twin
 _PARTED, _TOGETHER = 0.1, 1e-2  # the twin's distance, over the spread of the laps
 _DRIFTING_WINDOWS, _FAR = 8, 1e3  # a state that rises for so long, to so many scales, escapes
@@ -47,6 +48,7 @@ class Glance(Settling):
         self.backward, self.end = backward, -self.end if backward else self.end
         self.twin: Trajectory | None = None
         self.laps: Laps | None = None
+        self.bursts = False
 
     @property
     def steps(self) -> int:
@@ -131,12 +133,16 @@ class Glance(Settling):
             if verdict is not None and verdict.kind != "undecided":
                 yield verdict
                 return
-            left = most_steps - self.steps
-            if path.stop != "steps" or left < size / 4 or found.fewest > _MOST_LAPS:
+            left, self.bursts = (
+                most_steps - self.steps,
+                2 <= len(found.times) < len(path.times) / _BURST,
+            )
+            spiral = found.fewest > _MOST_LAPS and not self.bursts
+            if path.stop != "steps" or left < size / 4 or spiral:
                 yield self.limit("undecided", path)
                 return
             size = min(size, left)
-            if len(path.times) > LONG_LAP * max(len(found.times), 2):
+            if len(path.times) > _LONG_LAP * max(len(found.times), 2):
                 self.run.tolerance = _LONG_LAP_TOLERANCE
 
     def verdict(self, most_steps: float) -> Limit:

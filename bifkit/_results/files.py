@@ -20,7 +20,16 @@ from bifkit._results.tables import flat_table
 
 FilePath = str | os.PathLike[str]
 
-_JSON_ATTRIBUTES = ("model", "over", "across", "domain", "options", "warnings", "notes")
+_JSON_ATTRIBUTES = (
+    "model",
+    "over",
+    "across",
+    "domain",
+    "options",
+    "warnings",
+    "notes",
+    "stretches",
+)
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _FOREIGN = (".xlsx", ".xls", ".json", ".html", ".parquet", ".gz", ".zip")

@@ -32,6 +32,7 @@ _BLOCK_GROWTH = 6.0  # e-folds in one factor of the product, which keeps its sma
 # Steps for the modes that only decay, which Radau's method damps rightly at any step, and for
 # those that grow or turn, which it does not.
 _DECAY_STEPS, _GROWTH_STEPS = 250, 2000
+_SMALL = 4  # states: larger models, whose steps cost far more, get fewer for decay
 _MOST_BLOCKS = mesh.MOST_INTERVALS + _DECAY_STEPS + _GROWTH_STEPS
 _UNRESOLVED = 5.0  # e-folds of growth in one step, beyond which Radau's method falls behind
 _SQUARINGS = 45
@@ -169,7 +170,8 @@ def _monodromy(field: Field, logarithmic: bool, degree: int) -> Callable[..., An
         start = jnp.zeros((len(durations), 2)), jnp.float64(0)
         rates = lax.fori_loop(jnp.int32(0), intervals, gauge, start)[0]
         rates = jnp.where(rates < np.inf, rates, 0.0)
-        most = jnp.maximum(_STEP_GROWTH, rates.sum(0) / np.array([_DECAY_STEPS, _GROWTH_STEPS]))
+        allowed = np.array([_DECAY_STEPS / max(1, n / _SMALL) ** 2, _GROWTH_STEPS])
+        most = jnp.maximum(_STEP_GROWTH, rates.sum(0) / allowed)
         cuts = jnp.maximum(jnp.ceil((rates / most).max(axis=1)), 1.0)
 
         def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -36,6 +36,6 @@ def overflow_doubts(frame: Frame) -> list[str]:
         return []
     return [
         f"above about {sizes[lost.argmax(), 0]:.0e} a term of the equations or its derivative "
-        "leaves the range of float64, so equilibria there are missed; write it so that it stays finite, "
-        "as 1/(1 + 1/N^2) for N^2/(1 + N^2), or shrink the domain"
+        "leaves the range of float64, so equilibria there are missed; write it so that it stays "
+        "finite, as 1/(1 + 1/N^2) for N^2/(1 + N^2), or shrink the domain"
     ]

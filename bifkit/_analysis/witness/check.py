@@ -11,7 +11,7 @@ import numpy as np
 
 from bifkit._analysis.cycle_search import CycleSearch
 from bifkit._analysis.equilibrium_search import at_shares, follow_seeds, shares
-from bifkit._analysis.glance import LONG_LAP, Glance
+from bifkit._analysis.glance import Glance
 from bifkit._analysis.runs import glance_from
 from bifkit._analysis.settling import Limit
 from bifkit._analysis.witness import known, starts
@@ -29,6 +29,7 @@ from bifkit._systems.samples import sample_of
 # In steps of a small model: for one run, for the starts after the first at all places together,
 # and for sampling. Steps are counted and not timed, so a result does not depend on the machine.
 _RUN_STEPS, _FURTHER_STEPS, _SAMPLING_STEPS = 2e6, 3e6, 4e6
+_ALL_STEPS = 1.2e7  # once so many are spent, only slices and marks get a run, and only one
 _SEED_STEPS = 8000  # for a run that is no witness: backward in time, or within a face
 _LINE_SHARE = 0.05  # of those steps, for each of the many lines of a plane
 _SAMPLES = (16, 32, 64, 128)  # places across the whole range, in turn, while steps remain
@@ -39,6 +40,7 @@ _NEWTON_TRIES = 2
 # near to an unstable cycle only lingers there.
 _NEAR_SEED, _LINGERING = 8.0, 0.1
 _LASTING = 0.05  # in period, between neighbouring samples of one branch
+_SPIKY = 2500  # steps: a lap of more has many spikes, which only dissipation gives
 _KICK = 5e-2  # of the way from a cycle to its mean
 _OUTSIDE = 3.0  # widths of a guessed box by which an orbit may pass it
 
@@ -120,9 +122,11 @@ class Check:
         for _ in range(1 if self.on_line else 2):
             taken = np.array([place.share for place in self.places])
             units = starts.places(self.findings, count, np.append(taken, wanted))
-            self._run_at(self._add_places(np.append(units, np.setdiff1d(wanted, taken))))
+            units = np.append(np.setdiff1d(wanted, taken), units)
+            needed = np.isin(units, [*wanted, *shares(count)])
+            self._run_at(self._add_places(units), needed)
 
-    def _run_at(self, places: list[Place]) -> None:
+    def _run_at(self, places: list[Place], needed: np.ndarray) -> None:
         """Every place has its first start before any has its second."""
         first = len(self.places) - len(places)
         pending = [
@@ -131,14 +135,15 @@ class Check:
         for rank in counting():
             begun = [(place, rest, next(rest, None)) for place, rest in pending]
             pending = [(place, rest) for place, rest, start in begun if start is not None]
-            for place, _, start in begun:
+            for k, (place, _, start) in enumerate(begun):
                 explained = any(
                     each.reached.branch or each.reached in place.found for each in place.witnesses
                 )
-                if start is not None and (
-                    self.steps < _FURTHER_STEPS or not explained and rank < 3
-                ):
+                allowed = _FURTHER_STEPS if explained or rank > 2 else _ALL_STEPS
+                if start is not None and (self.steps < allowed or not rank and needed[k]):
                     self._witness(place, start)
+                elif not rank:
+                    self.places = [each for each in self.places if each is not place]
             if not pending:
                 break
         for place in places if self.frame.field.forced else ():
@@ -152,7 +157,8 @@ class Check:
         widths = np.diff(self._gaps)[:, 0]
         gaps = self._gaps[np.argsort(-widths)][: np.sum(widths > starts.NARROWEST)]
         for low, high in gaps[:_MOST_MARKS]:
-            if not any(low < place.share < high for place in self.places):
+            seen = any(low < place.share < high for place in self.places)
+            if not seen and self.steps < _SAMPLING_STEPS:
                 self._sample_at(0.47 * low + 0.53 * high, 0.0)
         for unit in marks:
             if self.steps < 2 * _SAMPLING_STEPS:
@@ -304,7 +310,7 @@ class Check:
     def _is_neutral(self, place: Place, cycle: Attractor, begun: np.ndarray) -> bool:
         """Whether a state beside a cycle lies on a cycle of its own, as in a conservative model."""
         unit = np.ptp(cycle.v, axis=0) + 1e-300
-        if known.distance(begun[None] / unit, cycle.v / unit) > _KICK:
+        if len(cycle.v) > _SPIKY or known.distance(begun[None] / unit, cycle.v / unit) > _KICK:
             return False  # it has drawn the run in
         kicked = cycle.v[-1] + _KICK * (cycle.v.mean(axis=0) - cycle.v[-1])
         glance = glance_from(self.frame, kicked, place.p)
@@ -324,9 +330,8 @@ def _wanders(glance: Glance, v: np.ndarray) -> bool:
     early, late = (np.ptp(half, axis=0) for half in np.array_split(v, 2 if len(v) > 1 else [0]))
     if glance.laps is None or not (late > 0.9 * early).any():
         return False
-    # Long bursts are too few to judge, and are no slow spiral into an equilibrium either.
-    bursting = 2 <= len(glance.laps.times) < 2 * len(v) / LONG_LAP
-    return bursting or glance.twin is not None and glance.laps.nearly_periodic() != 1
+    # Bursts that differ by a spike go nearly round one loop, but are no slow spiral.
+    return glance.bursts or glance.twin is not None and glance.laps.nearly_periodic() != 1
 
 
 def _constant_guesses(frame: Frame, p: np.ndarray) -> Iterator[tuple[Cycles, Rows]]:
