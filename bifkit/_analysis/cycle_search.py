@@ -268,7 +268,7 @@ class CycleSearch:
 
     def from_hopf_points(self) -> None:
         """A branch that shrinks to a Hopf point spares the start from there."""
-        frame, points = self.frame, []
+        frame, ranked = self.frame, []
         for branch in self.findings.of_kind("equilibrium"):
             for row, special in branch.points("HB"):
                 v, p = (
@@ -284,9 +284,9 @@ class CycleSearch:
                 if not any(np.array_equal(each, np.append(v, p)) for each in self._hopf_points):
                     self._hopf_points.append(np.append(v, p))
                     unstable = (branch.rows.signs[row] > 0).sum()
-                    points.append((unstable, (v, p, special.coefficients["frequency"])))
+                    ranked.append((unstable, (v, p, special.coefficients["frequency"])))
         # Stable cycles come first.
-        points = [point for _, point in sorted(points, key=lambda each: each[0] > 0)]
+        points = [point for _, point in sorted(ranked, key=lambda each: each[0] > 0)]
         marks = [
             np.hstack(
                 [frame.unit(frame.free_of(p)), np.log(2 * np.pi / omega) / 4, frame.warped(v)]

@@ -67,7 +67,7 @@ class Laps(NamedTuple):
     def nearly_periodic(self) -> int:
         """The likeliest number of laps in a period, or 0. More laps must close far better."""
         lags = np.arange(1, min(len(self.times) - 1, _LONGEST // 4 + 1))
-        misses = np.array([self.misses(lag)[-3:].max() for lag in lags])
+        misses = np.array([self.misses(lag)[-3:].max() for lag in lags.tolist()])
         scores = np.where(misses < _NEARLY, misses * lags**3.0, np.inf)
         return int(lags[scores.argmin()]) if np.isfinite(scores).any() else 0
 

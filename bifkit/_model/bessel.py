@@ -35,7 +35,7 @@ def _miller(n: Array, x: Array, sign: float) -> Array:
     top = jnp.max(jnp.where(x < np.inf, jnp.maximum(n, x), 0.0))
     top = jnp.minimum(jnp.ceil(top + 14 * jnp.cbrt(top) + 10), _MOST_STEPS)
 
-    def down(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def down(carry: Any) -> Any:
         k, ratio, total, value = carry
         below = 2 * k + sign * x * ratio
         ratio = x / jnp.where(below == 0, 1e-30, below)

@@ -59,7 +59,7 @@ BRANCHES = {
 }
 
 SAMPLES = marker("o", BLUE, 2.6, "none") | {"zorder": 3.2}
-SAMPLE_SPANS = line(BLUE, "-", 1.6, 1.5) | {"alpha": 0.13}
+SAMPLE_SPANS: dict[str, Any] = line(BLUE, "-", 1.6, 1.5) | {"alpha": 0.13}
 IRREGULAR = marker("o", GREEN, 1.3, "none") | {"zorder": 2.5, "rasterized": True}
 DOUBT = {"facecolor": ORANGE, "edgecolor": ORANGE, "alpha": 0.22, "linewidth": 3, "zorder": 1}
 

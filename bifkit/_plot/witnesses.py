@@ -1,5 +1,8 @@
 """What a diagram knows from runs in time, and the stretches that its warnings concern."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from bifkit._plot import style
@@ -25,9 +28,9 @@ def draw_samples(view: Projection) -> None:
         view.sheet.lines(orbits, name, style.line(style.BLUE, "-", 0.6))
     else:
         view.sheet.markers(np.r_[view.high[rows], view.low[rows]], name, style.SAMPLES)
-        spans = np.stack([view.high[rows], view.low[rows]], axis=1)
-        if len(spans):
-            view.sheet.ax.plot(*joined(list(spans)).T, **style.SAMPLE_SPANS)
+        bars = np.stack([view.high[rows], view.low[rows]], axis=1)
+        if len(bars):
+            view.sheet.ax.plot(*joined(list(bars)).T, **style.SAMPLE_SPANS)
 
 
 def draw_irregular(view: Projection) -> None:
@@ -49,7 +52,8 @@ def draw_irregular(view: Projection) -> None:
 
 def draw_doubts(view: Projection) -> None:
     ax, free = view.sheet.ax, next(iter(record(view.result, "over")))
-    for name, span in zip(view.names, (ax.axvspan, ax.axhspan), strict=True):
+    shades: tuple[Callable[..., Any], ...] = ax.axvspan, ax.axhspan
+    for name, span in zip(view.names, shades, strict=True):
         spans = record(view.result, "stretches", {}).values() if name == free else ()
         for low, high in dict.fromkeys(map(tuple, spans)):
             view.sheet.enter("see the warnings", span(low, high, **style.DOUBT))

@@ -324,8 +324,8 @@ class OrbitSystem:
             block *= (scale * self.moving(take(nodes, j), data)).reshape(-1, 1)
             return found[:joint], put(result, jnp.concatenate([block, found[stretch:]]), j)
 
-        start = solved[:joint], jnp.zeros((self.capacity, self.interval_size, 2))
-        result = lax.fori_loop(jnp.int32(0), intervals, expand, start)[1]
+        last = solved[:joint], jnp.zeros((self.capacity, self.interval_size, 2))
+        result = lax.fori_loop(jnp.int32(0), intervals, expand, last)[1]
         step, tangent = jnp.concatenate([solved[2 * joint :], result.reshape(-1, 2)]).T
         strain = jnp.maximum(jnp.max(errors), self.strain(x, known))
         return step, tangent, jnp.concatenate([jnp.stack([strain, divergence]), errors])

@@ -167,7 +167,7 @@ def _monodromy(field: Field, logarithmic: bool, degree: int) -> Callable[..., An
             jacobians = linearised(take(nodes, j), begin, duration, np.array([0.2, 0.8]))[0]
             return put(rates, lax.map(_rates, duration * jacobians).max(0), j), begin + duration
 
-        start = jnp.zeros((len(durations), 2)), jnp.float64(0)
+        start: tuple[Any, ...] = jnp.zeros((len(durations), 2)), jnp.float64(0)
         rates = lax.fori_loop(jnp.int32(0), intervals, gauge, start)[0]
         rates = jnp.where(rates < np.inf, rates, 0.0)
         allowed = np.array([_DECAY_STEPS / max(1, n / _SMALL) ** 2, _GROWTH_STEPS])

@@ -28,7 +28,7 @@ class Periodic(Orbits):
     def amplitude(self, rows: Rows) -> np.ndarray:
         nodes, widths = self.polynomials(rows)
         scale = self.layout.unpack(rows.constants).scale[:, : self.frame.size]
-        over = {"axis": (1, 2), "where": (widths > 0)[:, :, None, None]}
+        over: dict[str, Any] = {"axis": (1, 2), "where": (widths > 0)[:, :, None, None]}
         high, low = nodes.max(**over, initial=-np.inf), nodes.min(**over, initial=np.inf)
         return (np.maximum(high - nodes[:, 0, 0], nodes[:, 0, 0] - low) / scale).max(axis=1)
 

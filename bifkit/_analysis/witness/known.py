@@ -61,7 +61,7 @@ def edges_of(findings: Findings) -> np.ndarray:
     """The shares of the range at which stable branches begin and end, with 0 and 1."""
     edges = [0.0, 1.0]
     for _, unit, _ in stable_steps(findings):
-        low, high = map(Counter, np.sort(unit, axis=1).round(9).T.tolist())
+        low, high = map(Counter[float], np.sort(unit, axis=1).round(9).T.tolist())
         edges += [*(low - high), *(high - low)]
     return np.unique(np.clip(edges, 0, 1))
 

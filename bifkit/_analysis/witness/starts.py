@@ -72,7 +72,7 @@ def starts(findings: Findings, p: np.ndarray, seed: int) -> Iterator[Start]:
     """The model's start, states beside the unstable equilibria, and others across the box.
 
     In the plane, runs backward in time then find the cycles that repel."""
-    frame, equilibria = findings.frame, []
+    frame, equilibria = findings.frame, list[tuple[Germ, np.ndarray]]()
     planar = frame.size == 2 and not (frame.field.delay_count or frame.field.forced)
     spread = scattered(frame, 9 if frame.field.forced else 5, seed)[:-1]
     yield Start(nudged(frame, spread[0]))
