@@ -13,18 +13,18 @@ from bifkit import _runtime, _settings, _version  # noqa: F401  (the first sets 
 # Each name is imported on first use, so that a program pays only for what it needs.
 if _typing.TYPE_CHECKING:
     from bifkit._analysis.attractor import attractor  # noqa: F401
-    from bifkit._analysis.basins import basins  # noqa: F401
-    from bifkit._analysis.continuation import continuation  # noqa: F401
-    from bifkit._analysis.diagram import diagram  # noqa: F401
+    from bifkit._analysis.basins.basins import basins  # noqa: F401
+    from bifkit._analysis.continuation.continuation import continuation  # noqa: F401
+    from bifkit._analysis.diagram.diagram import diagram  # noqa: F401
     from bifkit._analysis.dulac import dulac  # noqa: F401
     from bifkit._analysis.equilibria import equilibria  # noqa: F401
     from bifkit._analysis.sensitivity import sensitivity  # noqa: F401
     from bifkit._analysis.simulate import simulate  # noqa: F401
-    from bifkit._analysis.sweep import sweep  # noqa: F401
-    from bifkit._analysis.transients import transients  # noqa: F401
+    from bifkit._analysis.sweep.sweep import sweep  # noqa: F401
+    from bifkit._analysis.transients.transients import transients  # noqa: F401
     from bifkit._errors import BifkitError, BifkitWarning  # noqa: F401
     from bifkit._model.examples import example  # noqa: F401
-    from bifkit._model.files import load_model  # noqa: F401
+    from bifkit._model.formats.files import load_model  # noqa: F401
     from bifkit._model.model import Model  # noqa: F401
     from bifkit._options import Options  # noqa: F401
     from bifkit._plot.plot import plot  # noqa: F401
@@ -37,22 +37,22 @@ _HOMES = {
     "Model": "_model.model",
     "Options": "_options",
     "attractor": "_analysis.attractor",
-    "basins": "_analysis.basins",
-    "continuation": "_analysis.continuation",
-    "diagram": "_analysis.diagram",
+    "basins": "_analysis.basins.basins",
+    "continuation": "_analysis.continuation.continuation",
+    "diagram": "_analysis.diagram.diagram",
     "dulac": "_analysis.dulac",
     "equilibria": "_analysis.equilibria",
     "example": "_model.examples",
     "load": "_results.files",
-    "load_model": "_model.files",
+    "load_model": "_model.formats.files",
     "plot": "_plot.plot",
     "point": "_results.tables",
     "save": "_results.files",
     "sensitivity": "_analysis.sensitivity",
     "simulate": "_analysis.simulate",
     "special_points": "_results.tables",
-    "sweep": "_analysis.sweep",
-    "transients": "_analysis.transients",
+    "sweep": "_analysis.sweep.sweep",
+    "transients": "_analysis.transients.transients",
 }
 __all__ = list(_HOMES)
 __version__ = _version.VERSION

@@ -42,7 +42,9 @@ LAYERS = [
     {"_cli", "_plot"},
     {"_analysis"},
     {"_results"},
-    {"_systems", "_integrate", "_batch", "_proofs"},
+    {"_curves", "_proofs"},
+    {"_dynamics"},
+    {"_integrate"},
     {"_engine"},
     {"_model"},
 ]
@@ -66,11 +68,11 @@ def test_imports_point_down_the_layers():
     package = Path(bk.__file__).parent
     depth = {name: k for k, layer in enumerate(LAYERS) for name in layer}
     upward = []
-    for file in package.glob("*/*.py"):
+    for file in package.glob("*/**/*.py"):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("bifkit."):
                 target = node.module.split(".")[1]
-                if depth.get(target, len(LAYERS)) < depth[file.parent.name]:
+                if depth.get(target, len(LAYERS)) < depth[file.relative_to(package).parts[0]]:
                     upward.append((file.name, node.module))
     assert upward == []
 

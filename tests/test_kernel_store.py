@@ -50,7 +50,7 @@ def run(name):
     _runtime.kernel(field, name, lambda: lambda x: x + 1, store=True)(np.ones(1))
     print(len(list(Path("cache").rglob("*.alias"))))
 run("before")
-with open("bifkit/_batch/lanes.py", "a") as file:
+with open("bifkit/_engine/lanes.py", "a") as file:
     file.write("# upgraded")
 run("after")
 print(_sources.BUILD)

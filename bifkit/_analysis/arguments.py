@@ -17,7 +17,7 @@ _MOST_VALUES = 100_000
 
 def checked_model(model: object) -> Model:
     if not isinstance(model, Model):
-        raise BifkitError(f"the first argument must be a bifkit.Model, not {type(model).__name__}")
+        raise BifkitError(f"this analysis needs a bifkit.Model first, not {type(model).__name__}")
     return model
 
 
@@ -70,8 +70,7 @@ def check_corners(model: Model, ranges: Ranges) -> None:
     for corner in np.ndindex(*[2] * len(ranges)):
         values = {name: ends[k] for (name, ends), k in zip(ranges.items(), corner, strict=True)}
         p = np.array([values.get(name, value) for name, value in model.parameters.items()])
-        if not (field.delay_values(p) >= 0).all():
-            check_delays(model.with_parameters(**values))
+        check_delays(field, p)
         if field.periodic and not 0 < (period := field.period_value(p)) < np.inf:
             place = ", ".join(f"{name} = {value:g}" for name, value in values.items())
             raise BifkitError(f"the forcing period is {period:g} at {place}; it must be positive")

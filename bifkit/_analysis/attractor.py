@@ -7,14 +7,16 @@ import numpy as np
 import xarray as xr
 
 from bifkit._analysis.arguments import checked_model
-from bifkit._analysis.motion import Motion, Start, checked_start, motion_from
-from bifkit._analysis.pullback import pull_back
-from bifkit._analysis.settling import Limit, settle
 from bifkit._budget import OutOfTime, budget
+from bifkit._dynamics.limits.exponents import settle
+from bifkit._dynamics.limits.pullback import pull_back
+from bifkit._dynamics.limits.settling import Limit
+from bifkit._dynamics.motion import Motion, Start, checked_start, motion_from
 from bifkit._integrate.path import Path
 from bifkit._integrate.tangent import bump
 from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
+from bifkit._remarks import Doubt
 from bifkit._results.metadata import attributes
 
 _SAMPLE_STEPS = 8000
@@ -35,7 +37,7 @@ def attractor(
     model, options = checked_model(model), checked_options(options)
     given = checked_start(model, start, 0.0)
     motion = motion_from(model, given(0.0) if callable(given) else given, options.time_tolerance)
-    kept = motion.kept
+    kept = motion.space.kept
     initial: Any = (lambda time: given(time)[kept]) if callable(given) else given[kept]
     with budget(options.max_seconds):
         limit = _settled_in_time(motion, initial)
@@ -55,7 +57,7 @@ def attractor(
         "states_max": ("state", high),
         "lyapunov_exponents": ("mode", exponents),
         "lyapunov_error": ("mode", errors),
-        "orbit": (("time", "state"), motion.expand(orbit)),
+        "orbit": (("time", "state"), motion.space.expand(orbit)),
     }
     return xr.Dataset(
         variables | evidence,
@@ -70,7 +72,7 @@ def _settled_in_time(motion: Motion, start: Any) -> Limit:
     except OutOfTime:
         run = motion.run(start)
         path = run.advance(np.inf, _SAMPLE_STEPS // 8)
-        doubt = "the attractor is undecided: the time (max_seconds) ran out"
+        doubt = Doubt.RUN_OUT_OF_TIME()
         return Limit(
             "undecided", path, np.zeros(run.v.size, bool), path.states[-1], doubts=(doubt,)
         )
@@ -99,17 +101,19 @@ def _spectrum(limit: Limit, size: int, laws: int) -> tuple[np.ndarray, np.ndarra
 def statistics(motion: Motion, limit: Limit) -> np.ndarray:
     """The mean, the least and the greatest value of each state."""
     if limit.kind == "equilibrium":
-        return np.tile(motion.expand(limit.state), (3, 1))
+        return np.tile(motion.space.expand(limit.state), (3, 1))
     if limit.kind in ("escape", "undecided"):
-        return np.full((3, motion.expand(limit.state).size), np.nan)
+        return np.full((3, motion.space.expand(limit.state).size), np.nan)
     times, weights, states = limit.path.quadrature()
     if limit.kind in ("torus", "almost periodic"):
         weights = weights * bump((times - times[0]) / (times[-1] - times[0]))
-    mean = motion.expand(np.where(limit.faded, 0.0, weights @ states / weights.sum()))
+    mean = motion.space.expand(np.where(limit.faded, 0.0, weights @ states / weights.sum()))
     extremes = np.zeros((2, mean.size))
     if mean.size > limit.state.size:
         parts = max(1, 100_000 // len(limit.path.times))
-        fine = motion.expand(np.where(limit.faded, 0.0, limit.path.at(limit.path.finer(parts))))
+        fine = motion.space.expand(
+            np.where(limit.faded, 0.0, limit.path.at(limit.path.finer(parts)))
+        )
         extremes = np.stack([fine.min(axis=0), fine.max(axis=0)])
-    extremes[:, motion.kept] = np.where(limit.faded, 0.0, limit.path.extremes())
+    extremes[:, motion.space.kept] = np.where(limit.faded, 0.0, limit.path.extremes())
     return np.vstack([mean, extremes])

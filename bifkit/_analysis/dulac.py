@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from bifkit._errors import BifkitError
 from bifkit._model import checks
-from bifkit._model.expression import Lagged, Name, Node, walk
 from bifkit._model.model import Model
-from bifkit._model.resolve import Scope, entry
+from bifkit._model.text.expression import Lagged, Name, Node, walk
+from bifkit._model.text.resolve import Scope, entry
 from bifkit._proofs.limits import Clock, OutOfReach, OutOfTime
 from bifkit._proofs.result import DulacResult
 

@@ -4,19 +4,19 @@ import numpy as np
 import xarray as xr
 
 from bifkit._analysis.arguments import check_time, checked_model
-from bifkit._analysis.audit import doubts
-from bifkit._analysis.domain import search_box
+from bifkit._analysis.diagram.audit import doubts
+from bifkit._analysis.domain.box import search_box
 from bifkit._budget import budget, unhurried
+from bifkit._curves.steady.equilibrium import Equilibria
+from bifkit._dynamics.derivatives import linearise, steady
+from bifkit._dynamics.overflow import overflow_doubts
+from bifkit._dynamics.roots import all_roots
+from bifkit._dynamics.state_space import make_space
 from bifkit._engine.curve import Branch
 from bifkit._engine.rows import UNTAGGED, Rows
 from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
-from bifkit._results.builder import dataset
-from bifkit._systems.derivatives import linearise, steady
-from bifkit._systems.equilibrium import Equilibria
-from bifkit._systems.frame import make_frame
-from bifkit._systems.overflow import overflow_doubts
-from bifkit._systems.roots import all_roots
+from bifkit._results.dataset import dataset
 
 
 def equilibria(model: Model, *, options: Options | None = None) -> xr.Dataset:
@@ -31,20 +31,20 @@ def equilibria(model: Model, *, options: Options | None = None) -> xr.Dataset:
     check_time(model, periodic_is_fine=False)
     with budget(options.max_seconds):
         with unhurried():
-            frame = make_frame(model, options, search_box(model, options), {})
-        roots, warnings = all_roots(frame, frame.values)
+            space = make_space(model, options, search_box(model, options), {})
+        roots, warnings = all_roots(space, space.values)
     count, branches = len(roots.v), []
     if count:
-        blocks = linearise(frame, steady(frame, roots.v), roots.p).blocks
+        blocks = linearise(space, steady(space, roots.v), roots.p).blocks
         payload, zeros = blocks.transpose(0, 2, 1, 3).reshape(count, -1), np.zeros(count)
         tags = np.full(count, UNTAGGED)
         rows = Rows(roots.v, 0 * roots.v, payload, roots.p, zeros, zeros, np.arange(count), tags)
-        curve = Equilibria(frame)
+        curve = Equilibria(space)
         curve.measure(rows)
         # Newton's method finds a multiple root only roughly, and its zero eigenvalue with it.
         nearest = np.nan_to_num(np.abs(rows.spectrum), nan=np.inf).argmin(axis=1)
         rows.signs[roots.degenerate, nearest[roots.degenerate]] = 0
         branches.append(Branch(curve, rows, [], many=True))
     return dataset(
-        "equilibria", frame, branches, [*warnings, *overflow_doubts(frame), *doubts(branches)]
+        "equilibria", space, branches, [*warnings, *overflow_doubts(space), *doubts(branches)]
     )

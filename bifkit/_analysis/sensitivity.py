@@ -7,65 +7,64 @@ import pandas as pd
 import xarray as xr
 
 from bifkit._analysis.arguments import checked_model
-from bifkit._analysis.curve_search import LEAVING, LOCAL, CurveSearch
-from bifkit._analysis.domain import box_around
-from bifkit._analysis.findings import Findings
-from bifkit._analysis.lines import at_unit
-from bifkit._analysis.restart import curve_through
-from bifkit._analysis.starts import Start, read_start
+from bifkit._analysis.continuation.restart import curve_through
+from bifkit._analysis.continuation.starts import Start, read_start
+from bifkit._analysis.diagram.builder import DiagramBuilder
+from bifkit._analysis.diagram.plane.curve_search import LEAVING, LOCAL, CurveSearch
+from bifkit._analysis.domain.box import box_around
+from bifkit._curves.steady.codim1 import BranchPoints
+from bifkit._dynamics.state_space import StateSpace, make_space
 from bifkit._errors import BifkitError
 from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
 from bifkit._results.metadata import record
-from bifkit._systems.frame import Frame, make_frame
-from bifkit._systems.local_curves import BranchPoints
 
 _WINDOW = 0.05  # of the ranges, around a point of codimension two
 _STENCIL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
 
 
-def _slope(frame: Frame, start: Start, own: int, other: int) -> float:
+def _slope(space: StateSpace, start: Start, own: int, other: int) -> float:
     """The tangent of the point's curve in the plane of the free parameter `own` and another."""
-    value = frame.values[other]
+    value = space.values[other]
     ends = sorted((0.5 * value, 1.5 * value)) if value else (-1.0, 1.0)
-    plane = frame.over({frame.free[own]: frame.ranges[:, own], other: ends})
+    plane = space.over({space.free[own]: space.ranges[:, own], other: ends})
     begun = curve_through(plane, start, 1)
     if begun is None:
         return np.nan
     curve, rows = begun
     if isinstance(curve, BranchPoints) and abs(rows.tangent[0, curve.system.active - 1]) > 1e-7:
         return np.nan
-    tangent = rows.tangent[0, :2] * np.where(plane.log_free, frame.values[list(plane.free)], 1.0)
+    tangent = rows.tangent[0, :2] * np.where(plane.log_free, space.values[list(plane.free)], 1.0)
     return tangent[0] / tangent[1]
 
 
-def _relocated(frame: Frame, start: Start, values: np.ndarray) -> np.ndarray:
+def _relocated(space: StateSpace, start: Start, values: np.ndarray) -> np.ndarray:
     """The free parameters of a point of codimension two, at other values of the rest."""
-    centre, v = frame.unit(frame.free_of(frame.values)), start.working(frame)
-    ends = at_unit(frame, centre + _WINDOW * np.array([[-1.0], [1.1]]))
-    findings = Findings(frame.over({index: ends[:, index] for index in frame.free}, values))
-    CurveSearch(findings, tuple(LOCAL)).from_lines_around(v, values, 0.2, False)
+    centre, v = space.unit(space.free_of(space.values)), start.working(space)
+    ends = space.at_shares(centre + _WINDOW * np.array([[-1.0], [1.1]]))
+    builder = DiagramBuilder(space.over({index: ends[:, index] for index in space.free}, values))
+    CurveSearch(builder, tuple(LOCAL)).from_lines_around(v, values, 0.2, False)
     found = []
-    for branch in findings.branches:
+    for branch in builder.branches:
         for row, special in branch.points(start.type):
             x, state = branch.rows.x[row, :2], branch.curve.state(branch.rows)[row]
-            gaps = np.append(frame.warped(state) - frame.warped(v), frame.unit(x) - centre)
+            gaps = np.append(space.warped(state) - space.warped(v), space.unit(x) - centre)
             found.append([np.abs(gaps).max(), np.max(special.error), *x])
     table = np.reshape(found, (-1, 4))
     # Several curves may hold the point. The most accurate copy counts.
     copies = table[table[:, 0] < min(table[:, 0].min(initial=1.0) + 1e-5, _WINDOW)]
     if not len(copies):
         return np.full(2, np.nan)
-    return frame.parameters(values, copies[[copies[:, 1].argmin()], 2:])[0, list(frame.free)]
+    return space.parameters(values, copies[[copies[:, 1].argmin()], 2:])[0, list(space.free)]
 
 
-def _movement(frame: Frame, start: Start, other: int) -> np.ndarray:
-    pick = np.eye(len(frame.values))[other]
-    for step in (abs(frame.values[other]) or 1.0) * np.array([1e-3, 1e-4]):
+def _movement(space: StateSpace, start: Start, other: int) -> np.ndarray:
+    pick = np.eye(len(space.values))[other]
+    for step in (abs(space.values[other]) or 1.0) * np.array([1e-3, 1e-4]):
         total = np.zeros(2)
         for offset, weight in _STENCIL.items():
             if np.isfinite(total).all():
-                total += weight * _relocated(frame, start, frame.values + offset * step * pick)
+                total += weight * _relocated(space, start, space.values + offset * step * pick)
         if np.isfinite(total).all():
             break
     return total / step
@@ -95,13 +94,13 @@ def sensitivity(model: Model, point: xr.Dataset, *, options: Options | None = No
         start, model=start.model if model.domain else start.model.replace(domain=domain)
     )
     box = box_around(start.model, start.path)
-    frame = make_frame(start.model, options, box, ranges, start.state, tuple(model.parameters))
-    others = [k for k in range(len(model.parameters)) if k not in frame.free]
+    space = make_space(start.model, options, box, ranges, start.state, tuple(model.parameters))
+    others = [k for k in range(len(model.parameters)) if k not in space.free]
     with np.errstate(all="ignore"):
         if start.type in LEAVING:
-            table = [_movement(frame, start, other) for other in others]
+            table = [_movement(space, start, other) for other in others]
         else:
             owns = range(len(ranges))
-            table = [np.array([_slope(frame, start, own, k) for own in owns]) for k in others]
+            table = [np.array([_slope(space, start, own, k) for own in owns]) for k in others]
     index = pd.Index([list(model.parameters)[k] for k in others], name="parameter")
     return pd.DataFrame(np.reshape(table, (len(others), len(ranges))), index, list(ranges))

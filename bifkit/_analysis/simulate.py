@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from bifkit._analysis.arguments import checked_model
-from bifkit._analysis.motion import Start, checked_start, motion_of, natural_sizes
 from bifkit._budget import budget, is_spent
+from bifkit._dynamics.motion import Start, checked_start, motion_of, natural_sizes
 from bifkit._errors import BifkitError
 from bifkit._integrate.flow import Trajectory
 from bifkit._model.model import Model

@@ -13,7 +13,7 @@ from bifkit._cli.outputs import Outputs
 from bifkit._errors import BifkitError, Interrupted, warn_all
 from bifkit._model.examples import example_names, example_summary
 from bifkit._model.model import Model
-from bifkit._results.metadata import record, unannounced
+from bifkit._results.metadata import MEASURES, record, unannounced
 
 _MOST_WORKERS = 1024
 _CONNECTION_SECONDS = 10
@@ -23,7 +23,6 @@ _LOOPBACK = {
     "dashboard_address": None,
     "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
 }
-_MEASURES = ("period", "frequency", "lyapunov_coefficient")
 
 
 class _Run:
@@ -89,7 +88,7 @@ def _executor(arguments: Namespace) -> Iterator[Any]:
 
 
 def diagram(arguments: Namespace) -> None:
-    run = _Run(arguments, _MEASURES)
+    run = _Run(arguments, MEASURES)
     over = values.ranges("--over", arguments.over, run.model._parameter_name)
     if not over:
         names = ", ".join(list(run.model.parameters)[:12]) or "none"

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bifkit._remarks import SUMMARY_BEGINS, End
 from bifkit._results.metadata import record
 from bifkit._results.tables import special_points, varied_parameters
-from bifkit._results.witnesses import SUMMARY
-from bifkit._systems.problem import SAMPLED
 
 _MOST_STATES = 4
 
@@ -48,7 +47,7 @@ def _regimes(result: xr.Dataset) -> list[str]:
 
 def _attractors(result: xr.Dataset) -> list[str]:
     for note in record(result, "notes", []):
-        if note.startswith(SUMMARY):
+        if note.startswith(SUMMARY_BEGINS):
             title, stretches = note.rsplit(": ", 1)
             return ["", f"{title}:", *(f"  {each}" for each in stretches.split("; "))]
     return []
@@ -57,7 +56,7 @@ def _attractors(result: xr.Dataset) -> list[str]:
 def diagram(result: xr.Dataset) -> str:
     points, free = special_points(result), varied_parameters(result)
     firsts = np.unique(result["branch"].values, return_index=True)[1]
-    sampled = "stop" in result and result["stop"].values[firsts] == SAMPLED
+    sampled = "stop" in result and result["stop"].values[firsts] == End.SAMPLED.value
     counts = Counter(np.where(sampled, "sampled cycles", result["kind"].values[firsts]).tolist())
     found = ", ".join(f"{count} {kind}" for kind, count in counts.items()) or "none"
     lines = [f"{'curves' if len(free) == 2 else 'branches'}: {found}", ""]
@@ -110,7 +109,7 @@ def transients(episodes: pd.DataFrame) -> str:
 
 def notes(result: xr.Dataset) -> list[str]:
     """The stated limits of a result, and the domain if bifkit chose it."""
-    lines = [f"note: {x}" for x in record(result, "notes", []) if not x.startswith(SUMMARY)]
+    lines = [f"note: {x}" for x in record(result, "notes", []) if not x.startswith(SUMMARY_BEGINS)]
     given, searched = record(result, "model").get("domain") or {}, record(result, "domain") or {}
     chosen = [f"{k}={low:.6g}:{high:.6g}" for k, (low, high) in searched.items() if k not in given]
     if chosen:

@@ -12,7 +12,7 @@ import numpy as np
 
 from bifkit._errors import BifkitError, unknown_name
 from bifkit._model.examples import example, example_names
-from bifkit._model.files import load_model
+from bifkit._model.formats.files import load_model
 from bifkit._model.model import Model
 from bifkit._options import Options
 

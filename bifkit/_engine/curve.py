@@ -1,6 +1,7 @@
 """What the engine needs to know of a kind of curve, and a followed branch of one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
@@ -122,6 +123,16 @@ class Branch:
     def tag(self, index: int, special: Special) -> None:
         self.rows.tag[index] = len(self.specials)
         self.specials.append(special)
+
+    def ends_with(self, *reasons: str) -> list[int]:
+        """The rows at which a single branch ends for one of these reasons."""
+        pairs = zip((0, len(self.rows) - 1), self.ends, strict=True)
+        return [row for row, end in pairs if end in reasons]
+
+    def excuse(self, explained: Callable[[Rows], np.ndarray]) -> None:
+        """Drop these changes of stability from the unexplained ones."""
+        left = [rows[~explained(rows)] for rows in self.unexplained]
+        self.unexplained = [rows for rows in left if len(rows)]
 
     def points(self, *types: str) -> list[tuple[int, Special]]:
         """The rows of these types (by default, of any), with what they are."""

@@ -4,7 +4,11 @@ Small systems are solved by plain loops, which XLA can fuse with the code around
 matrix product or LAPACK call, and run on any device.
 """
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 SMALL = 28
@@ -104,3 +108,7 @@ def solve_bordered(
     right = jnp.stack([jnp.append(-value, 0.0), last * 1.0], axis=1)
     solution = solve_scaled(jnp.concatenate([jacobian, border[None]]), right, weights)
     return solution[:, 0], solution[:, 1]
+
+
+def with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 1))(np.eye(len(x)))

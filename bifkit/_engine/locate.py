@@ -79,14 +79,9 @@ def locate(
     usable = np.flatnonzero(changes.any(axis=1))
     which, steps, flat = failed[usable], 4 * usable + changes[usable].argmax(axis=1), values.ravel()
     if usable.size:
-        located.rows[which], located.error[which], located.genuine[which] = locate(
-            *(curve, four, steps, lambda found, k: value(found, which[k])),
-            *(
-                (flat[steps], flat[steps + 1]),
-                np.broadcast_to(singular, len(at))[which],
-                retries - 1,
-            ),
-        )
+        ends, hard = (flat[steps], flat[steps + 1]), np.broadcast_to(singular, len(at))[which]
+        again = locate(curve, four, steps, lambda x, k: value(x, which[k]), ends, hard, retries - 1)
+        located.rows[which], located.error[which], located.genuine[which] = again
     return located
 
 
@@ -148,12 +143,8 @@ def _solve(
         found, doubt, good = _interpolate(curve, rows, at, value, pending, root[pending], reach)
         good &= ~finished[pending] | (doubt < error[pending]).all(axis=1)
         done = pending[good]
-        best[done], error[done], genuine[done], finished[done] = (
-            found[good],
-            doubt[good],
-            True,
-            True,
-        )
+        best[done], error[done] = found[good], doubt[good]
+        genuine[done] = finished[done] = True
         root[done] = (found.arc[good] - rows.arc[at[done]]) / length[done]
         # A rough result gets one try with a narrower stencil.
         rough = (width == 1) & (error[pending] > 1e-11 * spread[pending]).any(axis=1)

@@ -50,10 +50,8 @@ def _held(branch: Branch, unknown: int, at: np.ndarray, targets: np.ndarray) -> 
     guess, direction, fraction = _guesses(rows, unknown, at, targets)
     guess[:, unknown], normal = targets, np.zeros_like(guess)
     normal[:, unknown] = np.sign(high - low)
-    found, weights = (
-        curve.probe(guess, normal, rows.constants[at]),
-        curve.weights(guess, rows.constants[at]),
-    )
+    found = curve.probe(guess, normal, rows.constants[at])
+    weights = curve.weights(guess, rows.constants[at])
     near = np.linalg.norm(weights * (found.x - guess), axis=1) < 0.02 * length
     near &= cosines(weights * found.tangent, weights * direction) > 0.995
     found.arc, found.piece = rows.arc[at] + fraction * length, rows.piece[at]

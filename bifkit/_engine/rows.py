@@ -107,12 +107,6 @@ def widened(array: np.ndarray, width: int, filling: Any = 0) -> np.ndarray:
 def concatenate(parts: Sequence[Rows]) -> Rows:
     if len(parts) == 1:
         return parts[0]
-    columns = [[getattr(part, name) for part in parts] for name in _NAMES]
-    return Rows(
-        *(
-            _UNSET
-            if any(a is None for a in arrays)
-            else np.concatenate(_equally_wide(name, arrays))
-            for name, arrays in zip(_NAMES, columns, strict=True)
-        )
-    )
+    columns = {name: [getattr(part, name) for part in parts] for name in _NAMES}
+    known = {name: each for name, each in columns.items() if all(a is not None for a in each)}
+    return Rows(**{name: np.concatenate(_equally_wide(name, each)) for name, each in known.items()})

@@ -1,4 +1,4 @@
-"""The coordinates in which states are integrated: v = u/scale, or v = log(u/scale)."""
+"""The coordinates in which states are computed: v = u/scale, or v = log(u/scale)."""
 
 from typing import Any, NamedTuple
 
@@ -8,11 +8,26 @@ from jax import Array
 
 # Below e^FLOOR, a population's growth per head is taken at that size, where it cannot underflow.
 FLOOR = -300.0
+LOWEST_LOG = -650.0  # stands for zero along a curve, and leaves room for products in float64
 # The logarithm that stands for a population which has reached zero in finite time.
 EXTINCT = -1e305
 # The absolute tolerance of a state that is not logarithmic, as a share of its scale.
 ABSOLUTE = 1e-3
 EPSILON = float(np.finfo(float).eps)
+
+
+def inward(u: Any, log: np.ndarray, scale: Any = 1.0, lowest: float = LOWEST_LOG) -> np.ndarray:
+    if not log.any():
+        return np.divide(u, scale)
+    with np.errstate(all="ignore"):
+        return np.where(log, np.maximum(np.log(u) - np.log(scale), lowest), np.divide(u, scale))
+
+
+def outward(v: np.ndarray, log: np.ndarray, scale: Any = 1.0) -> np.ndarray:
+    if not log.any():
+        return v * scale
+    with np.errstate(all="ignore"):
+        return np.where(log, np.exp(v + np.log(scale)), v * scale)
 
 
 class Coordinates(NamedTuple):
@@ -22,14 +37,10 @@ class Coordinates(NamedTuple):
     scale: Any
 
     def inward(self, u: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.where(self.log, np.log(u) - np.log(self.scale), u / self.scale)
+        return inward(u, self.log, self.scale, -np.inf)
 
     def outward(self, v: np.ndarray) -> np.ndarray:
-        if not self.log.any():
-            return v * self.scale
-        with np.errstate(all="ignore"):
-            return np.where(self.log, np.exp(v + np.log(self.scale)), v * self.scale)
+        return outward(v, self.log, self.scale)
 
     def state(self, v: Array) -> Array:
         """`outward` in JAX, for the right-hand side."""

@@ -18,7 +18,12 @@ _WORTH = 200_000  # explicit steps that take about as long as compiling the stif
 
 
 class Trajectory:
-    """A run that can be continued. See `flow` for the arguments."""
+    """A run that can be continued, from a state or (with delays) a function of the time t <= t0.
+
+    Without delays, time may run backward. States in the mask `log` that start positive are
+    integrated in their logarithm. `scale` is each state's typical size: it sets the absolute
+    tolerance, and a state beyond `escape` times it (and times its start) has escaped.
+    """
 
     def __init__(
         self,
@@ -94,7 +99,7 @@ class Trajectory:
             capacity *= 8
         times, pieces = np.empty(capacity + 1), np.empty((capacity, DEGREE + 1, self.v.size))
         times[: kept + 1], pieces[:kept] = self._times, self._pieces
-        problem = loop.Problem(
+        problem = loop.InitialValues(
             self.p, self.coordinates, self.tolerance, self.floor, self._bound,
             self._stops(end), 1.0 if end > self.t else -1.0, self.origin,
         )  # fmt: skip
@@ -144,11 +149,8 @@ class Trajectory:
         elif stiff_share > 0.5:
             needed = abs(end - self.t) / abs(path.times[-1] - path.times[0]) * len(path.pieces)
             recent = self.coordinates.outward(path.points[-32:]) / self.coordinates.scale
-            noise = (
-                30
-                * self.tolerance
-                * (np.where(self.coordinates.log, ABSOLUTE, self.floor) + np.abs(recent[-1]))
-            )
+            floor = np.where(self.coordinates.log, ABSOLUTE, self.floor)
+            noise = 30 * self.tolerance * (floor + np.abs(recent[-1]))
             moving = (np.ptp(recent, axis=0) > noise).any()
             worth = min(needed, budget) > _WORTH / (1 + self.v.size / 10)
             self.stiff = bool(self._was_stiff or worth or (moving and needed > budget))
@@ -182,28 +184,3 @@ class Trajectory:
     def advance(self, duration: float, max_steps: int) -> Path:
         end = float(np.clip(self.t + duration, -_LARGEST, _LARGEST))
         return joined(list(self.chunks(end, max_steps)))
-
-
-def flow(
-    field: Field,
-    p: np.ndarray,
-    start: np.ndarray | History,
-    duration: float,
-    *,
-    log: np.ndarray,
-    scale: np.ndarray,
-    tolerance: float,
-    max_steps: int,
-    t0: float = 0.0,
-    escape: np.ndarray | float = np.inf,
-) -> Path:
-    """The trajectory from `start`, a state or (with delays) a function of the time t <= t0.
-
-    Without delays, `duration` may be negative. States in the mask `log` that start positive are
-    integrated in their logarithm. `scale` is each state's typical size: it sets the absolute
-    tolerance, and a state beyond `escape` times it (and times its start) has escaped.
-    """
-    run = Trajectory(
-        field, p, start, log=log, scale=scale, tolerance=tolerance, t0=t0, escape=escape
-    )
-    return run.advance(duration, max_steps)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from bifkit import _runtime
 from bifkit._engine.linear import put, take
 from bifkit._integrate.coordinates import EPSILON, Coordinates
+from bifkit._integrate.path import horner
 from bifkit._integrate.steppers import DEGREE, explicit_step, step_factor, stiff_step
 from bifkit._model.field import Field
 
@@ -17,7 +18,7 @@ RUNNING, ESCAPED, FAILED = 0, 1, 2
 _ITERATIONS = 8
 
 
-class Problem(NamedTuple):
+class InitialValues(NamedTuple):
     p: Any
     coordinates: Coordinates
     tolerance: Any
@@ -55,14 +56,7 @@ def between(time: Array, low: Array, high: Array, reach: Array | float = 0.0) ->
     return time + lax.stop_gradient(jnp.clip(time, low + margin, high - margin) - time)
 
 
-def _horner(piece: Array, share: Array | float) -> Array:
-    value = piece[DEGREE]
-    for power in range(DEGREE - 1, -1, -1):
-        value = value * share + piece[power]
-    return value
-
-
-def _past(problem: Problem, carry: _Carry, h: Array, when: Array) -> Array:
+def _past(problem: InitialValues, carry: _Carry, h: Array, when: Array) -> Array:
     """The state at the time `when`, by bisection in the stored steps."""
     times, pieces, count = carry.progress[:3]
 
@@ -75,7 +69,7 @@ def _past(problem: Problem, carry: _Carry, h: Array, when: Array) -> Array:
     ahead = when > carry.t
     start = jnp.where(ahead, carry.t, take(times, index))
     width = jnp.where(ahead, h, take(times, index + 1) - start)
-    v = _horner(jnp.where(ahead, carry.guess, take(pieces, index)), (when - start) / width)
+    v = horner(jnp.where(ahead, carry.guess, take(pieces, index)), (when - start) / width)[0]
     log, scale = problem.coordinates
     return Coordinates(log & (start >= problem.origin), scale).state(v)
 
@@ -86,7 +80,7 @@ def _continued(piece: Array, ratio: Array) -> Array:
     return jnp.stack([piece.sum(0), slope * ratio, *[0 * piece[0]] * (DEGREE - 1)])
 
 
-def _attempt(field: Field, stiff: bool, problem: Problem, carry: _Carry) -> _Carry:
+def _attempt(field: Field, stiff: bool, problem: InitialValues, carry: _Carry) -> _Carry:
     """Try one step, and accept it if its error is small.
 
     If a delay is shorter than the step, the step reads its own interpolant. It is then repeated
@@ -122,7 +116,7 @@ def _attempt(field: Field, stiff: bool, problem: Problem, carry: _Carry) -> _Car
     iteration, guess = carry.iteration, carry.guess
     if field.delay_count:
         change = step.piece - guess
-        moved = jnp.max((jnp.abs(change.sum(0)) + jnp.abs(_horner(change, 0.5))) / allowed)
+        moved = jnp.max((jnp.abs(change.sum(0)) + jnp.abs(horner(change, 0.5)[0])) / allowed)
         settled = ~jnp.any((delays > 0) & (delays < h)) | (moved <= 1)
         repeat = ~settled & (iteration < _ITERATIONS) & (moved < np.inf)
         accepted &= settled
@@ -166,7 +160,7 @@ def _attempt(field: Field, stiff: bool, problem: Problem, carry: _Carry) -> _Car
 def step_loop(field: Field, stiff: bool) -> Callable[..., Progress]:
     """The kernel (problem, progress, limit): step until `count` is `limit`, or to the last stop."""
 
-    def run(problem: Problem, progress: Progress, limit: Array) -> Progress:
+    def run(problem: InitialValues, progress: Progress, limit: Array) -> Progress:
         def unfinished(carry: _Carry) -> Array:
             room = (carry.progress.count < limit) & (carry.t != problem.stops[-1])
             return room & (carry.progress.status == RUNNING)

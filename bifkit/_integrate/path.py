@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from bifkit._integrate.coordinates import Coordinates
 
@@ -82,12 +84,17 @@ class Path:
         return np.append(inner, self.times[-1])
 
 
+def horner(powers: Any, share: Any) -> tuple[Any, Any]:
+    """The value and the slope of Σ powers[k] θ^k, in NumPy or JAX."""
+    value, slope = powers[-1], 0.0
+    for power in powers[-2::-1]:
+        value, slope = value * share + power, slope * share + value
+    return value, slope
+
+
 def along(pieces: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Polynomials [..., k, n] at the places `share` [...]."""
-    value = pieces[..., -1, :]
-    for power in range(pieces.shape[-2] - 2, -1, -1):
-        value = value * np.asarray(share)[..., None] + pieces[..., power, :]
-    return value
+    return polyval(np.asarray(share)[..., None], np.moveaxis(pieces, -2, 0), tensor=False)
 
 
 def joined(paths: list[Path]) -> Path:

@@ -6,12 +6,11 @@ A state has the shape [n]. In `lanes_step` it is [n, lanes], and `t` and `h` are
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bifkit._engine.linear import product, put, solve, take
+from bifkit._engine.linear import product, put, solve, take, with_jacobian
 
 Rate = Callable[[Array, Array], Array]
 DEGREE = 4
@@ -159,9 +158,7 @@ def stiff_step(rate: Rate, t: Array, v: Array, h: Array) -> Step:
     (I/γ - hJ) k_i = h g(t + c_i h, v + Σ a_ij k_j) + Σ C_ij k_j + h² d_i ∂g/∂t.
     """
     size = len(v)
-    slopes, first = jax.jacfwd(lambda z: (rate(z[size], z[:size]),) * 2, has_aux=True)(
-        jnp.append(v, t)
-    )
+    first, slopes = with_jacobian(lambda z: rate(z[size], z[:size]), jnp.append(v, t))
     slopes = h * jnp.where(jnp.isfinite(slopes), slopes, 0.0)
     inverse = solve(jnp.eye(size) / _GAMMA - slopes[:, :size], jnp.eye(size))
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bifkit._errors import BifkitError
-from bifkit._model.parser import NUMBER, comma_advice, excerpt, plain_numbers
-from bifkit._model.resolve import checked_name, entry
+from bifkit._model.text.parser import NUMBER, comma_advice, excerpt, plain_numbers
+from bifkit._model.text.resolve import checked_name, entry
 
 MAX_STATES = 2000
 

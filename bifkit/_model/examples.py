@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bifkit._errors import unknown_name
-from bifkit._model.files import load_model
+from bifkit._model.formats.files import load_model
 from bifkit._model.model import Model
 
 _FOLDER = Path(__file__).with_name("library")

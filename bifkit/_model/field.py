@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from bifkit._model.expression import (
+from bifkit._model.text.expression import (
     Call,
     Lagged,
     Name,
@@ -21,10 +21,10 @@ from bifkit._model.expression import (
     operands,
     walk,
 )
-from bifkit._model.kinks import switches
-from bifkit._model.parser import COMPARISONS
-from bifkit._model.program import Program
-from bifkit._model.resolve import Scope, entry
+from bifkit._model.text.kinks import switches
+from bifkit._model.text.parser import COMPARISONS
+from bifkit._model.text.program import Program
+from bifkit._model.text.resolve import Scope, entry
 
 REMEMBERED_FIELDS = 256
 Pairs = tuple[tuple[str, str], ...]

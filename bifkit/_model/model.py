@@ -11,10 +11,10 @@ import numpy as np
 from bifkit._errors import BifkitError, unknown_name
 from bifkit._model import checks
 from bifkit._model.field import Field, text_field
-from bifkit._model.function_field import FunctionField, Layout, shared, traced_field
-from bifkit._model.parser import plain
-from bifkit._model.pickling import imprint, restored_field
-from bifkit._model.resolve import entry
+from bifkit._model.functions.function_field import FunctionField, Layout, shared, traced_field
+from bifkit._model.functions.pickling import imprint, restored_field
+from bifkit._model.text.parser import plain
+from bifkit._model.text.resolve import entry
 from bifkit._model.timing import check_delays, check_period
 from bifkit._settings import with_own_settings
 
@@ -169,9 +169,9 @@ class Model:
             _values=values,
         )
         self._place(recipe.get("domain"), recipe.get("start"), recipe.get("log"))
-        check_delays(self)
+        check_delays(field, values)
         with entry("", "period"):
-            check_period(self)
+            check_period(self, values)
 
     def _place(self, domain: Any, start: Any, log: Any) -> None:
         """Check and set where to look."""

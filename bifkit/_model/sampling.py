@@ -1,13 +1,21 @@
 """Random points at which identities of a model are tested, whatever its units."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import Protocol
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from bifkit._model.model import Model
+from bifkit._model.field import Field
 
 _DECADES = np.array([0.3, 0.3, 1.0, 2.0, 4.0, 8.0, 12.0])
+
+
+class Placed(Protocol):
+    """What is needed of a model, which checks itself with these points as it is made."""
+
+    _field: Field
+    start: Mapping[str, float] | None
+    domain: Mapping[str, tuple[float, float]] | None
 
 
 def spread(random: np.random.Generator, count: int, *shape: int) -> np.ndarray:
@@ -21,10 +29,10 @@ def spread(random: np.random.Generator, count: int, *shape: int) -> np.ndarray:
     return np.where(negative, -sizes, sizes)
 
 
-def state_scales(model: "Model") -> np.ndarray:
+def state_scales(model: Placed) -> np.ndarray:
     """A typical size of each state, from the start or the domain, else 1."""
-    scales = np.ones(len(model.states))
-    for i, name in enumerate(model.states):
+    scales = np.ones(len(model._field.states))
+    for i, name in enumerate(model._field.states):
         if model.start and model.start[name]:
             scales[i] = model.start[name]
         elif model.domain and name in model.domain:
@@ -36,7 +44,7 @@ def state_scales(model: "Model") -> np.ndarray:
 
 
 def random_states(
-    model: "Model", random: np.random.Generator, count: int
+    model: Placed, random: np.random.Generator, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """States [count, n] and unrelated delayed states [count, d, n]."""
     field = model._field

@@ -1,47 +1,42 @@
 """Checks of a model's delays and forcing period at its parameter values."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from bifkit._errors import BifkitError
-from bifkit._model.expression import Lagged, Name, Node, walk
-from bifkit._model.resolve import entry
-from bifkit._model.sampling import random_states
-
-if TYPE_CHECKING:
-    from bifkit._model.model import Model
+from bifkit._model.field import Field
+from bifkit._model.sampling import Placed, random_states
+from bifkit._model.text.expression import Lagged, Name, Node, walk
+from bifkit._model.text.resolve import entry
 
 _SAMPLES = 64
 _TOLERANCE = 1e-7
 
 
-def check_delays(model: "Model") -> None:
-    field = model._field
-    for tree, value in zip(field.delay_expressions, field.delay_values(model._values), strict=True):
+def check_delays(field: Field, p: np.ndarray) -> None:
+    for tree, value in zip(field.delay_expressions, field.delay_values(p), strict=True):
         if not 0 <= value < np.inf:
             names = [node.name for node in walk([tree]) if isinstance(node, Name)]
-            values = ", ".join(f"{name} = {model.parameters[name]:g}" for name in names)
-            with entry("equations", _first_user(model, tree)):
+            values = ", ".join(f"{name} = {p[field.parameters.index(name)]:g}" for name in names)
+            with entry("equations", _first_user(field, tree)):
                 raise BifkitError(
                     f"a delay is {value:g}{' at ' + values if values else ''}; delays must be "
                     "finite, and negative delays (which look into the future) are not supported"
                 )
 
 
-def _first_user(model: "Model", delay: Node) -> str:
+def _first_user(field: Field, delay: Node) -> str:
     """The state whose equation has the delay, in a text model."""
-    for state, tree in zip(model.states, model._field.expressions or (), strict=False):
+    for state, tree in zip(field.states, field.expressions or (), strict=False):
         if any(isinstance(node, Lagged) and node.delay == delay for node in walk([tree])):
             return state
     return ""
 
 
-def check_period(model: "Model") -> None:
+def check_period(model: Placed, p: np.ndarray) -> None:
     """Test f(u, t + T) = f(u, t) at random points, relative to how much f varies with t."""
-    if model.period is None:
+    field = model._field
+    if field.period_expression is None:
         return
-    field, p = model._field, model._values
     if not field.forced:
         raise BifkitError("the model has a period, but its equations do not depend on the time t")
     period = field.period_value(p)
@@ -61,7 +56,7 @@ def check_period(model: "Model") -> None:
     failing = wrong.sum(axis=0) > usable.sum(axis=0) // 8
     if failing.any():
         raise BifkitError(
-            f"the equation for {model.states[int(failing.argmax())]} does not repeat with the "
+            f"the equation for {field.states[int(failing.argmax())]} does not repeat with the "
             f"period {period:.10g}; give the period exactly, as an expression such as "
             "'2*pi/omega', or remove it"
         )

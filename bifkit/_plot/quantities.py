@@ -8,9 +8,8 @@ import xarray as xr
 from bifkit._errors import BifkitError, unknown_name
 from bifkit._plot import style
 from bifkit._plot.sheet import Sheet
-from bifkit._results.metadata import record, safe_name
+from bifkit._results.metadata import MEASURES, record, safe_name
 
-_MEASURES = ("period", "frequency", "lyapunov_coefficient")
 _MOST_LABELS = 30
 _CROWD = 24
 
@@ -36,7 +35,7 @@ def checked_name(name: object, known: Sequence[str]) -> str:
 def quantity_names(result: xr.Dataset) -> list[str]:
     """A model's name comes before a measure, which is then asked for with an underscore."""
     own = names_along(result, "state") + names_along(result, "parameter")
-    return own + [name + "_" * (name in own) for name in _MEASURES if name in result]
+    return own + [name + "_" * (name in own) for name in MEASURES if name in result]
 
 
 def extremes(result: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray]:

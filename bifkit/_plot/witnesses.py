@@ -8,8 +8,8 @@ import numpy as np
 from bifkit._plot import style
 from bifkit._plot.paths import joined
 from bifkit._plot.quantities import Projection, names_along
+from bifkit._remarks import End
 from bifkit._results.metadata import record
-from bifkit._systems.problem import SAMPLED
 
 _ORBITS_SHOWN = 4
 
@@ -17,7 +17,7 @@ _ORBITS_SHOWN = 4
 def draw_samples(view: Projection) -> None:
     """Cycles that are not joined, as dots at their extremes; among states, as a few orbits."""
     result, name = view.result, "stable cycle, sampled"
-    rows = np.flatnonzero(result["stop"].values == SAMPLED if "stop" in result else [])
+    rows = np.flatnonzero(result["stop"].values == End.SAMPLED if "stop" in result else [])
     if rows.size and set(view.names) <= set(names_along(result, "state")):
         rows = rows[np.unique(np.linspace(0, rows.size - 1, _ORBITS_SHOWN).astype(int))]
         nodes = result["orbit_states"].sel(state=view.names).values

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import sympy
 
-from bifkit._model.expression import Node
 from bifkit._model.model import Model
 from bifkit._model.sampling import state_scales
 from bifkit._model.structure import invariant_states
+from bifkit._model.text.expression import Node
 from bifkit._proofs.criterion import Criterion
 from bifkit._proofs.exponents import USUAL, Exponents, promising
 from bifkit._proofs.limits import Clock, OutOfReach, OutOfTime

@@ -93,13 +93,7 @@ class Criterion:
             numbers = {symbol: sympy.Rational(value) for symbol, value in algebra.values.items()}
             sign = algebra.weak_sign(sympy.factor(self.divergence.xreplace(numbers)))
         # An analytic function that is not zero at one point vanishes on no open set.
-        box = dict(
-            zip(
-                self.states,
-                [(0.7548776662, 0.7548776662), (1.3247179572, 1.3247179572)],
-                strict=True,
-            )
-        )
+        box = dict(zip(self.states, [(0.7548776662,) * 2, (1.3247179572,) * 2], strict=True))
         return sign if Enclosures(box, algebra.values, {}).sign(self.divergence) else None
 
     def _enclosures(self, box: Box) -> Enclosures:

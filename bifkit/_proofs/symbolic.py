@@ -7,7 +7,7 @@ from typing import Any
 
 import sympy
 
-from bifkit._model.expression import Call, Name, Node, Number, walk
+from bifkit._model.text.expression import Call, Name, Node, Number, walk
 from bifkit._proofs.limits import OutOfReach
 
 Expr = Any

@@ -11,9 +11,11 @@ import xarray as xr
 from bifkit._errors import BifkitError, warn_all
 from bifkit._model.model import Model
 from bifkit._options import Options
+from bifkit._remarks import Remark
 from bifkit._version import VERSION
 
 FORMAT_VERSION = 1
+MEASURES = ("period", "frequency", "lyapunov_coefficient")  # numbers that a point may have
 _ANNOUNCING = ContextVar("announcing", default=True)
 
 _RESERVED = frozenset(
@@ -57,11 +59,11 @@ def attributes(
     analysis: str,
     model: Model,
     options: Options,
-    warnings: Sequence[str] = (),
+    warnings: Sequence[Remark | str] = (),
     **structured: Any,
 ) -> dict[str, Any]:
     """The attributes of a result. Each warning is also raised, once."""
-    messages = list(dict.fromkeys(warnings))
+    messages = list(dict.fromkeys(map(str, warnings)))
     if _ANNOUNCING.get():
         warn_all(messages)
     records = {

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bifkit._curves.orbits.samples import Samples
+from bifkit._curves.steady.steady import Steady
+from bifkit._dynamics.stability import NON_HYPERBOLIC, STABLE_CYCLE, UNDEFINED, kinds
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.rows import UNTAGGED, Rows
-from bifkit._systems.samples import Samples
-from bifkit._systems.stability import NON_HYPERBOLIC, STABLE_CYCLE, UNDEFINED, kinds
-from bifkit._systems.steady import Steady
 
 # Points at which branches meet, and how far apart two copies of one may be, scaled.
 _SHARED = dict.fromkeys(("BP", "BPC", "CP", "BT", "ZH", "HH", "GH"), 2e-4)
@@ -25,7 +25,7 @@ def stability(
         return np.full(len(rows), -1), np.full(len(rows), UNDEFINED)
     spectrum = table["multipliers" if "multipliers" in table else "eigenvalues"]
     if curve.kind == "equilibrium":
-        words = kinds(spectrum, rows.signs, not curve.frame.field.delay_count)
+        words = kinds(spectrum, rows.signs, curve.space.dynamics.can_repel)
     else:
         hyperbolic = (rows.signs != 0).all(axis=1) & (curve.kind == "cycle")
         words = np.where(hyperbolic, STABLE_CYCLE + (unstable > 0), NON_HYPERBOLIC)

@@ -9,9 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bifkit._errors import BifkitError, unknown_name
-from bifkit._results.metadata import analysis_of, record, safe_name
-
-_MEASURES = ("period", "frequency", "lyapunov_coefficient")
+from bifkit._results.metadata import MEASURES, analysis_of, record, safe_name
 
 
 def varied_parameters(result: xr.Dataset) -> list[str]:
@@ -86,8 +84,8 @@ def special_points(result: xr.Dataset) -> pd.DataFrame:
         *_plain_columns(rows, "type"),
         *_named_columns(rows, "parameters", varied_parameters(result)),
         *_named_columns(rows, "states", rows["state"].values.tolist()),
-        *_plain_columns(rows, *_MEASURES),
-        *(item for item in coefficients.items() if item[0] not in _MEASURES),
+        *_plain_columns(rows, *MEASURES),
+        *(item for item in coefficients.items() if item[0] not in MEASURES),
         *_plain_columns(rows, "error", "detail", "kind", "branch"),
     ]
     return _frame(columns, pd.Index(labels, name="label", dtype=str))
@@ -104,7 +102,7 @@ def _all_points(result: xr.Dataset) -> pd.DataFrame:
     if "orbit_size" in rows:
         columns += _named_columns(rows, "states_min", states, "_min")
         columns += _named_columns(rows, "states_max", states, "_max")
-    columns += _plain_columns(rows, "stability", "unstable", *_MEASURES, "error", "detail", "stop")
+    columns += _plain_columns(rows, "stability", "unstable", *MEASURES, "error", "detail", "stop")
     return _frame(columns, pd.RangeIndex(rows.sizes["point"], name="point"))
 
 

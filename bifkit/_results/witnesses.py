@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch
-from bifkit._systems.frame import Frame
 
-SUMMARY = "what attracts"  # begins the note that says so for each stretch
 IRREGULAR = ("torus", "chaos", "undecided")
 _PEAKS = 48  # maxima of each state, and as many minima
 _RIPPLE = 1e-2  # of a state's extent: a lesser turn is left out
@@ -18,7 +17,7 @@ _RIPPLE = 1e-2  # of a state's extent: a lesser turn is left out
 
 @dataclass(eq=False)
 class Attractor:
-    """`v` holds states on it, in a frame's coordinates: in order round a cycle, or its extremes.
+    """`v` holds states on it, in a space's coordinates: in order round a cycle, or its extremes.
 
     It lies on a followed `branch`, or a `sample` holds it, or it has `peaks` if it is irregular.
     """
@@ -49,14 +48,14 @@ def turning_points(states: Float[np.ndarray, "time state"]) -> Float[np.ndarray,
 
 
 def variables(
-    frame: Frame, witnesses: Sequence[Witness], branches: Sequence[Branch]
+    space: StateSpace, witnesses: Sequence[Witness], branches: Sequence[Branch]
 ) -> dict[str, Any]:
     """For a dataset whose branches are these, in order."""
     numbers = {id(branch): k for k, branch in enumerate(branches)}
-    ordered = sorted(witnesses, key=lambda each: each.p[frame.free[0]])
-    reached, size = [each.reached for each in ordered], len(frame.model.states)
-    states = [frame.states(each.reached.v, each.p) for each in ordered]
-    p = np.array([each.p[: len(frame.model.parameters)] for each in ordered])
+    ordered = sorted(witnesses, key=lambda each: each.p[space.free[0]])
+    reached, size = [each.reached for each in ordered], len(space.model.states)
+    states = [space.states(each.reached.v, each.p) for each in ordered]
+    p = np.array([each.p[: len(space.model.parameters)] for each in ordered])
     owners = [numbers.get(id(each.branch or each.sample), -1) for each in reached]
     found = {
         "witness_parameters": (("witness", "parameter"), p),

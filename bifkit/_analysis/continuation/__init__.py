@@ -1,0 +1,1 @@
+"""The branches that grow from one start."""

@@ -1,0 +1,166 @@
+"""What can start from what, and how."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bifkit._analysis.continuation import restart
+from bifkit._analysis.continuation.starts import STATE, TRAJECTORY, Start
+from bifkit._analysis.diagram.builder import DiagramBuilder
+from bifkit._analysis.diagram.cycle_search import CycleSearch
+from bifkit._analysis.diagram.equilibrium_search import seeds_around
+from bifkit._analysis.diagram.plane.curve_search import (
+    CONNECTING,
+    LEAVING,
+    LOCAL,
+    PERIODIC,
+    CurveSearch,
+    meets,
+)
+from bifkit._analysis.diagram.runs import run
+from bifkit._curves.orbits.cycle import along_mode
+from bifkit._curves.steady.equilibrium import Equilibria
+from bifkit._dynamics.dynamics import dynamics_of
+from bifkit._errors import BifkitError
+from bifkit._remarks import Doubt
+from bifkit._runtime import on_cpu
+
+_GROUP_NUMBERS = 1 << 19
+Kinds = tuple[str, ...]
+
+
+def kinds_from(start: Start, count: int) -> tuple[Kinds, Kinds]:
+    """With this many free parameters: the kinds that are followed unasked, and all that can be."""
+    code, dynamics = start.type, dynamics_of(start.model._field)
+    cycling = len(start.times) > 1 or not dynamics.has_equilibria
+    if count == 1:
+        if cycling:
+            return ("cycle",), ("cycle",)
+        if code == STATE or np.isfinite(start.number("frequency")) and code != "BT":
+            return ("cycle" if code in ("HB", "GH") else "equilibrium",), ("equilibrium", "cycle")
+        return ("equilibrium",), ("equilibrium",)
+    if not dynamics.has_cycle_curves and cycling and code != "SNIC":
+        raise BifkitError("two-parameter curves of cycles are not followed for delay equations")
+    kinds: Kinds = (code,)
+    if code in LEAVING:
+        kinds = tuple(kind for kind in LEAVING[code] if kind in LOCAL or dynamics.has_cycle_curves)
+    elif code == TRAJECTORY and dynamics.has_equilibria:
+        kinds = CONNECTING
+    elif code in (STATE, TRAJECTORY, "equilibrium", "cycle"):
+        kinds = (*PERIODIC, *CONNECTING) if cycling else tuple(LOCAL)
+    return kinds, (*kinds, "LP") if code == "SNIC" else kinds
+
+
+def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.ndarray]) -> None:
+    space, curve = builder.space, Equilibria(builder.space, batch=True)
+    p = np.tile(space.values, (len(next(iter(batch.values()))), 1))
+    for name, values in batch.items():
+        p[:, space.field.parameters.index(name)] = values
+    rows = restart.equilibria_near(curve, np.tile(start.working(space), (len(p), 1)), p)
+    if not rows.solved.all():
+        first = ", ".join(f"{name} = {each[~rows.solved][0]:.7g}" for name, each in batch.items())
+        builder.say(Doubt.NO_START_ACROSS(count=(~rows.solved).sum(), total=len(p), place=first))
+    # On a CPU, groups whose points fit in the processor's cache are faster than one large one.
+    solved, size = np.flatnonzero(rows.solved), 16 if on_cpu() else 2048
+    while solved.size:
+        branch, solved = curve.follow_all(rows[solved[:size]]), solved[size:]
+        builder.add(branch)
+        if on_cpu():
+            size = max(2, size * _GROUP_NUMBERS // branch.rows.payload.size)
+
+
+def _equilibria(builder: DiagramBuilder, start: Start) -> None:
+    space, curve = builder.space, Equilibria(builder.space)
+    v, p = start.working(space), space.values
+    if start.type not in ("BP", "CP", "BT", "ZH"):
+        rows = restart.equilibria_near(curve, v[None], p[None])
+        if rows.solved[0]:
+            builder.add(curve.follow(rows))
+        else:
+            builder.say(Doubt.NO_START(place=space.place(p)))
+        return
+    target = curve.signature_of(np.append(space.free_of(p), v)[None])
+    pending, others = [seeds_around(curve, v, 3e-3, p)], DiagramBuilder(space)
+    while pending:
+        seeds = pending.pop()
+        for k in range(len(seeds)):
+            if others.known(curve, seeds[k])[0]:
+                continue
+            others.add(branch := curve.follow(seeds[k]))
+            gaps = np.abs(curve.signature(branch.rows) - target).max(axis=1)
+            if gaps.min() < 2e-4:
+                builder.add(branch)
+                new = curve.crossing_starts(branch.rows[int(gaps.argmin())])
+                pending.append(new[curve.inside(new)])
+
+
+def grow_branch(
+    builder: DiagramBuilder, start: Start, kind: str, wanted_period: float = 0.0
+) -> None:
+    space, search = builder.space, CycleSearch(builder, 1, 1.01 * wanted_period, thorough=True)
+    if kind == "equilibrium":
+        _equilibria(builder, start)
+    elif start.type == TRAJECTORY:
+        search.follow(*restart.cycle_of_track(space, start.track(space)))
+    elif start.type == STATE:
+        track = run(space, start.working(space), space.values, steps=8000)
+        search.follow(*restart.cycle_of_track(space, track))
+    elif len(start.times) == 1:
+        search.from_hopf(start.working(space), space.values, start.number("frequency"))
+    elif np.isinf(start.number("period")):
+        raise BifkitError("a connecting orbit needs two free parameters")
+    else:
+        _cycles(search, start)
+
+
+def _cycles(search: CycleSearch, start: Start) -> None:
+    space = search.space
+    curve, shape = restart.stored_cycle(space, start)
+    place = space.unit(shape.scalars[0, :1])[0]
+    if start.type == "BPC":
+        # The point itself is singular. It is located again, on a branch that passes through it.
+        shape.scalars[0, 0] += np.copysign(1e-4, 0.5 - place) * np.diff(space.span[:, 0])[0]
+    order = (1, 0) if start.type in ("SNIC", *CONNECTING) else (0, 1)
+    directions = [shape.heading(np.eye(2)[held]) for held in order]
+    if start.type == "LPC":
+        directions = [along_mode(curve, shape)]
+    rows = next(filter(None, map(curve.settle, directions)), None)
+    if rows is None:
+        search.builder.say(Doubt.NO_CYCLE())
+    elif start.type == "PD":
+        search.from_doubling(curve, rows, 0)
+    else:
+        search.follow(curve, rows)
+    for branch in search.builder.branches[: start.type == "BPC"]:
+        for row, _ in branch.points("BPC"):
+            if abs(space.unit(branch.rows.x[row, :1])[0] - place) < 1e-5:
+                search.from_branch_point(curve, branch.rows[row], 0)
+
+
+def grow_curves(builder: DiagramBuilder, start: Start, kinds: Kinds) -> None:
+    space, search = builder.space, CurveSearch(builder, kinds)
+    if start.type in LEAVING and start.point is not None:
+        v = start.working(space)
+        search.around(start.type, v, space.values, start.point["detail"].item())
+        builder.branches = [each for each in builder.branches if meets(each, v, space.values)]
+    elif start.type == TRAJECTORY and not space.field.forced:
+        search.follow(restart.connection_of_track(space, start.track(space)))
+    elif start.type in (STATE, TRAJECTORY, "equilibrium", "cycle"):
+        _from_nearest_point(search, start)
+    elif begun := restart.curve_through(space, start, 1) or restart.curve_through(space, start, 0):
+        search.follow(begun)
+    if not builder.branches:
+        builder.say(Doubt.NO_CURVE(kinds=" or ".join(kinds)))
+
+
+def _from_nearest_point(search: CurveSearch, start: Start) -> None:
+    """A start that is no special point leads to the nearest one, along either parameter."""
+    space = search.space
+    for along, index in enumerate(space.free):
+        line = DiagramBuilder(space.over({index: space.ranges[:, along]}))
+        grow_branch(line, start, kinds_from(start, 1)[0][0])
+        for branch in line.branches:
+            points = branch.points(*search.kinds)
+            for row, special in sorted(points, key=lambda pair: abs(branch.rows.arc[pair[0]])):
+                if search.from_point(branch, row, special, 1 - along):
+                    return

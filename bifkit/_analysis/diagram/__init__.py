@@ -1,0 +1,1 @@
+"""Whole diagrams: searches for branches, and the checks of what they find."""

@@ -1,0 +1,209 @@
+"""Curves in two parameters, from the special points that lie on them."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from bifkit._analysis.diagram.builder import DiagramBuilder
+from bifkit._analysis.diagram.cycle_search import tails
+from bifkit._analysis.diagram.plane.lines import Line, lines_around
+from bifkit._curves.collocation.mesh import Shape
+from bifkit._curves.orbits import connection
+from bifkit._curves.orbits.cycle_curves import CycleBranchPoints, CycleFolds, Doublings, Tori
+from bifkit._curves.orbits.divergence import saddles_near
+from bifkit._curves.orbits.orbit import Orbits
+from bifkit._curves.problem import Problem
+from bifkit._curves.steady.codim1 import BranchPoints, Folds, Hopfs, Walls
+from bifkit._curves.steady.steady import Steady
+from bifkit._dynamics.state_space import StateSpace
+from bifkit._engine.curve import Branch, Special
+from bifkit._engine.rows import Rows
+from bifkit._remarks import DOUBTFUL_ENDS, Doubt, End
+
+LOCAL = {"LP": Folds, "BP": BranchPoints, "HB": Hopfs}
+PERIODIC = {"LPC": CycleFolds, "BPC": CycleBranchPoints, "PD": Doublings, "NS": Tori}
+CONNECTING = ("HOM", "HET")
+# The kinds of curve that may leave each point of codimension two.
+LEAVING = {
+    "BT": ("LP", "BP", "HB", "HOM", "HET"),
+    "GH": ("HB", "LPC"),
+    "CP": ("LP", "BP"),
+    "ZH": ("LP", "BP", "HB", "NS"),
+    "HH": ("HB", "NS"),
+}
+MOST_CURVES = 200
+_DISTANCES = (1e-2, 2e-3, 4e-2)  # of the lines around a point, in the unit square
+_MEETS = 3e-3
+
+Begun = tuple[Problem, Rows]
+
+
+def local_start(
+    space: StateSpace, kind: str, v: np.ndarray, p: np.ndarray, held: int, omega: float = 0.0
+) -> Begun | None:
+    """A point of the curve, with the parameter `held` or else the other at its value in p."""
+    curve = LOCAL[kind](space)
+    for each in (held, 1 - held):
+        rows = curve.start(v, p, each, omega)
+        if rows.solved[0] and _moved(space, rows, p) < 1e-3:
+            return curve, rows
+    return None
+
+
+def _moved(space: StateSpace, rows: Rows, p: np.ndarray) -> float:
+    return float(np.abs(space.unit(rows.x[0, :2]) - space.unit(space.free_of(p))).max())
+
+
+def periodic_start(
+    space: StateSpace, kind: str, cycles: Orbits, shape: Shape, held: int, angle: float = 0.0
+) -> Begun | None:
+    """`shape` is a cycle in the coordinates of `cycles`, whose free parameters may be others."""
+    curve = PERIODIC[kind](space, cycles.space.log)
+    on_face = space.invariant & ~cycles.space.log & ~shape.nodes[0].any(axis=(0, 1))
+    if kind == "BPC" and not on_face.any():
+        return None
+    scalars = [*space.free_of(shape.p), shape.scalars[0, cycles.free]]
+    lifted = replace(shape, scalars=np.array([scalars, np.zeros(3)]))
+    for each in (held, 1 - held):
+        rows = curve.start(lifted, each, angle)
+        if rows is not None and _moved(space, rows, shape.p) < 1e-5:
+            return curve, rows
+    return None
+
+
+def connection_starts(space: StateSpace, cycles: Orbits, shape: Shape, held: int) -> list[Begun]:
+    """The legs of a long cycle that exist only on a curve, unlike one within an invariant line."""
+    saddles, found = saddles_near(cycles, shape), []
+    legs = connection.legs(cycles, shape, saddles.v) if len(saddles.v) else []
+    for leg in legs:
+        for each in (held, 1 - held):
+            begun = connection.from_leg(space, *leg, shape.p, each)
+            if begun and _moved(space, begun[1], shape.p) < 1e-3:
+                if len(legs) == 1 or connection.is_isolated(*begun, each):
+                    found.append(begun)
+                break
+    return list(found)
+
+
+def _is_inside(curve: Problem, rows: Rows) -> bool:
+    unit = curve.space.unit(rows.x[0, :2])
+    return bool((unit > -1e-9).all() and (unit < 1 + 1e-9).all())
+
+
+def meets(branch: Branch, v: np.ndarray, p: np.ndarray) -> bool:
+    """Whether a curve passes through the equilibrium v at p, or its orbits shrink to it."""
+    curve, rows = branch.curve, branch.rows
+    gaps = np.abs(curve.space.unit(rows.x[:, :2]) - curve.space.unit(curve.space.free_of(p)))
+    if isinstance(curve, Steady):
+        space, states = curve.space, curve.state(rows)
+    else:
+        space, states = curve.base, curve.to_base(curve.polynomials(rows)[0][:, 0, 0])
+    apart = np.abs(space.warped(states) - space.warped(v)).max(axis=1)
+    return bool(((gaps.max(axis=1) < _MEETS) & (apart < 0.1)).any())
+
+
+class CurveSearch:
+    """Follows each curve once, if its kind is among `kinds`."""
+
+    def __init__(self, builder: DiagramBuilder, kinds: Collection[str]) -> None:
+        self.builder, self.space, self.kinds = builder, builder.space, kinds
+        self.visited: list[tuple[str, np.ndarray]] = []
+        self.explored: dict[int, Branch] = {}
+
+    def follow(self, *starts: Begun) -> None:
+        """Follow the first start, unless one of them is on a known curve."""
+        builder, (curve, rows) = self.builder, starts[0]
+        if not _is_inside(curve, rows) or any(builder.known(*each)[0] for each in starts):
+            return
+        if len(builder.branches) >= MOST_CURVES:
+            builder.say(Doubt.TOO_MANY(count=MOST_CURVES, what="curves", advice=""))
+            return
+        branch = curve.follow(rows)
+        doubtful = set(branch.ends) & set(DOUBTFUL_ENDS)
+        short = np.ptp(self.space.unit(branch.rows.x[:, :2]), axis=0).max() < 1e-7
+        if not (short and (End.NOT_PERSISTENT in branch.ends or not doubtful)):
+            builder.add(branch)
+
+    def from_point(self, branch: Branch, row: int, special: Special, held: int) -> bool:
+        """Follow the curve through a special point of a one-parameter branch. Say if it could."""
+        curve, point, kind = branch.curve, branch.rows[row], special.type
+        if kind not in self.kinds:
+            return True
+        if kind in CONNECTING:
+            starts = connection_starts(self.space, curve, curve.shape(point), held)
+        else:
+            if kind in LOCAL:
+                omega = special.coefficients.get("frequency", 0.0)
+                v, p = curve.state(point)[0], curve.parameters(point)[0]
+                start = local_start(self.space, kind, v, p, held, omega)
+            else:
+                angle = special.coefficients.get("angle", 0.0)
+                start = periodic_start(self.space, kind, curve, curve.shape(point), held, angle)
+            starts = [start] if start else []
+        if starts:
+            self.follow(*starts)
+        return bool(starts)
+
+    def from_line(self, line: Line) -> list[tuple[str, np.ndarray]]:
+        """Follow the curves through all special points. Returns those that gave none."""
+        failed, held = [], 1 - line.along
+        for branch in line.builder.branches:
+            rows, curve = branch.rows, branch.curve
+            winding = tails(branch) & bool(rows.tests.size)
+            for row, special in branch.points():
+                if winding[row] and special.type not in CONNECTING:
+                    continue
+                if not self.from_point(branch, row, special, held):
+                    failed.append((special.type, curve.parameters(rows[row])[0]))
+            for end, row in zip(branch.ends, (0, len(rows) - 1), strict=True):
+                if end == End.DOMAIN and "wall" in self.kinds and rows.signs[row].all():
+                    walls, point = Walls(self.space), rows[row]
+                    start = walls.start(curve.state(point)[0], curve.parameters(point)[0], held)
+                    if start.solved[0]:
+                        self.follow((walls, start))
+        return failed
+
+    def from_lines_around(
+        self, v: np.ndarray, p: np.ndarray, distance: float, cycles: bool
+    ) -> None:
+        for line in lines_around(self.space, v, p, distance, cycles):
+            self.from_line(line)
+
+    def around(self, code: str, v: np.ndarray, p: np.ndarray, detail: str = "") -> None:
+        """Follow the curves that leave a point of codimension two."""
+        leaving = [kind for kind in LEAVING[code] if kind in self.kinds]
+        orbits = [kind for kind in leaving if kind not in LOCAL]
+        # These must exist. Others depend on the normal form.
+        needed = {"GH": ["LPC"], "BT": [] if detail else ["HOM", "HET"]}.get(code, [])
+        needed = [kind for kind in needed if kind in leaving]
+
+        def found(kinds: list[str]) -> bool:
+            return any(meets(branch, v, p) for branch in self.builder.of_kind(*kinds))
+
+        for distance in _DISTANCES:
+            self.from_lines_around(v, p, distance, bool(orbits) and not (needed and found(needed)))
+            if found(needed or leaving):
+                return
+        if needed:
+            self.builder.say(
+                Doubt.NO_CURVE_AT(kind=needed[0], point=code, place=self.space.place(p))
+            )
+
+    def explore(self) -> None:
+        """Switch curves at the points of codimension two on all new curves."""
+        orbits = not set(self.kinds).isdisjoint(PERIODIC)
+        while new := [each for each in self.builder.branches if id(each) not in self.explored]:
+            branch = self.explored.setdefault(id(new[0]), new[0])
+            for row, special in branch.points(*LEAVING):
+                point, code = branch.rows[row], special.type
+                v, p = branch.curve.state(point)[0], branch.curve.parameters(point)[0]
+                place = branch.curve.signature_of(point.x)[0]
+                if any(code == c and np.abs(place - at).max() < 2e-4 for c, at in self.visited):
+                    continue
+                self.visited.append((code, place))
+                omega = special.coefficients.get("frequency_2")
+                if omega and (start := local_start(self.space, "HB", v, p, 0, omega)):
+                    self.follow(start)
+                if orbits or code not in ("GH", "HH"):
+                    self.around(code, v, p, special.detail)

@@ -1,0 +1,224 @@
+"""The whole diagram in two parameters: curves from lines across the box, and a census between."""
+
+from collections import Counter, defaultdict
+from typing import Any
+
+import numpy as np
+
+from bifkit._analysis.arguments import Marks
+from bifkit._analysis.diagram.builder import DiagramBuilder
+from bifkit._analysis.diagram.equilibrium_search import shares
+from bifkit._analysis.diagram.plane.curve_search import CONNECTING, LOCAL, PERIODIC, CurveSearch
+from bifkit._analysis.diagram.plane.lines import Census, Line, adopt, whole_line
+from bifkit._analysis.diagram.plane.raster import raster
+from bifkit._analysis.diagram.plane.regions import THIN, Regions, polyline
+from bifkit._dynamics import roots, stability
+from bifkit._dynamics.derivatives import roots_at
+from bifkit._integrate.coordinates import inward
+from bifkit._remarks import Doubt, Note
+
+_ROUNDS = 8
+_MOST_LINES = 150
+_MOST_ORBITS = 5000  # on all lines together, beyond the plane, where there is no end of them
+_SPOTS = 24  # on each side of the square
+_EDGE = 1e-3  # at a range's very end, such as a rate of zero, a model is often degenerate
+
+Evidence = dict[int, list[tuple[Census, float, float, float]]]  # by region: census, x, y, length
+
+
+class Plane:
+    def __init__(self, builder: DiagramBuilder, cycles: bool) -> None:
+        self.builder, self.space, self.cycles = builder, builder.space, cycles
+        kinds = [*LOCAL, "wall", *([*PERIODIC, *CONNECTING] if cycles else [])]
+        self.search = CurveSearch(builder, kinds)
+        self.lines: list[tuple[Line, list[tuple[float, float, Census]]]] = []
+        self.unfollowed: list[tuple[str, np.ndarray]] = []
+        self.orbits = 0
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self.lines) >= _MOST_LINES
+
+    def add_line(self, along: int, at: float, seen: np.ndarray | None = None) -> bool:
+        """Run along a line, and follow the curves that cross it. `seen` are equilibria on it."""
+        if any(line.along == along and abs(line.at - at) < THIN / 10 for line, _ in self.lines):
+            return False
+        space = self.space
+        self.builder.begin("the line through", space.at_shares(np.array([[at, at]]))[0])
+        known = [np.zeros((0, 1 + space.size)) if seen is None else seen]
+        for branch in self.builder.of_kind(*LOCAL):
+            x = branch.rows.x
+            steps = np.flatnonzero(np.diff(space.unit(x[:, :2])[:, 1 - along] > at))
+            known.append(x[steps][:, [along, *range(2, 2 + space.size)]])
+        line = whole_line(space, along, at, self.cycles, np.vstack(known))
+        self.builder.notes += line.builder.notes
+        self.builder.warnings += [
+            each for each in line.builder.warnings if each.code is Doubt.TOO_MANY
+        ]
+        if self.cycles:
+            adopt(line, self.builder.of_kind(*PERIODIC), 1 - along, self._level(line))
+        intervals = line.intervals()
+        # Where two lines cross, each may have found what the other has missed.
+        for k, (other, stretches) in enumerate(self.lines):
+            if other.along != along and _at(intervals, other.at) != _at(stretches, at):
+                if adopt(line, other.builder.branches, 0, self._level(line)):
+                    intervals = line.intervals()
+                if adopt(other, line.builder.branches, 0, self._level(other)):
+                    self.lines[k] = other, other.intervals()
+                    self.unfollowed += self.search.from_line(other)
+        self.lines.append((line, intervals))
+        self.unfollowed += self.search.from_line(line)
+        self.search.explore()
+        self.orbits += sum(each.rows.tests.size for each in line.builder.of_kind("cycle"))
+        if self.cycles and self.orbits > _MOST_ORBITS and space.dynamics.has_equilibria:
+            self._give_up_cycles()
+        return True
+
+    def _level(self, line: Line) -> float:
+        """The working coordinate of the parameter that is constant along a line."""
+        return self.space.free_of(line.builder.space.values)[1 - line.along]
+
+    def _give_up_cycles(self) -> None:
+        self.cycles = False
+        self.builder.say(Doubt.TOO_MANY_CYCLES())
+        for k, (line, _) in enumerate(self.lines):
+            line.builder.branches = line.builder.of_kind("equilibrium")
+            self.lines[k] = line, line.intervals()
+
+    def regions(self, wanted: list[float]) -> tuple[Regions, Evidence]:
+        samples = []
+        for line, intervals in self.lines:
+            for low, high, census in intervals:
+                for share in (0.2, 0.5, 0.8) if high - low > 0.1 else (0.5,):
+                    place = [line.at, line.at]
+                    place[line.along] = low + share * (high - low)
+                    if high - low > 4 * THIN:
+                        samples.append((census, place[0], place[1], high - low))
+        borders = self.builder.branches if self.cycles else self.builder.of_kind(*LOCAL, "wall")
+        paths = [polyline(branch) for branch in borders if len(branch.rows) > 1]
+        regions = Regions(paths, np.array([*wanted, *(each[1] for each in samples)]))
+        evidence = defaultdict(list)
+        for sample in samples:
+            cell = regions.cell_at(*sample[1:3])
+            if regions.height[cell] / 2 - abs(sample[2] - regions.middle[cell]) > 1.5 * THIN:
+                evidence[regions.region[cell]].append(sample)
+        # A line also speaks for the regions that it crosses between its samples.
+        for line, intervals in self.lines:
+            cells = regions.cells_at(line.at) if line.along == 1 else ()
+            for cell in (cell for cell in cells if regions.region[cell] not in evidence):
+                y, height = regions.middle[cell], regions.height[cell]
+                if height > 6 * THIN and (there := _at(intervals, y)) is not None:
+                    evidence[regions.region[cell]].append((there, line.at, y, height))
+        return regions, evidence
+
+    def fill(self, regions: Regions, evidence: Evidence) -> bool:
+        """Run lines through the regions that have no census. Say whether any was run."""
+        cells = [regions.widest(k) for k in range(regions.count) if k not in evidence]
+        served, added = set(evidence), False
+        for cell in sorted(cells, key=lambda cell: -regions.height[cell]):
+            if regions.region[cell] in served or regions.height[cell] < 6 * THIN or self.exhausted:
+                continue
+            column = regions.column[cell]
+            added |= self.add_line(1, float(regions.columns[column]))
+            served |= set(regions.region[(regions.column == column) & (regions.height > 6 * THIN)])
+        return added
+
+    def resolve(self, evidence: Evidence) -> bool:
+        """Run lines between places of one region whose censuses differ."""
+        added = False
+        for one, other in _conflicts(evidence):
+            for along in (0, 1) if not self.exhausted else ():
+                added |= self.add_line(along, (one[1 - along] + other[1 - along]) / 2)
+        return added
+
+    def spot_check(self, regions: Regions, evidence: Evidence) -> bool:
+        """Solve for equilibria on a grid, and run lines where the census lacks one."""
+        space = self.space
+        columns = np.abs(regions.columns - shares(_SPOTS)[:, None]).argmin(axis=1)
+        places = np.array([(regions.columns[k], y) for k in columns for y in shares(_SPOTS)])
+        count = max(1, roots.start_count(space, 1 / 48))
+        starts = roots.scattered(space, count * len(places))
+        found = roots.converge(space, starts, np.repeat(space.at_shares(places), count, axis=0))
+        marks = np.hstack([space.unit(space.free_of(found.p)), space.warped(found.v)])
+        chosen = np.unique(np.round(marks + 0.123456789, 5), axis=0, return_index=True)[1]
+        chosen = chosen[~found.degenerate[chosen]]
+        v, p, unit = found.v[chosen], found.p[chosen], marks[chosen, :2]
+        spectra = roots_at(space, v, p) if len(v) else np.zeros((0, 1))
+        doubted: set[int] = set()
+        for x, y in np.unique(unit, axis=0):
+            here = (unit == (x, y)).all(axis=1)
+            region = regions.region[regions.cell_at(x, y)]
+            unstable = (stability.signs(spectra[here]) > 0).sum(axis=1)
+            seen = Counter(("equilibrium", int(k)) for k in unstable)
+            explained = any(seen <= Counter(dict(each[0])) for each in evidence.get(region, ()))
+            if region in evidence and not (explained or region in doubted or self.exhausted):
+                doubted.add(region)
+                self.add_line(1, x, np.column_stack([space.free_of(p[here])[:, 1], v[here]]))
+        return bool(doubted)
+
+    def report(self, regions: Regions, evidence: Evidence) -> None:
+        space, warnings = self.space, self.builder.warnings
+
+        def place(unit: Any) -> str:
+            return space.place(space.at_shares(np.array([unit]))[0])
+
+        reported = set()
+        for kind, p in self.unfollowed:
+            if kind in reported:
+                continue
+            unit = space.unit(space.free_of(p))
+            paths = [polyline(branch) for branch in self.builder.of_kind(kind)]
+            if not any(np.abs(path - unit).max(axis=1).min() < 2e-3 for path in paths):
+                reported.add(kind)
+                warnings.append(Doubt.NO_CURVE_FROM(kind=kind, place=space.place(p)))
+        for one, other in _conflicts(evidence)[:5]:
+            warnings.append(Doubt.MISSING_CURVE(one=place(one), other=place(other)))
+        cells = [regions.widest(k) for k in range(regions.count) if k not in evidence]
+        if large := [cell for cell in cells if regions.height[cell] > 1e-3]:
+            first = regions.columns[regions.column[large[0]]], regions.middle[large[0]]
+            warnings.append(Doubt.UNKNOWN_REGIONS(count=len(large), place=place(first)))
+
+
+def _at(intervals: list[tuple[float, float, Census]], place: float) -> Census | None:
+    return next((census for low, high, census in intervals if low <= place <= high), None)
+
+
+def _conflicts(evidence: Evidence) -> list[np.ndarray]:
+    """In each region with several censuses, the nearest two places at which they differ."""
+    pairs = []
+    for samples in evidence.values():
+        places = np.array([each[1:3] for each in samples])
+        differ = np.array([[a[0] != b[0] for b in samples] for a in samples])
+        if differ.any():
+            distance = np.where(differ, np.linalg.norm(places - places[:, None], axis=2), np.inf)
+            pairs.append(places[list(np.unravel_index(distance.argmin(), distance.shape))])
+    return pairs
+
+
+def survey_plane(builder: DiagramBuilder, cycles: bool, marks: Marks) -> dict[str, Any]:
+    """Find the curves. Returns the raster of regimes and its legend, as variables."""
+    space, plane = builder.space, Plane(builder, cycles)
+    inner = shares(space.options.slices)
+    for at in [*inner[np.argsort(np.abs(inner - 0.5))], _EDGE, 1 - _EDGE]:
+        for along in (1, 0):
+            plane.add_line(along, at)
+    marked = [
+        (inward(np.array(marks.get(name, [])), space.log_free[k]) - low) / (high - low)
+        for k, (name, low, high) in enumerate(zip(space.names, *space.span, strict=True))
+    ]
+    resolved = 0
+    for turn in range(_ROUNDS + 1):
+        regions, evidence = plane.regions(list(marked[0]))
+        if turn == _ROUNDS:
+            break
+        if plane.fill(regions, evidence):
+            continue
+        if (resolved := resolved + 1) <= 2 and plane.resolve(evidence):
+            continue
+        if not space.dynamics.has_equilibria or not plane.spot_check(regions, evidence):
+            break
+    plane.report(regions, evidence)
+    if plane.cycles and any(branch.curve.kind == "PD" for branch in builder.branches):
+        builder.say(Note.CENSUS(what="the cycles that a second period doubling gives"))
+    builder.notes = [note for note in builder.notes if note.code is not Note.DEPTH]
+    return raster(space, regions, evidence, plane.cycles, marked)

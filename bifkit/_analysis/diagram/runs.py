@@ -1,0 +1,38 @@
+"""Runs in time within a space."""
+
+import numpy as np
+
+from bifkit._curves.orbits.loops import Track
+from bifkit._dynamics.limits.settling import TOLERANCE, Settling
+from bifkit._dynamics.motion import Motion
+from bifkit._dynamics.state_space import StateSpace
+from bifkit._integrate.coordinates import outward
+
+# A run has escaped at so many times the box: a given one, and one that was only guessed.
+_BEYOND_GIVEN, _BEYOND_GUESSED = 100.0, 1e12
+_ROUGH, _FORCED_TURNS = 1e-6, 60  # for a first guess: the tolerance, and the periods of any forcing
+
+
+def settling_from(
+    space: StateSpace,
+    v: np.ndarray,
+    p: np.ndarray,
+    backward: bool = False,
+    tolerance: float = TOLERANCE,
+) -> Settling:
+    u, reach = outward(v, space.log), np.abs(outward(space.walls, space.log)).max(axis=0)
+    scale = np.where(space.log, u, space.sizes(v))
+    room = np.where(space.guessed[space.kept] | space.log, _BEYOND_GUESSED, _BEYOND_GIVEN)
+    escape = room * (reach / np.maximum(scale, np.abs(u)))
+    return Settling(Motion(space, p, scale, tolerance), u, escape, backward)
+
+
+def run(space: StateSpace, v: np.ndarray, p: np.ndarray, steps: int = 1000) -> Track | None:
+    """A short, rough trajectory from the state v. None if it escapes."""
+    field, trajectory = space.field, settling_from(space, v, p, tolerance=_ROUGH).run
+    duration = _FORCED_TURNS * field.period_value(p) if field.forced else np.inf
+    trajectory.stiff_after = 0
+    path = trajectory.advance(duration, steps * (1 + 4 * field.forced))
+    if path.stop not in ("done", "steps") or len(path.pieces) < 4:
+        return None
+    return Track(path.times, path.at)

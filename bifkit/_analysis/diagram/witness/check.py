@@ -1,0 +1,342 @@
+"""Run from several states across the range, and account for every attractor that is reached.
+
+An attractor that lies on no stable branch becomes a seed. If it cannot be followed, it is sampled.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import count as counting
+
+import numpy as np
+
+from bifkit._analysis.diagram.cycle_search import CycleSearch
+from bifkit._analysis.diagram.equilibrium_search import follow_seeds, shares
+from bifkit._analysis.diagram.runs import settling_from
+from bifkit._analysis.diagram.witness import known, starts
+from bifkit._analysis.diagram.witness.starts import InitialState
+from bifkit._curves.orbits.cycle import Cycles
+from bifkit._curves.orbits.loops import Loop, Track, cycle_near, sampled, track_of
+from bifkit._curves.orbits.samples import sample_of
+from bifkit._curves.steady.equilibrium import Equilibria
+from bifkit._dynamics.limits.settling import Limit, Settling
+from bifkit._dynamics.roots import find_roots
+from bifkit._dynamics.state_space import StateSpace
+from bifkit._engine.curve import Branch
+from bifkit._engine.rows import Rows
+from bifkit._integrate.coordinates import outward
+from bifkit._results.witnesses import IRREGULAR, Attractor, Witness, turning_points
+
+# In steps of a small model: for one run, for the starts after the first at all places together,
+# and for sampling. Steps are counted and not timed, so a result does not depend on the machine.
+_RUN_STEPS, _FURTHER_STEPS, _SAMPLING_STEPS = 2e6, 3e6, 4e6
+_ALL_STEPS = 1.2e7  # once so many are spent, only slices and marks get a run, and only one
+_SEED_STEPS = 8000  # for a run that is no witness: backward in time, or within a face
+_LINE_SHARE = 0.05  # of those steps, for each of the many lines of a plane
+_SAMPLES = (16, 32, 64, 128)  # places across the whole range, in turn, while steps remain
+_MOST_MARKS = 24  # with witnesses of their own; in a sampled stretch, every mark has one
+_GOLDEN = (5**0.5 - 1) / 2
+_NEWTON_TRIES = 2
+# In units of `known.miss`: a run this near to a stable cycle is taken to reach it, and one this
+# near to an unstable cycle only lingers there.
+_NEAR_SEED, _LINGERING = 8.0, 0.1
+_LASTING = 0.05  # in period, between neighbouring samples of one branch
+_SPIKY = 2500  # steps: a lap of more has many spikes, which only dissipation gives
+_KICK = 5e-2  # of the way from a cycle to its mean
+_OUTSIDE = 3.0  # widths of a guessed box by which an orbit may pass it
+
+
+class BoxTooSmall(Exception):
+    """Attractors lie beyond a wall that was only guessed. `args[0]` holds their extremes."""
+
+
+@dataclass
+class Place:
+    """One value of the parameter. `found` holds what runs reached there that is on no branch."""
+
+    share: float
+    p: np.ndarray
+    followed: list[Attractor] = field(default_factory=list)
+    found: list[Attractor] = field(default_factory=list)
+    tried: list[Attractor] = field(default_factory=list)  # loops that Newton's method has had
+    repelling: list[Attractor] = field(default_factory=list)  # the unstable cycles that it found
+    witnesses: list[Witness] = field(default_factory=list)
+    sampled: bool = False  # it was added only to sample an attractor beside it
+
+
+def _track(limit: Limit, backward: bool = False) -> tuple[Track, Loop]:
+    path, begin, end = limit.path, limit.begin, limit.begin + limit.period
+
+    def at(times: np.ndarray) -> np.ndarray:
+        return np.where(limit.faded, 0.0, path.at(-times if backward else times))
+
+    if backward:
+        return Track(-path.times[::-1], at), Loop(-end, -begin)
+    return Track(path.times, at), Loop(begin, end)
+
+
+class Check:
+    """`on_line` is for the lines of a plane, which take less work and are not sampled."""
+
+    def __init__(self, search: CycleSearch, on_line: bool = False, may_widen: bool = False) -> None:
+        self.search, self.builder, self.space = search, search.builder, search.space
+        self.on_line, self.may_widen = on_line, may_widen
+        self.places: list[Place] = []
+        self.steps, self.neutral = 0.0, list[np.ndarray]()
+        self._cost = (1 + self.space.size / 4) / (_LINE_SHARE if on_line else 1.0)
+        self._seen: list[Branch] = []
+        self._gaps = np.zeros((0, 2))
+
+    def _add_places(self, units: np.ndarray) -> list[Place]:
+        new = list(map(Place, units.tolist(), self.space.at_shares(units)))
+        self._look_up(self._seen, new)
+        self.places += new
+        return new
+
+    def _look_up(self, branches: Sequence[Branch], places: list[Place]) -> None:
+        values = np.array([self.space.free_of(place.p)[0] for place in places])
+        for branch in branches if places else ():
+            for k, attractor in known.on_branch(branch, values):
+                places[k].followed.append(attractor)
+
+    def _refresh(self) -> None:
+        """Take in the branches that have been followed since. They may explain earlier runs."""
+        branches = self.builder.branches
+        if list(map(id, branches)) == list(map(id, self._seen)):
+            return
+        self._seen = list(branches)
+        before = [place.followed for place in self.places]
+        for place in self.places:
+            place.followed = []
+        self._look_up(branches, self.places)
+        for place, followed in zip(self.places, before, strict=True):
+            for old in (*followed, *place.found):
+                same = [each for each in place.followed if each.kind == old.kind]
+                if new := known.reached(self.space, old.v, old.period, same):
+                    old.branch = new.branch
+            place.found = [each for each in place.found if each.branch is None]
+
+    def run(self, count: int, marks: Sequence[float] = ()) -> None:
+        """Witnesses at `count` slices, at the marks, and in each stretch between special points."""
+        self._refresh()
+        wanted = np.array(marks if len(marks) <= _MOST_MARKS else [], float)
+        for _ in range(1 if self.on_line else 2):
+            taken = np.array([place.share for place in self.places])
+            units = starts.places(self.builder, count, np.append(taken, wanted))
+            units = np.append(np.setdiff1d(wanted, taken), units)
+            needed = np.isin(units, [*wanted, *shares(count)])
+            self._run_at(self._add_places(units), needed)
+
+    def _run_at(self, places: list[Place], needed: np.ndarray) -> None:
+        """Every place has its first start before any has its second."""
+        first = len(self.places) - len(places)
+        pending = [
+            (each, starts.starts(self.builder, each.p, first + k)) for k, each in enumerate(places)
+        ]
+        for rank in counting():
+            begun = [(place, rest, next(rest, None)) for place, rest in pending]
+            pending = [(place, rest) for place, rest, start in begun if start is not None]
+            for k, (place, _, start) in enumerate(begun):
+                explained = any(
+                    each.reached.branch or each.reached in place.found for each in place.witnesses
+                )
+                allowed = _FURTHER_STEPS if explained or rank > 2 else _ALL_STEPS
+                if start is not None and (self.steps < allowed or not rank and needed[k]):
+                    self._witness(place, start)
+                elif not rank:
+                    self.places = [each for each in self.places if each is not place]
+            if not pending:
+                break
+        for place in places if self.space.field.forced else ():
+            self.search.from_seeds(_constant_guesses(self.space, place.p))
+            self._refresh()
+
+    def sample(self, marks: Sequence[float] = ()) -> None:
+        """Run at ever more places: beside the attractors that are on no branch, and where no
+        branch is stable."""
+        self.steps, self._gaps = 0.0, known.gaps(self.builder)
+        widths = np.diff(self._gaps)[:, 0]
+        gaps = self._gaps[np.argsort(-widths)][: np.sum(widths > starts.NARROWEST)]
+        for low, high in gaps[:_MOST_MARKS]:
+            seen = any(low < place.share < high for place in self.places)
+            if not seen and self.steps < _SAMPLING_STEPS:
+                self._sample_at(0.47 * low + 0.53 * high, 0.0)
+        for unit in marks:
+            if self.steps < 2 * _SAMPLING_STEPS:
+                self._sample_at(unit, 0.0)
+        for count in _SAMPLES:
+            # In this order, the places that steps suffice for are spread evenly.
+            for unit in shares(count)[np.argsort(np.arange(count) * _GOLDEN % 1)].tolist():
+                if self.steps < _SAMPLING_STEPS:
+                    self._sample_at(unit, 0.25 / count)
+
+    def _sample_at(self, unit: float, apart: float) -> None:
+        """Run from what the nearest places on both sides have found, unless one is not `apart`."""
+        ordered = sorted(self.places, key=lambda place: abs(place.share - unit))
+        below, above = ([e for e in ordered if s * (e.share - unit) > 0][:1] for s in (-1, 1))
+        beside = sorted(below + above, key=lambda place: abs(place.share - unit))
+        sources, gap = [e for place in beside for e in place.found], abs(ordered[0].share - unit)
+        if ((self._gaps[:, 0] < unit) & (unit < self._gaps[:, 1])).any():
+            reached = [each.reached for place in beside for each in place.witnesses]
+            sources += [each for each in reached if each.branch is not None][:1]
+        if not sources or gap < apart:
+            return
+        place = self._add_places(np.array([unit]))[0] if gap else ordered[0]
+        place.sampled |= gap > 0
+        for source in sources[:2]:
+            before = len(place.witnesses)
+            if not place.found:
+                self._witness(place, InitialState(starts.nudged(self.space, source.v[-1])), source)
+            # Where the run falls onto a followed branch, the sampled stretch has ended.
+            place.sampled &= not any(each.reached.branch for each in place.witnesses[before:])
+
+    def _witness(self, place: Place, start: InitialState, source: Attractor | None = None) -> None:
+        """One run. With a `source` it samples that, and seeds only a cycle that lasts."""
+        space, run = self.space, settling_from(self.space, start.v, place.p, start.backward)
+        self.builder.begin("runs in time at", place.p)
+        only_seeds = start.backward or starts.absent(space, start.v).any()
+        patience, seeding = self.search.patience, source is None
+        most = patience.most_for_seed if seeding else patience.most_intervals
+        reached, tries = None, _NEWTON_TRIES if seeding else 1
+        for limit in run.limits(_SEED_STEPS if only_seeds else _RUN_STEPS / self._cost):
+            if limit.kind == "escape":
+                break
+            v, looped = known.states_of(space, limit), limit.period > 0
+            lapping = limit.kind in IRREGULAR or (run.laps is not None and run.laps.fewest > 20)
+            others = [e for e in place.found if e.kind not in IRREGULAR or lapping]
+            if not start.backward:
+                reached = known.reached(space, v, limit.period, place.followed + others)
+            fresh = limit.kind == "cycle" or not known.reached(space, v, limit.period, place.tried)
+            if source is not None:
+                fresh = not patience.cuts and abs(limit.period / source.period - 1) < _LASTING
+            if reached is None and looped and fresh and tries > (limit.kind != "cycle"):
+                tries -= 1
+                place.tried.append(Attractor("cycle", v, limit.period))
+                reached = self._seed(place, limit, start, most)
+            if reached is not None or (only_seeds and looped and not fresh):
+                break
+            if start.backward and not looped and _has_stopped(space, v):
+                break
+        self.steps += run.steps * self._cost
+        if not only_seeds and (
+            reached := reached or self._new(place, limit, run, start.v, seeding)
+        ):
+            place.witnesses.append(Witness(place.p, reached))
+            self.builder.witnesses.append(place.witnesses[-1])
+
+    def _seed(self, place: Place, limit: Limit, start: InitialState, most: int) -> Attractor | None:
+        """Follow the cycle that Newton's method finds from a loop. Returns it, if the run is there.
+
+        Unstable cycles within chaos are endless, and are not taken."""
+        space = self.space
+        found = cycle_near(space, *_track(limit, start.backward), place.p, most)
+        if found is None:
+            return None
+        (curve, rows), cycle = found, known.cycle_of(*found)
+        signs = curve.measure(rows).signs[0]
+        attracts = (signs >= 0).sum() <= starts.absent(space, start.v).sum()
+        if (signs > 0).any():
+            place.repelling.append(cycle)
+        if not known.is_inside(space, cycle.v, place.p) or not (attracts or start.backward):
+            return None
+        if (signs < 0).all():
+            self._check_box(place, cycle)
+        self.search.from_seeds([found])
+        self._refresh()
+        if (signs >= 0).any():
+            return cycle
+        same = known.reached(space, cycle.v, cycle.period, place.followed + place.found)
+        if same is None or same.kind != "cycle":
+            track, same = track_of(curve, curve.shape(rows)), cycle
+            cycle.sample = sample_of(space, track, Loop(0.0, cycle.period), place.p)
+            place.found.append(cycle)
+        near = known.miss(space, known.states_of(space, limit), limit.period, same) < _NEAR_SEED
+        return same if near else None
+
+    def _check_box(self, place: Place, attractor: Attractor) -> None:
+        room = 0.0 if attractor.kind == "equilibrium" else _OUTSIDE
+        margins = self.space.margins(attractor.v, place.p)[:, np.tile(self.space.guessed, 2)]
+        if self.may_widen and (margins < -room - 1e-9).any():
+            states = self.space.states(attractor.v, place.p)
+            raise BoxTooSmall(np.array([states.min(axis=0), states.max(axis=0)]))
+
+    def _new(
+        self, place: Place, limit: Limit, run: Settling, begun: np.ndarray, seeding: bool
+    ) -> Attractor | None:
+        """What a run has ended on, if that is not known. None if it does not attract."""
+        space, v = self.space, known.states_of(self.space, limit)
+        lingers = limit.kind == "cycle" and any(
+            known.miss(space, v, limit.period, each) < _LINGERING for each in place.repelling
+        )
+        if limit.unstable or lingers:
+            return None
+        v = v if limit.kind in ("equilibrium", "cycle") else v[len(v) // 2 :]
+        box = np.array([v.min(axis=0), v.max(axis=0), v[-1]])
+        if limit.kind == "escape" or not known.is_inside(space, v[:: 1 + len(v) // 999], place.p):
+            return Attractor("escaped", box)
+        new = Attractor(
+            limit.kind, v if limit.kind in ("equilibrium", "cycle") else box, limit.period
+        )
+        if limit.kind == "undecided" and not _wanders(run, v):
+            return new
+        self._check_box(place, new)
+        if limit.kind == "equilibrium":
+            return self._new_equilibrium(place, new)
+        if limit.kind == "cycle":
+            if (seeding or self.neutral) and self._is_neutral(place, new, begun):
+                self.neutral += [] if place.followed else [place.p]
+                return None
+            new.sample = sample_of(space, *_track(limit), place.p)
+            new.v = known.cycle_of(new.sample.curve, new.sample.rows).v
+        else:
+            new.peaks = turning_points(space.states(v, place.p))
+        place.found.append(new)
+        return new
+
+    def _new_equilibrium(self, place: Place, new: Attractor) -> Attractor:
+        curve = Equilibria(self.space)
+        seeds = curve.starts(new.v, place.p[None])
+        if seeds.solved[0] and (curve.measure(seeds).signs >= 0).any():
+            return new  # one of a continuum, or exactly at a bifurcation
+        place.found.append(new)
+        if seeds.solved[0] and curve.inside(seeds)[0] and not self.builder.known(curve, seeds)[0]:
+            follow_seeds(self.builder, seeds)
+            self.search.from_hopf_points()
+            self.search.explore()
+            self._refresh()
+        return new
+
+    def _is_neutral(self, place: Place, cycle: Attractor, begun: np.ndarray) -> bool:
+        """Whether a state beside a cycle lies on a cycle of its own, as in a conservative model."""
+        unit = np.ptp(cycle.v, axis=0) + 1e-300
+        if len(cycle.v) > _SPIKY or known.distance(begun[None] / unit, cycle.v / unit) > _KICK:
+            return False  # it has drawn the run in
+        kicked = cycle.v[-1] + _KICK * (cycle.v.mean(axis=0) - cycle.v[-1])
+        run = settling_from(self.space, kicked, place.p)
+        limit = run.verdict(_RUN_STEPS / self._cost)
+        self.steps += run.steps * self._cost
+        loops = cycle.v, known.states_of(self.space, limit)
+        old, new = (known.distance(kicked[None] / unit, each / unit) for each in loops)
+        return limit.kind == "cycle" and new < old / 3
+
+
+def _has_stopped(space: StateSpace, v: np.ndarray) -> bool:
+    return bool((np.ptp(v[-len(v) // 4 :], axis=0) < 1e-3 * space.sizes(v[-1])).all())
+
+
+def _wanders(run: Settling, v: np.ndarray) -> bool:
+    """Whether an undecided run goes back and forth as widely as before, and not round one loop."""
+    early, late = (np.ptp(half, axis=0) for half in np.array_split(v, 2 if len(v) > 1 else [0]))
+    if run.laps is None or not (late > 0.9 * early).any():
+        return False
+    # Bursts that differ by a spike go nearly round one loop, but are no slow spiral.
+    return run.bursts or run.twin is not None and run.laps.nearly_periodic() != 1
+
+
+def _constant_guesses(space: StateSpace, p: np.ndarray) -> Iterator[tuple[Cycles, Rows]]:
+    """Responses to forcing near the equilibria of the frozen system, which need not be stable."""
+    period = space.field.period_value(p)
+    for u in outward(find_roots(space, p, 1 / 16).v, space.log)[: starts.MOST_EQUILIBRIA]:
+        track = sampled(np.linspace(0, period, 20), np.tile(u, (20, 1)))
+        found = cycle_near(space, track, Loop(0.0, period), p)
+        if found and known.is_inside(space, known.cycle_of(*found).v, p):
+            yield found

@@ -1,0 +1,126 @@
+"""The attractors that are known at some parameter values, and whether a run has reached one."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from bifkit._analysis.diagram.builder import DiagramBuilder
+from bifkit._curves.orbits.orbit import Orbits
+from bifkit._dynamics.limits.settling import Limit
+from bifkit._dynamics.state_space import StateSpace
+from bifkit._engine.curve import Branch
+from bifkit._engine.marks import interpolated
+from bifkit._engine.rows import Rows
+from bifkit._integrate.coordinates import inward
+from bifkit._results.witnesses import Attractor
+
+# A run has reached a stable equilibrium within this share of the states' sizes, or within ten
+# times as much if it is closing in. It has reached a cycle within this share of the cycle's extent
+# and period, and an irregular set if it fills the same box to this share.
+_AT_REST, _ON_CYCLE, _SAME_BOX = 2e-3, 2e-2, 0.15
+_LEAST_EXTENT = 3e-2  # of a state's size: a smaller ripple does not tell cycles apart
+_SAMPLES = 24
+
+
+def cycle_of(curve: Orbits, rows: Rows, k: int = 0) -> Attractor:
+    shape = curve.shape(rows, k)
+    v = curve.to_base(shape.nodes[0]).reshape(-1, curve.space.size)
+    return Attractor("cycle", v, float(np.exp(shape.scalars[0, 1])))
+
+
+def on_branch(branch: Branch, values: np.ndarray) -> list[tuple[int, Attractor]]:
+    """A branch's stable solutions at these values of its parameter, each with its value's number.
+
+    They are interpolated, which is accurate enough to recognise them."""
+    at, which, guesses = interpolated(branch, 0, values)
+    signs, curve, found = branch.rows.signs, branch.curve, []
+    # One end of a step may be a special point.
+    stable = (signs[at] + signs[at + 1] < 0).all(axis=1)
+    for k in np.flatnonzero(stable).tolist():
+        if curve.kind == "cycle":
+            attractor = cycle_of(curve, guesses, k)
+        else:
+            attractor = Attractor("equilibrium", curve.state(guesses)[[k]])
+        attractor.branch = branch
+        found.append((int(which[k]), attractor))
+    return found
+
+
+def stable_steps(builder: DiagramBuilder) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """For each branch: its kind, and the shares and log periods [steps, 2] of its stable steps."""
+    found = []
+    for branch in builder.branches:
+        rows, space = branch.rows, builder.space
+        at = np.flatnonzero((rows.signs[1:] + rows.signs[:-1] < 0).all(axis=1) & rows.joined)
+        ends = np.column_stack([at, at + 1])
+        found.append((branch.curve.kind, space.unit(rows.x[:, :1])[ends, 0], rows.x[ends, 1]))
+    return found
+
+
+def edges_of(builder: DiagramBuilder) -> np.ndarray:
+    """The shares of the range at which stable branches begin and end, with 0 and 1."""
+    edges = [0.0, 1.0]
+    for _, unit, _ in stable_steps(builder):
+        low, high = map(Counter[float], np.sort(unit, axis=1).round(9).T.tolist())
+        edges += [*(low - high), *(high - low)]
+    return np.unique(np.clip(edges, 0, 1))
+
+
+def gaps(builder: DiagramBuilder) -> np.ndarray:
+    """The stretches [k, 2] in which no branch is stable."""
+    edges = edges_of(builder)
+    steps = np.vstack([np.zeros((0, 2)), *(unit for _, unit, _ in stable_steps(builder))])
+    covered = np.diff(steps[..., None] > (edges[1:] + edges[:-1]) / 2, axis=1).any(axis=(0, 1))
+    return np.column_stack([edges[:-1], edges[1:]])[~covered]
+
+
+def distance(points: np.ndarray, line: np.ndarray) -> float:
+    """From the farthest of the points to a polyline."""
+    chords, offsets = np.diff(line, axis=0), points[:, None] - line[:-1]
+    along = np.einsum("pkn,kn->pk", offsets, chords) / (np.square(chords).sum(axis=1) + 1e-300)
+    return float(np.abs(offsets - along.clip(0, 1)[..., None] * chords).max(axis=2).min(1).max())
+
+
+def miss(space: StateSpace, v: np.ndarray, period: float, known: Attractor) -> float:
+    """How far a run, through the states v, is from an attractor; below 1, it has reached it.
+
+    With a `period`, v is one loop of the run."""
+    centre, extent = known.v.mean(axis=0), np.ptp(known.v, axis=0)
+    if known.kind == "equilibrium":
+        gap = np.abs((v - centre) / space.sizes(centre)).max(axis=1) / _AT_REST
+        early, late = (each.max(initial=0) for each in np.array_split(gap, 2))
+        if late < 0.8 * early and early < 10:
+            return float(late / 10)
+        return float(gap[-max(1, len(v) // 8) :].max())
+    unit = extent + _LEAST_EXTENT * space.sizes(centre)
+    boxes = [np.array([each.min(axis=0), each.max(axis=0)]) for each in (v, known.v)]
+    apart = float(np.abs((boxes[0] - boxes[1]) / unit).max())
+    if known.kind != "cycle":
+        return apart / _SAME_BOX if np.isnan(period) else np.inf
+    turns = period / known.period
+    off = max(abs(turns / max(np.round(turns), 1) - 1), apart / 2)
+    if not off < 10 * _ON_CYCLE:
+        return np.inf
+    points = v[np.linspace(0, len(v) - 1, _SAMPLES).astype(int)]
+    return max(off, distance(points / unit, known.v / unit)) / _ON_CYCLE
+
+
+def states_of(space: StateSpace, limit: Limit) -> np.ndarray:
+    """A limit's states in the space's coordinates."""
+    if limit.kind == "equilibrium":
+        return inward(limit.state[None], space.log)
+    return inward(np.where(limit.faded, 0.0, limit.path.states), space.log)
+
+
+def reached(
+    space: StateSpace, v: np.ndarray, period: float, known: Sequence[Attractor]
+) -> Attractor | None:
+    misses = [miss(space, v, period, each) for each in known]
+    return known[int(np.nanargmin(misses))] if any(each < 1 for each in misses) else None
+
+
+def is_inside(space: StateSpace, v: np.ndarray, p: np.ndarray) -> bool:
+    """Whether some of these states lie within the walls that the user gave, or that are zeros."""
+    firm = np.tile(~space.guessed, 2) | (space.box.ravel() == 0)
+    return bool((space.margins(v, p)[:, firm] > -1e-9).all(axis=1).any())

@@ -1,0 +1,1 @@
+"""Where to look, if the model does not say."""

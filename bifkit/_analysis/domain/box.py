@@ -1,0 +1,138 @@
+"""The box in which to look, where the model gives none: where runs go, within the walls that the
+equations have. No size in it is absolute."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bifkit._analysis.domain.walls import mirrored, walls_at_zero
+from bifkit._dynamics.limits.settling import TOLERANCE, Settling
+from bifkit._dynamics.motion import Motion, natural_sizes
+from bifkit._dynamics.roots import find_roots
+from bifkit._dynamics.state_space import guessed, make_space, whole_space
+from bifkit._model.model import Model
+from bifkit._model.structure import invariant_states
+from bifkit._options import Options
+
+ROOM = 10.0
+_ENLARGEMENTS = 3
+_PILOT_STEPS = 40_000
+_NEGLIGIBLE = 1e-3  # of a start that nobody gave: what settles below this has other units
+_ROUNDING = 1e-14  # of that start: what settles below this is zero
+_MOST_ROOTS = 30  # far out, a periodic function has ever more
+
+
+class Pilots(NamedTuple):
+    """States [k, n] that runs have reached, and the parameters [m, P] at which they ran."""
+
+    states: np.ndarray
+    p: np.ndarray
+
+
+def box_around(model: Model, states: np.ndarray, room: float = ROOM) -> np.ndarray:
+    """The model's domain, completed by `room` times the reach of these states [k, n]."""
+    reach = reach_of(model, states)
+    log = np.array([name in model.log for name in model.states])
+    positive = invariant_states(model) & (states >= 0).all(axis=0)
+    for k in np.flatnonzero(positive & guessed(model) & ~log)[:20]:
+        positive[k] = not mirrored(model, reach, np.arange(len(reach)) == k)
+    box = np.array([np.where(positive, 0.0, -room * reach), room * reach])
+    if log.any():
+        least = np.where(states > 0, states, reach).min(axis=0)
+        box[:, log] = np.clip([least / room**3, reach * room**3], 1e-280, 1e280)[:, log]
+    for k, name in enumerate(model.states):
+        box[:, k] = (model.domain or {}).get(name, box[:, k])
+    return box
+
+
+def reach_of(model: Model, states: np.ndarray) -> np.ndarray:
+    """The largest size of each state. One that is always zero takes it from what drives it."""
+    reach = np.abs(states).max(axis=0)
+    if reach.any() and not reach.all():
+        reach = np.where(reach > 0, reach, natural_sizes(model, reach, 0.0, np.inf))
+    return np.where(reach > 0, reach, reach.max() or 1.0)
+
+
+def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The extremes of a run, unless it escapes; and those of what it has settled on, if it has."""
+    field, none = model._field, np.zeros((0, len(start)))
+    motion = Motion(whole_space(model), p, reach_of(model, start[None]), TOLERANCE)
+    settling, seen = Settling(motion, start, np.inf), [start]
+    with np.errstate(all="ignore"):
+        for limit in settling.limits(_PILOT_STEPS / (1 + (field.size / 20) ** 2)):
+            seen += [limit.path.states.min(axis=0), limit.path.states.max(axis=0)]
+    late, early = np.abs(seen[-2:]).max(axis=0), np.abs(seen[:-4] or seen[:1]).max(axis=0)
+    # A run that is still growing says nothing of where things settle.
+    growing = limit.kind == "undecided" and (late > 30 * early).any()
+    if limit.kind == "escape" or limit.path.stop == "failed" or growing:
+        return none, none
+    settled = {"equilibrium": limit.state[None], "undecided": none}.get(limit.kind, seen[-2:])
+    return np.array(seen), np.array(settled)
+
+
+def _default_start(model: Model) -> np.ndarray:
+    if model.start is not None:
+        return model._state_vector(model.start)
+    return np.array([np.mean((model.domain or {}).get(name, 1.0)) for name in model.states])
+
+
+def rescaled(model: Model, start: np.ndarray, settled: np.ndarray) -> np.ndarray | None:
+    """A start of the size of these states, if one that nobody gave is far too large for them."""
+    reach = np.abs(settled).max(axis=0, initial=0)
+    tiny = guessed(model) & (reach > _ROUNDING * abs(start)) & (reach < _NEGLIGIBLE * abs(start))
+    if model.start is not None or not tiny.any():
+        return None
+    return np.where(reach > _ROUNDING * abs(start), 2 * reach, start)
+
+
+def pilots(
+    model: Model, over: Mapping[str, tuple[float, float]], start: np.ndarray | None = None
+) -> Pilots:
+    """Runs from a start, which is the first state, at the ends and the middle of the ranges."""
+    rows = []
+    for share in (0.0, 0.5, 1.0) if over else (0.0,):
+        values = {name: low + share * (high - low) for name, (low, high) in over.items()}
+        rows.append([values.get(name, value) for name, value in model.parameters.items()])
+    p, first = np.array(rows, float), _default_start(model) if start is None else start
+    seen, settled = map(np.vstack, zip(*(_pilot(model, first, each) for each in p), strict=True))
+    if start is None and (smaller := rescaled(model, first, settled)) is not None:
+        return pilots(model, over, smaller)
+    return Pilots(np.vstack([first, seen]), p)
+
+
+def given_box(model: Model) -> np.ndarray:
+    return np.array([(model.domain or {})[name] for name in model.states]).T
+
+
+def wide_box(model: Model, seen: Pilots, room: float = ROOM) -> np.ndarray:
+    box = box_around(model, seen.states, room)
+    box[0, walls_at_zero(model, seen.states, seen.p) & guessed(model) & (box[0] < 0)] = 0.0
+    return box
+
+
+def enlarged(model: Model, box: np.ndarray, factor: float) -> np.ndarray:
+    """The box with its guessed walls so many times further out. A zero stays."""
+    log = np.array([name in model.log for name in model.states])
+    factors = np.where(log, np.array([[factor**-3], [factor**3]]), factor)
+    with np.errstate(over="ignore"):
+        return np.clip(np.where(guessed(model), box * factors, box), -1e290, 1e290)
+
+
+def search_box(model: Model, options: Options) -> np.ndarray:
+    """The lows and highs of the box that holds the equilibria at the model's own parameters.
+
+    Of several growing boxes, it is the smallest in which the most are found."""
+    if not guessed(model).any():
+        return given_box(model)
+    box = wide_box(model, pilots(model, {}))
+    if model._field.forced:
+        return box
+    counts, boxes = [], [enlarged(model, box, ROOM**k) for k in range(_ENLARGEMENTS + 1)]
+    for each in boxes:
+        space = make_space(model, options, each, {})
+        count = int((~find_roots(space, space.values).degenerate).sum())
+        counts.append(count * (count < _MOST_ROOTS))
+        if count >= _MOST_ROOTS:
+            break
+    return boxes[int(np.argmax(counts))]

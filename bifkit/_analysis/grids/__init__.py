@@ -1,0 +1,1 @@
+"""Work on a grid: in tiles, on workers, with checkpoints."""

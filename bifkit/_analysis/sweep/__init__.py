@@ -1,0 +1,1 @@
+"""What exists in each cell of a grid of parameters, by kernels that run on any device."""

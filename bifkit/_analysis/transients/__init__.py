@@ -1,0 +1,1 @@
+"""The long transients of a trajectory."""

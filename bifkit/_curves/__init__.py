@@ -1,0 +1,1 @@
+"""The kinds of curve that the engine follows."""

@@ -1,0 +1,1 @@
+"""One orbit on a mesh: its boundary-value problem, and its multipliers."""

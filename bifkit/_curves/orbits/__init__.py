@@ -1,0 +1,1 @@
+"""Curves of cycles and of connecting orbits, and how they end."""

@@ -1,0 +1,296 @@
+"""What the curves of orbits share: packing a mesh for the compiled loop, and adapting it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from bifkit._curves.collocation import mesh
+from bifkit._curves.collocation.mesh import Shape
+from bifkit._curves.collocation.system import ERRORS, STRAIN, OrbitSystem
+from bifkit._curves.collocation.variational import history
+from bifkit._curves.problem import Problem
+from bifkit._dynamics.derivatives import linearise
+from bifkit._dynamics.spectra import generic
+from bifkit._dynamics.state_space import StateSpace
+from bifkit._engine.loop import Control
+from bifkit._engine.rows import Rows, widened
+from bifkit._engine.tracer import Marched, Tracer
+from bifkit._integrate.coordinates import inward, outward
+
+STEP_FACTOR = 5.0  # orbits take longer steps than equilibria, in their own norm
+_TARGET = 0.015  # of the tolerance, on a new mesh: room for some steps before the next
+_KINK_TOLERANCE = 1e-5
+_BATCH_NUMBERS = 1 << 18
+
+
+def _fitted(array: np.ndarray, width: int) -> np.ndarray:
+    return array[:, :width].copy() if width < array.shape[1] else widened(array, width)
+
+
+def _batches(rows: Rows) -> list[Rows]:
+    """Parts of a size for which work arrays stay small, however long the branch."""
+    size = max(1, _BATCH_NUMBERS // rows.x.shape[1])
+    return [rows[low : low + size] for low in range(0, max(len(rows), 1), size)]
+
+
+def _handedness(
+    pair: Float[np.ndarray, "row interval node 2"],
+    widths: Float[np.ndarray, "row interval"],
+    turns: Float[np.ndarray, " row"],
+) -> Float[np.ndarray, "row 6"]:
+    """Moments that tell an orbit from its mirror images, whose means and extremes may be its own.
+
+    For two generic mixtures a and b of the states: the size and skewness of a, how a and b go
+    together, which of them leads, and the phase of a against `turns` periods of forcing. All
+    shrink in proportion to the orbit."""
+    degree, (a, b) = pair.shape[2] - 1, np.moveaxis(pair, 3, 0)
+    speed = b @ mesh.basis(degree).node_slopes.T / np.where(widths > 0, widths, 1.0)[..., None]
+    phase = 2 * np.pi * turns[:, None, None] * mesh.node_places(widths, degree)
+    terms = [a * a, b * b, speed * speed, a * a * a, a * b, a * speed]
+    terms += [a * np.cos(phase), a * np.sin(phase)]
+    aa, bb, ss, aaa, ab, lead, *phases = mesh.mean(np.stack(terms, axis=3), widths).T
+    both = aa + bb + 1e-30
+    # Slopes are less accurate than values, so they count for less.
+    found = [np.sqrt(aa), aaa / both / 3, ab / np.sqrt(both), 0.3 * lead / np.sqrt(ss + 1e-20)]
+    return np.column_stack([*found, *phases]) / 2
+
+
+class Orbits(Problem):
+    """`base` is the space of the equilibria. `space` has the orbit's own logarithmic states."""
+
+    system_type: Any = OrbitSystem
+    capacities: tuple[int, ...] = (96, mesh.MOST_INTERVALS)
+    periodic = True
+    stencil, same, flat = 2e-3, 3e-5, 1e-7
+
+    def __init__(self, base: StateSpace, log: np.ndarray, degree: int = mesh.DEGREE) -> None:
+        super().__init__(replace(base, log=log))
+        self.base, self.degree = base, degree
+        self.tolerance = base.options.mesh_tolerance
+        self.layout = self._system(self.capacities[0])
+        self._tracers: dict[int, Tracer] = {}
+        self._kinked: dict[bytes, bool] = {}
+
+    def _system(self, capacity: int) -> Any:
+        logarithmic = self.base.logarithmic or bool(self.base.invariant.any())
+        return self.system_type(self.space.field, logarithmic, self.free, capacity, self.degree)
+
+    def bounds(self) -> np.ndarray:
+        longest = self.space.options.max_period
+        return self.limits([-np.inf], [np.log(longest) if longest else np.inf], [1e-13])
+
+    def tracer(self, size: int) -> Tracer:
+        if size not in self._tracers:
+            system = self._system((size - self.layout.scalar_count) // self.layout.interval_size)
+            longest = self.longest_step
+            control = Control(longest, float(np.clip(longest, 0.15, 0.3)), 2e-6, 12)
+            self._tracers[size] = Tracer(
+                system, self.space.field, self.space.setting, self.bounds(), control
+            )
+        return self._tracers[size]
+
+    @property
+    def longest_step(self) -> float:
+        return STEP_FACTOR * self.space.options.max_step
+
+    def _size(self, intervals: int) -> int:
+        return self.layout.scalar_count + intervals * self.layout.interval_size
+
+    def intervals(self, constants: np.ndarray) -> np.ndarray:
+        return np.count_nonzero(self.layout.unpack(constants).widths, axis=-1)
+
+    def _resized(self, count: int, constants: np.ndarray, *vectors: np.ndarray) -> list[np.ndarray]:
+        """Constants and unknowns with room for this many intervals."""
+        room = self.layout.unpack(constants).widths.shape[1]
+        sizes = constants.shape[1] + count - room, *[self._size(count)] * len(vectors)
+        return [_fitted(*pair) for pair in zip((constants, *vectors), sizes, strict=True)]
+
+    def _narrowed(self, rows: Rows, count: int) -> Rows:
+        """A kernel's rows are as wide as its capacity, which would waste memory."""
+        rows.constants, rows.x, rows.tangent = self._resized(
+            count, rows.constants, rows.x, rows.tangent
+        )
+        rows.payload = _fitted(rows.payload, ERRORS + count)
+        return rows
+
+    def _for_kernel(self, constants: np.ndarray, *vectors: np.ndarray) -> list[np.ndarray]:
+        capacity = self._capacity(int(self.intervals(constants).max(initial=0)))
+        return self._resized(capacity, constants, *vectors)
+
+    def probe(
+        self, guess: np.ndarray, direction: np.ndarray, constants: np.ndarray, iterations: int = 10
+    ) -> Rows:
+        room = self.layout.unpack(constants).widths.shape[1]
+        constants, guess, direction = self._for_kernel(constants, guess, direction)
+        return self._narrowed(super().probe(guess, direction, constants, iterations), room)
+
+    def march(
+        self, x: np.ndarray, direction: np.ndarray, constants: np.ndarray, step: float, most: int
+    ) -> Marched:
+        """At most so many steps from one solution, on its mesh."""
+        constants, x, direction = self._for_kernel(constants, x, direction)
+        marched = self.tracer(x.shape[1]).march(x, direction, constants, step, most)
+        self._narrowed(marched.rows, int(self.intervals(constants)[0]))
+        return marched
+
+    def _capacity(self, count: int) -> int:
+        return next(each for each in self.capacities if each >= count)
+
+    def weights(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray:
+        return self.layout.weights(x, constants, self.space.setting, np)
+
+    def period(self, rows: Rows) -> np.ndarray:
+        return np.exp(rows.x[:, self.free])
+
+    def polynomials(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The state's nodes [rows, intervals, nodes, n], and the widths, of which some are zero."""
+        widths = self.layout.widths(rows.x, self.layout.unpack(rows.constants), np)
+        used = int((widths > 0).any(axis=0).sum())
+        return self.layout.nodes(rows.x)[:, :used, :, : self.space.size], widths[:, :used]
+
+    def shape(self, rows: Rows, k: int = 0) -> Shape:
+        known = self.layout.unpack(rows.constants[k])
+        both, used = np.array([rows.x[k], rows.tangent[k]]), np.count_nonzero(known.widths)
+        p = self.space.parameters(known.p, both[:1, : self.free])[0]
+        scalars, nodes = both[:, : self.layout.scalar_count], self.layout.nodes(both)[:, :used]
+        widths = self.layout.widths(both[0], known, np)[:used]
+        shape = Shape(scalars, nodes, widths, p, max(1, round(known.extras[0])))
+        stretch = self.layout.blocks(both[1])[:used, -1]
+        return (
+            replace(shape, stretch=stretch - stretch @ widths) if self.layout.stretches else shape
+        )
+
+    def to_base(self, v: np.ndarray) -> np.ndarray:
+        return outward(v, self.space.log & ~self.base.log)
+
+    def from_base(self, v: np.ndarray) -> np.ndarray:
+        return inward(v, self.space.log & ~self.base.log)
+
+    def scales(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        """Each component's unit in the norm, and the size to which its error is relative."""
+        values = shape.nodes[0, :, :, : self.space.size].reshape(-1, self.space.size)
+        low, high, log = values.min(axis=0), values.max(axis=0), self.space.log
+        floor = np.where(log, 0.3, 0.1 * self.base.sizes((low + high) / 2))
+        # A population that is vanishing altogether does so in a few steps.
+        rarity = np.where(
+            log & ~self.base.log, np.log(1e-3 * np.abs(self.base.walls[1]) + 1e-300) - high, 0.0
+        )
+        scale = np.maximum(high - low, np.maximum(floor, rarity))
+        relative = np.maximum(high - low, 0.1 * scale * max(((high - low) / scale).max(), 1e-3))
+        return scale, np.where(log, np.minimum(relative, 4.0), relative)
+
+    def extras(self, shape: Shape) -> np.ndarray:
+        return np.array([shape.multiple])
+
+    def pack(self, shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """One job: (x, direction, constants)."""
+        scale, relative = self.scales(shape)
+        both = widened(shape.scalars, self._size(len(shape.widths)))
+        blocks = self.layout.blocks(both)[:, : len(shape.widths)]
+        blocks[1, :, -1] = shape.stretch
+        blocks[..., : shape.nodes[0, 0].size] = shape.nodes.reshape(2, len(shape.widths), -1)
+        tolerance = self.tolerance
+        if self.space.field.switch_count and self._crosses_kink(shape):
+            tolerance = max(tolerance, _KINK_TOLERANCE)
+        constants = [shape.p, scale, tolerance * relative, self.extras(shape), shape.widths]
+        return both[:1], both[1:], np.concatenate(constants)[None]
+
+    def adapted(self, rows: Rows, k: int = 0, finer: float = 1.0) -> Shape | None:
+        """A row on a mesh that spreads its error evenly, or None if no mesh is large enough."""
+        shape = self.shape(rows, k)
+        errors = rows.payload[k, ERRORS : ERRORS + len(shape.widths)]
+        before = self.layout.unpack(rows.constants[k]).precision
+        errors = errors * min(1.0, (before / (self.tolerance * self.scales(shape)[1])).max())
+        parts = finer * mesh.needs(errors / _TARGET, self.degree, self.periodic)
+        count = max(mesh.FEWEST_INTERVALS, int(np.ceil(parts.sum())))
+        for capacity in self.capacities:
+            if capacity < count <= 1.2 * capacity:
+                count = capacity
+            if count <= capacity:
+                return shape.on(mesh.equidistributed(shape.widths, parts, count))
+        return None
+
+    def settle(self, shape: Shape, iterations: int = 20) -> Rows | None:
+        """Solve in the plane normal to the shape's direction, on a mesh that is fine enough."""
+        held = shape.scalars[1] * (not shape.nodes[1].any())
+        for _ in range(10):
+            rows = self.probe(*self.pack(shape), iterations)
+            if not rows.solved[0]:
+                return None
+            rows.x[0, : held.size] = np.where(held != 0, shape.scalars[0], rows.x[0, : held.size])
+            if rows.payload[0, STRAIN] < 0.3:
+                return rows
+            finer = self.adapted(rows)
+            if finer is None:
+                return None
+            shape = finer.heading(held) if held.any() else finer
+        return None
+
+    def signature(self, rows: Rows) -> np.ndarray:
+        """Moments in the orbit's own coordinates, where the quadrature is accurate.
+
+        They are the same after a shift in time, and for an orbit that is run through twice."""
+        parts = [self._moments(each) for each in _batches(rows)]
+        free = self.space.unit(rows.x[:, : self.free])
+        return np.hstack([free, rows.x[:, self.free, None] / 4, np.concatenate(parts)])
+
+    def _moments(self, rows: Rows) -> np.ndarray:
+        nodes, widths = self.polynomials(rows)
+        with np.errstate(all="ignore"):
+            centre = mesh.mean(nodes, widths)
+            nodes = nodes - centre[:, None, None]
+            spread = np.sqrt(mesh.mean(np.square(nodes), widths))
+            plain = self.base.sizes(np.abs(centre) + spread)
+            sizes = np.where(self.space.log, 3 * np.hypot(1, spread), plain)
+            mixed = nodes / sizes[:, None, None] @ generic(self.space.size, 2)
+            turns = self.layout.unpack(rows.constants).extras[:, 0] * self.space.field.forced
+            parts = [
+                self.base.warped(self.to_base(centre)),
+                np.where(self.space.log, np.arcsinh(spread) / 3, spread / plain),
+                _handedness(mixed / np.sqrt(self.space.size), widths, turns),
+            ]
+        return np.hstack(parts)
+
+    def _crosses_kink(self, shape: Shape) -> bool:
+        period, places = np.exp(shape.scalars[0, self.free]), shape.places[:, :-1].ravel()
+        states = history(self.space, shape, period, places)[1]
+        sides = np.sign(linearise(self.space, states, shape.p, places * period).switches)
+        return bool(((sides != sides[0]) | (sides == 0)).any())
+
+    def kinks(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        touching = np.zeros(len(rows), bool)
+        for k in range(len(rows) * bool(self.space.field.switch_count)):
+            key = rows.x[k, : self.layout.scalar_count + 1].tobytes()
+            if key not in self._kinked:
+                self._kinked[key] = self._crosses_kink(self.shape(rows, k))
+            touching[k] = self._kinked[key]
+        return touching, np.zeros(len(rows), bool)
+
+    def table(self, rows: Rows) -> dict[str, Any]:
+        parts = [self._table(each) for each in _batches(rows)]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _table(self, rows: Rows) -> dict[str, Any]:
+        space, p, period = self.space, self.parameters(rows), self.period(rows)
+        nodes, widths = self.polynomials(rows)
+        states, log = space.states(nodes, p[:, None, None]), np.zeros(len(space.model.states), bool)
+        smooth, log[space.kept] = states.copy(), space.log
+        smooth[..., space.kept] = nodes
+        high, low = np.split(
+            mesh.maxima(np.concatenate([smooth, -smooth], axis=3), widths), 2, axis=1
+        )
+        shown = np.repeat((widths > 0)[:, :, None], self.degree + 1, axis=2)
+        shown[:, 1:, 0] = False
+        times = mesh.node_places(widths, self.degree) * period[:, None, None]
+        return {
+            "states": states[:, 0, 0],
+            "states_min": outward(-low, log),
+            "states_max": outward(high, log),
+            "parameters": p,
+            "period": period,
+            "orbit_size": shown.sum(axis=(1, 2)),
+            "orbit_time": times[shown],
+            "orbit_states": states[shown],
+        }

@@ -1,0 +1,131 @@
+"""What cycles and the curves of their bifurcations share: multipliers, and where they collapse."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bifkit._curves.collocation import floquet, mesh, variational
+from bifkit._curves.collocation.system import DIVERGENCE
+from bifkit._curves.orbits.march import Ending, cut_at_zero
+from bifkit._curves.orbits.orbit import Orbits
+from bifkit._dynamics import spectra
+from bifkit._dynamics.derivatives import roots_at
+from bifkit._engine.curve import Special
+from bifkit._engine.rows import Rows, widened
+from bifkit._remarks import End
+
+_HARMONICS = 4
+
+
+class Periodic(Orbits):
+    def critical_exponents(self, rows: Rows) -> list[np.ndarray]:
+        """The logarithms of the multipliers that the system holds on the unit circle."""
+        return []
+
+    def amplitude(self, rows: Rows) -> np.ndarray:
+        nodes, widths = self.polynomials(rows)
+        scale = self.layout.unpack(rows.constants).scale[:, : self.space.size]
+        over: dict[str, Any] = {"axis": (1, 2), "where": (widths > 0)[:, :, None, None]}
+        high, low = nodes.max(**over, initial=-np.inf), nodes.min(**over, initial=np.inf)
+        return (np.maximum(high - nodes[:, 0, 0], nodes[:, 0, 0] - low) / scale).max(axis=1)
+
+    def spectrum(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        if self.space.dynamics.planar and not self.space.field.switch_count:
+            values, trivial = rows.payload[:, DIVERGENCE, None] + 0j, np.zeros(len(rows))
+        else:
+            values, trivial = self.multipliers(rows)
+        if held := self.critical_exponents(rows):
+            values = spectra.without(np.hstack([values, np.full((len(rows), 1), np.nan)]), *held)
+        noise = 1e-2 * self.tolerance + np.minimum(3 * np.abs(trivial), 0.5)
+        lost = np.abs(trivial) > 0.1
+        lost[lost] = self.kinks(rows[lost])[0]
+        lost |= np.isnan(trivial)
+        return values, np.where(lost, np.inf, noise)[:, None]
+
+    def multipliers(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The logarithms of the nontrivial ones, and of the trivial one, which shows the error."""
+        space, period, p = self.space, self.period(rows), self.parameters(rows)
+        scale = self.layout.unpack(rows.constants).scale[:, : space.size]
+        nodes, widths = self.polynomials(rows)
+        resting = (self.amplitude(rows) < 1e-7) & (not space.field.forced)
+        parts, trivial = {}, np.zeros(len(rows))
+        for k in np.flatnonzero(resting).tolist():
+            exponents = roots_at(space, nodes[k, :1, 0], p[k])[0] * period[k]
+            exponents = spectra.without(exponents[None], 2j * np.pi)[0]
+            parts[k] = exponents.real + 1j * np.round(np.angle(np.exp(1j * exponents.imag)), 6)
+        if space.field.delay_count:
+            for k in np.flatnonzero(~resting).tolist():
+                found = variational.delay_multipliers(
+                    space, self.shape(rows, k), period[k], scale[k]
+                )
+                parts[k], trivial[k] = (
+                    (found, 0 * found[0].real) if space.field.forced else _without_trivial(found)
+                )
+        elif (moving := np.flatnonzero(~resting)).size:
+            arguments = (each[moving] for each in (nodes, widths, period, p, scale))
+            found, trivial[moving] = floquet.log_multipliers(space, *arguments)
+            parts |= dict(zip(moving.tolist(), found, strict=True))
+        width = max(1, *map(len, parts.values()))
+        values = np.vstack([widened(parts[k][None], width, np.nan) for k in range(len(rows))])
+        return spectra.in_order(values), trivial
+
+    def table(self, rows: Rows) -> dict[str, Any]:
+        trivial = [] if self.space.field.forced else [np.zeros(len(rows))]
+        values = spectra.in_order(
+            np.column_stack([rows.spectrum, *self.critical_exponents(rows), *trivial])
+        )
+        table = super().table(rows)
+        values = values[:, : max(1, int(np.isfinite(values).sum(axis=1).max()))]
+        return table | {"multipliers": values, "frequency": 2 * np.pi / table["period"]}
+
+    def _deviations(self, rows: Rows) -> np.ndarray:
+        """The first harmonics [2, rows, k]: all, which vanish at a Hopf point, and the odd ones,
+        which vanish where a cycle is another one run through twice."""
+        scale = self.layout.unpack(rows.constants[0]).scale[: self.space.size]
+        waves = mesh.harmonics(*self.polynomials(rows), _HARMONICS) / scale
+        odd = (np.arange(_HARMONICS) % 2 == 0)[:, None]
+        return np.array([waves, waves * odd]).view(float).reshape(2, len(rows), -1)
+
+    def _overlap(self, halved: int, deviation: np.ndarray, rows: Rows) -> np.ndarray:
+        return self._deviations(rows)[halved] @ deviation
+
+    def collapses(self, pieces: list[Rows]) -> Ending | None:
+        """The end at which a branch would turn back on itself, or leave the space it is in."""
+        rows, deviations = pieces[-1], self._deviations(pieces[-1])
+        flips = (deviations[:, 1:] * deviations[:, :-1]).sum(axis=2) < 0
+        for halved in np.flatnonzero(flips.any(axis=1)).tolist():
+            if self.space.field.forced and not (halved and self.shape(rows).multiple % 2 == 0):
+                continue
+            small = np.linalg.norm(deviations[halved, 1:], axis=1) < 2 * np.diff(rows.arc)
+            for at in np.flatnonzero(flips[halved] & small)[:1]:
+                overlap = partial(self._overlap, halved, deviations[halved, at])
+                cut_at_zero(self, pieces, at, overlap, True)
+                return Ending(End.DOUBLING if halved else End.HOPF, Special())
+        nodes = self.polynomials(rows[len(rows) - 1 :])[0][0]
+        (low, high), top = self.base.walls, self.to_base(nodes.max(axis=(0, 1)))
+        if (
+            np.maximum(top - high, low - self.to_base(nodes.min(axis=(0, 1)))) > 30 * (high - low)
+        ).any():
+            return Ending(End.UNBOUNDED)
+        lowest = self.polynomials(rows[[0, len(rows) - 1]])[0].min(axis=(1, 2, 3))
+        if (self.space.log & ~self.base.log & (top < 1e-13 * high)).any() and lowest[1] < lowest[0]:
+            return Ending(End.FACE, Special())
+        return None
+
+
+def _without_trivial(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """At a fold the multiplier 1 is double. Errors then split it, but keep the product."""
+    if np.isnan(values).all():
+        return values, np.nan
+    order = np.argsort(np.abs(values))
+    rest, trivial = values[order[1:]], values[order[0]]
+    if abs(trivial) > 3:  # lost beside a huge multiplier
+        return values, abs(trivial)
+    if (
+        rest.size
+        and (abs(rest[0]) < 0.05 or trivial.imag != 0)
+        and abs((rest[0] + trivial).imag) < 1e-12
+    ):
+        rest[0], trivial = (rest[0] + trivial).real, min(abs(trivial * rest[0]), abs(trivial))
+    return rest, abs(trivial)

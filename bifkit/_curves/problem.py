@@ -1,0 +1,76 @@
+"""What all kinds of curve share: their space, their compiled loop, and how a branch is finished."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bifkit._dynamics.state_space import StateSpace
+from bifkit._engine.curve import Branch, Curve
+from bifkit._engine.loop import Stop
+from bifkit._engine.rows import Rows, concatenate
+from bifkit._engine.tracer import Tracer
+from bifkit._remarks import End
+
+REASONS = {
+    Stop.STEPS: End.STEPS,
+    Stop.RANGE: End.RANGE,
+    Stop.OUTSIDE: End.DOMAIN,
+    Stop.CLOSED: End.CLOSED,
+    Stop.STALLED: End.STALLED,
+    Stop.FAILED: End.STALLED,
+}
+
+
+class Problem(Curve):
+    """A kind of curve. Its unknowns begin with the free parameters, and constants with all."""
+
+    def __init__(self, space: StateSpace) -> None:
+        self.space, self.free = space, len(space.free)
+
+    @abstractmethod
+    def tracer(self, size: int) -> Tracer:
+        """The compiled loop for this many unknowns."""
+
+    @abstractmethod
+    def follow(self, start: Rows) -> Branch:
+        """The whole branch through one solution, with its special points."""
+
+    @abstractmethod
+    def table(self, rows: Rows) -> dict[str, Any]:
+        """The rows in the user's terms, for the dataset."""
+
+    @abstractmethod
+    def kinks(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows touch a kink of the equations, and which have no linearisation for that."""
+
+    def probe(
+        self, guess: np.ndarray, direction: np.ndarray, constants: np.ndarray, iterations: int = 10
+    ) -> Rows:
+        return self.tracer(guess.shape[1]).probe(guess, direction, constants, iterations)
+
+    def parameters(self, rows: Rows) -> np.ndarray:
+        return self.space.parameters(rows.constants, rows.x[:, : self.free])
+
+    def limits(
+        self, low: Sequence[float] = (), high: Sequence[float] = (), slack: Sequence[float] = ()
+    ) -> np.ndarray:
+        """The ranges, followed by the given limits of the next unknowns."""
+        span = self.space.span
+        rounding = np.maximum(1e-11 * (span[1] - span[0]), 1e-15 * np.abs(span).max(axis=0))
+        return np.hstack([[*span, rounding], [low, high, slack]])
+
+    def leaving(self, rows: Rows) -> np.ndarray:
+        """Whether each row is on the edge of the ranges, and heads out of them."""
+        unit = self.space.unit(rows.x[:, : self.free])
+        slope = rows.tangent[:, : self.free] / (self.space.span[1] - self.space.span[0])
+        return ((unit < 1e-11) & (slope < -1e-7) | (unit > 1 - 1e-11) & (slope > 1e-7)).any(axis=1)
+
+
+def both_ways(backward: Rows, forward: Rows) -> Rows:
+    """One run of rows from two that begin at the same point."""
+    backward = backward.reversed()
+    backward.arc = backward.arc - backward.arc[-1] + forward.arc[0]
+    backward.piece = backward.piece[-1] - backward.piece + forward.piece[0]
+    return concatenate([backward[:-1], forward])

@@ -1,0 +1,177 @@
+"""Branches of equilibria in one parameter: f(u, p) = 0."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bifkit._curves.steady import normal_forms
+from bifkit._curves.steady.steady import Steady, SteadySystem
+from bifkit._dynamics import spectra
+from bifkit._dynamics.derivatives import linearise, steady
+from bifkit._dynamics.state_space import Setting
+from bifkit._engine.curve import Branch, Cause, Special
+from bifkit._engine.linear import solve_bordered
+from bifkit._engine.rows import UNTAGGED, Rows
+
+SEVERAL_ZEROS = "several zero eigenvalues"
+# From a simple branch point, and also from a multiple one, whose branches part only further out.
+_SWITCH_DISTANCES = (1e-3, 3e-2, 0.3)
+_VERTICAL = 1e-8  # of the range, in one unit of arclength
+_SLANTS = np.array([0.0, 1.0, -1.0, 4.0, -4.0, 16.0, -16.0])
+
+
+class EquilibriumSystem(SteadySystem):
+    def newton(
+        self, x: Array, guess: Array, border: Array, constants: Array, data: Setting
+    ) -> tuple[Array, Array, Array]:
+        value, blocks, by_parameter = self.linearised(x, constants, data)
+        jacobian = jnp.concatenate([by_parameter, blocks.sum(axis=1)], axis=1)
+        step, tangent = solve_bordered(jacobian, border, value, self.weights(x, constants, data))
+        moving = self.moving(x, data)
+        return jnp.where(moving, step, 0.0), jnp.where(moving, tangent, 0.0), blocks.ravel()
+
+
+def criticality(coefficient: float) -> str:
+    return (
+        "supercritical" if coefficient < 0 else "subcritical" if coefficient > 0 else "degenerate"
+    )
+
+
+class Equilibria(Steady):
+    kind = "equilibrium"
+    system_type = EquilibriumSystem
+
+    def scaled_jacobians(
+        self, x: np.ndarray, constants: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """[f_p, f_u] in scaled unknowns and equations, and the scales of the unknowns."""
+        p, scales = self.space.parameters(constants, x[:, :1]), 1 / self.weights(x, constants)
+        local = linearise(self.space, steady(self.space, x[:, 1:]), p)
+        jacobian = np.concatenate([local.by_parameter, local.blocks.sum(axis=1)], axis=2)
+        return np.nan_to_num(jacobian * scales[:, None] / scales[:, 1:, None]), scales
+
+    def starts(self, v: np.ndarray, p: np.ndarray) -> Rows:
+        """Solutions near the states v at the parameters p, heading for higher values."""
+        x, width = np.hstack([self.space.free_of(p), v]), np.diff(self.space.span[:, 0])
+        found = self.probe(x, np.broadcast_to(np.eye(x.shape[1])[0], x.shape), p)
+        found.x[:, 0] = x[:, 0]
+        if (hard := np.flatnonzero(~(found.solved & (found.tangent[:, 0] > 1e-3 * width)))).size:
+            found[hard] = self._starts_near_folds(x[hard], p[hard])
+        return found
+
+    def _starts_near_folds(self, x: np.ndarray, p: np.ndarray) -> Rows:
+        jacobian, scales = self.scaled_jacobians(x, p)
+        jacobian /= np.abs(jacobian).max(axis=2, keepdims=True, initial=1e-300)
+        border = np.broadcast_to(
+            np.eye(x.shape[1])[0] + 1e-9 * spectra.generic(x.shape[1]), x.shape
+        )
+        last = np.broadcast_to(np.eye(x.shape[1])[-1], x.shape)
+        null = spectra.solve(np.concatenate([jacobian, border[:, None]], axis=1), last)
+        null /= np.linalg.norm(null, axis=1, keepdims=True)
+        # Away from a fold the parameter keeps its value exactly.
+        regular = np.abs(null[:, :1]) > 1e-4
+        found = self.probe(x, np.where(regular, np.eye(x.shape[1])[0], null) * scales, p)
+        found.x[regular[:, 0], 0] = x[regular[:, 0], 0]
+        return found
+
+    def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
+        every = np.arange(len(rows))
+        roots, on_axis = rows.spectrum[every, column], rows.signs[every, column] == 0
+        zero = np.abs(roots.imag) <= 1e-7 * np.nanmax(np.abs(rows.spectrum), axis=1) * (
+            cause is not Cause.CROSSING
+        )
+        specials, local = [Special() for _ in every], self.expansion(rows)
+        several = (rows.signs == 0).sum(axis=1) > np.where(zero, 1, 2)
+        if (hopf := np.flatnonzero(on_axis & ~zero & (cause is Cause.CROSSING))).size:
+            omega, part = np.abs(roots.imag[hopf]), local.at(hopf)
+            lyapunov = normal_forms.first_lyapunov(part, part.mode(1j * omega))
+            for k, frequency, value in zip(
+                hopf.tolist(), omega.tolist(), lyapunov.tolist(), strict=True
+            ):
+                found = {
+                    "frequency": frequency,
+                    "lyapunov_coefficient": np.nan if several[k] else value,
+                }
+                specials[k] = Special(
+                    "HB", "several pairs" if several[k] else criticality(value), found
+                )
+        if cause is Cause.FOLD:
+            mode = local.mode(0.0)
+            squares = normal_forms.dot(mode.left, local.second(mode.history, mode.history)) / 2
+            return [Special("LP", "fold", {"a": a}) for a in squares.tolist()]
+        if (real := np.flatnonzero(on_axis & zero)).size:
+            part = local.at(real)
+            table = np.transpose(normal_forms.zero_coefficients(part, part.mode(0.0)))
+            for k, (a, c, noise) in zip(real.tolist(), table.tolist(), strict=True):
+                if several[k]:
+                    specials[k] = Special("BP", SEVERAL_ZEROS)
+                elif cause is Cause.CROSSING and self._is_vertical(rows[k]):
+                    specials[k] = Special("LP", "fold")
+                elif abs(a) > noise:
+                    specials[k] = Special("BP", "transcritical", {"a": a})
+                else:
+                    specials[k] = Special("BP", f"pitchfork, {criticality(c)}", {"a": 0.0, "c": c})
+        return specials
+
+    def _is_vertical(self, point: Rows) -> bool:
+        """Whether the parameter stands still, as it does where a sigmoid has saturated."""
+        return bool(abs(point.tangent[0, 0]) < _VERTICAL * np.ptp(self.space.span))
+
+    def name_jump(self, stabler: Rows, other: Rows) -> Special | None:
+        """A fold so flat that its turn is lost in rounding, or a centre that becomes a saddle."""
+        if self._is_vertical(stabler) and not self.kinks(stabler)[0].any():
+            return Special("LP", "fold")
+        one_real = (other.signs > 0).sum() == (stabler.signs > 0).sum() + 1
+        if one_real and (stabler.signs == 0).any() and not self.kinks(stabler)[0].any():
+            return Special("BP", "centre to saddle")
+        return None
+
+    def finish(self, branch: Branch) -> None:
+        """A Hopf point on the very end of the range changes no sign within it."""
+        super().finish(branch)
+        rows = branch.rows
+        for row, inner in (
+            ((0, 1), (len(rows) - 1, -2)) if not branch.many and len(rows) > 2 else ()
+        ):
+            on_axis = np.flatnonzero(rows.signs[row] == 0)
+            if len(on_axis) == 2 and rows.signs[inner].all() and rows.tag[row] == UNTAGGED:
+                special = self.name(rows[row], Cause.CROSSING, on_axis[:1])[0]
+                if abs(special.coefficients.get("lyapunov_coefficient", 0.0)) > 0:
+                    special.error = 1e-9 * np.diff(self.space.span[:, 0])
+                    branch.tag(row, special)
+
+    def crossing_starts(self, point: Rows) -> Rows:
+        """Solutions on the other branches through a branch point.
+
+        They are sought in planes beside the known branch, within the null space of [f_p, f_u].
+        """
+        jacobian, scales = self.scaled_jacobians(point.x, point.constants)
+        count = max(1, int((point.signs == 0).sum()))
+        rows = np.abs(jacobian[0]).max(axis=1, keepdims=True)
+        null = np.linalg.svd(jacobian[0] / np.maximum(rows, 1e-5 * rows.max() + 1e-300))[2][
+            -1 - count :
+        ]
+        along = point.tangent[0] / scales[0]
+        along /= np.linalg.norm(along)
+        normals = np.linalg.svd(null - np.outer(null @ along, along))[2][:count]
+        if count > 1:
+            normals = np.vstack([normals, spectra.generic(4 * count, count) @ normals])
+        normals = (
+            np.vstack([normals, -normals]) / np.tile(np.linalg.norm(normals, axis=1), 2)[:, None]
+        )
+        normals[np.abs(normals) < 1e-9] = 0.0
+        normals, slants = np.repeat(normals, len(_SLANTS), axis=0), np.tile(_SLANTS, len(normals))
+        offsets = (normals + slants[:, None] * along) / np.hypot(1, slants)[:, None]
+        distances = np.repeat(_SWITCH_DISTANCES[: 1 if count == 1 else None], len(offsets))
+        offsets, normals = (
+            np.resize(each, (len(distances), len(along))) for each in (offsets, normals)
+        )
+        guess = point.x + distances[:, None] * offsets * scales
+        found = self.probe(guess, normals * scales, np.repeat(point.constants, len(guess), 0), 20)
+        with np.errstate(invalid="ignore", over="ignore"):
+            near = np.linalg.norm((found.x - point.x) / scales, axis=1) < 30 * distances
+        return found[found.solved & near]
+
+    def inside(self, rows: Rows) -> np.ndarray:
+        unit = self.space.shares(rows.x)
+        return (self.margins(rows) >= -1e-9).all(axis=1) & (unit >= -1e-12) & (unit <= 1 + 1e-12)

@@ -1,0 +1,191 @@
+"""Equilibria from many starts, by Newton's method on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from bifkit._budget import is_spent
+from bifkit._dynamics import spectra
+from bifkit._dynamics.derivatives import linearise, steady
+from bifkit._dynamics.newton import ITERATIONS, Iterate, advanced, per_head_system
+from bifkit._dynamics.state_space import Box, StateSpace
+from bifkit._integrate.coordinates import inward, outward
+from bifkit._remarks import Doubt, Remark
+
+# Newton's last step, in the states' sizes: at rounding, below which a root is simple, and as short
+# as it gets at a double root, which is the square root of rounding.
+_EXACT, _SIMPLE, _ROUGH = 1e-13, 1e-11, 1e-7
+_SLACK = 0.02  # of the box: a root on a wall may be reached from outside
+_WORK = 3e7  # about the number of starts times n³ that one search may take
+
+
+class Roots(NamedTuple):
+    v: np.ndarray
+    p: np.ndarray
+    degenerate: np.ndarray
+
+
+def start_count(space: StateSpace, share: float = 1.0) -> int:
+    starts = space.options.starts
+    return int(
+        np.ceil(share * min(starts, max(starts / 64, starts / 1024 * _WORK / space.size**3)))
+    )
+
+
+def scattered(space: StateSpace, count: int, seed: int = 0) -> np.ndarray:
+    """Starts in the box: spread evenly, near zero on all scales, on the diagonal, and on faces."""
+    random, (low, high) = np.random.default_rng(seed), space.walls
+    shape = (count, space.size)
+    diagonal = random.random((count, 1)) < (0.15 if space.size < 12 else 0.6)
+    unit = np.where(diagonal, random.random((count, 1)), random.random(shape))
+    anchor = np.clip(0.0, low, high)
+    decades = np.where(diagonal, random.random((count, 1)), random.random(shape)) ** 2
+    shrink = np.where(
+        random.random((count, 1)) < 0.5, 10 ** (-np.where(space.log, 3, 7) * decades), 1
+    )
+    v = anchor + (low + unit * (high - low) - anchor) * shrink
+    faces = space.invariant & ~space.log & (anchor == 0)
+    v[faces & (random.random(shape) < 0.5) & (random.random((count, 1)) < 0.4)] = 0.0
+    v[-1] = anchor
+    if space.model.start is not None:
+        given = space.model._state_vector(space.model.start)[space.kept]
+        v[0] = np.clip(np.nan_to_num(inward(given, space.log)), low, high)
+    return v
+
+
+def _step(
+    space: StateSpace, now: Iterate, p: np.ndarray, per_head: np.ndarray, loose: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rates, Newton's step [states, free parameters], and its units. It is found in working
+    coordinates, where huge states do not overflow. If `loose`, it is the shortest of all."""
+    n, log = space.size, np.append(space.log, space.log_free)
+    v, populations = inward(now.u[:, :n], space.log), space.invariant & ~space.log
+    absent, sizes = populations & (v == 0), space.sizes(v)
+    local = linearise(space, steady(space, np.where(absent, now.zero[:, None], v)), p)
+    rates, matrix = per_head_system(
+        local.rate, local.blocks.sum(axis=1), v, sizes, populations & per_head | absent, np
+    )
+    widths = np.broadcast_to(np.diff(space.span, axis=0), (len(v), len(space.free)))
+    if loose:
+        by_parameter = np.where(absent[..., None], 0.0, local.by_parameter * widths[:, None])
+        wide = np.concatenate([matrix, by_parameter], axis=2)
+        largest = np.abs(wide).max(axis=2, initial=1e-300)
+        wide /= largest[:, :, None]
+        weights = spectra.solve(wide @ wide.transpose(0, 2, 1), rates / largest)
+        step = -np.einsum("rab,ra->rb", wide, weights)
+    else:
+        step = np.hstack([-spectra.solve(matrix, rates), 0 * widths])
+    step[:, :n][absent] = 0.0
+    return rates, step, np.hstack([sizes, widths]) * np.where(log, now.u, 1.0)
+
+
+def _bounds(space: StateSpace, boxed: bool) -> Box:
+    """For the states and then the free parameters. Iterates may stray a little, but not below
+    the zero of a population."""
+    (low, high), free = space.walls, space.log_free
+    slack = (_SLACK if boxed else np.inf) * (high - low)
+    ends = outward(np.array([low - slack, high + slack]), space.log)
+    ends[0, space.invariant & ~space.log & (low >= 0)] = 0.0
+    scale = np.ptp(np.hstack([space.box[:, space.kept], space.ranges]), axis=0)
+    log, invariant = np.append(space.log, free), np.append(space.invariant, free & False)
+    low, high = np.hstack([ends, space.ranges])
+    return Box(low, high, scale, log, invariant)
+
+
+def converge(
+    space: StateSpace,
+    v: Float[np.ndarray, "start state"],
+    p: np.ndarray,
+    loose: bool = False,
+    boxed: bool = True,
+    iterations: int = ITERATIONS,
+) -> Roots:
+    """The starts that reach an equilibrium. If `loose`, the free parameters move too.
+
+    In the box, most starts solve per head, and the others can reach a face."""
+    n, free, box = space.size, list(space.free), _bounds(space, boxed)
+    p = np.array(np.broadcast_to(p, (len(v), len(space.values))))
+    per_head = (np.arange(len(v)) % 4 > 0)[:, None] & boxed
+    populations = space.invariant & ~space.log
+    now, live = Iterate.first(np.hstack([outward(v, space.log), p[:, free]]), np), np.arange(len(v))
+    best, least = now.best.copy(), now.least.copy()
+    with np.errstate(all="ignore"):
+        for _ in range(iterations):
+            p[live[:, None], free] = now.u[:, n:]
+            rates, step, sizes = _step(space, now, p[live], per_head[live], loose)
+            now = advanced(now, rates, step, sizes, box, space.logarithmic, np)
+            u, before = np.abs(now.u[:, :n]), np.abs(now.before[:, :n])
+            vanishing = (
+                populations & ~per_head[live] & (u < np.minimum(_EXACT * sizes[:, :n], before / 2))
+            )
+            now.u[:, :n][vanishing] = 0.0
+            best[live], least[live], going = now.best, now.least, now.goes_on(_EXACT)
+            live, now = live[going], Iterate(*(each[going] for each in now))
+            if not live.size:
+                break
+        p[:, free], v = best[:, n:], inward(best[:, :n], space.log)
+        for wall in (*space.walls, 0.0):
+            on_wall = np.abs(v - wall) < _EXACT * space.sizes(v)
+            v = np.where(on_wall & ~(populations & per_head), wall, v)
+        v, p, least = (
+            each[(least < _ROUGH) & np.isfinite(v).all(axis=1)] for each in (v, p, least)
+        )
+        keep = _is_root(space, v, p) & ((space.margins(v, p) > -1e-10).all(axis=1) | (not boxed))
+    return Roots(v[keep], p[keep], least[keep] > _SIMPLE)
+
+
+def _is_root(space: StateSpace, v: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Newton's steps are also small beside a pole or a jump, where the rate is not."""
+    nudge = 1e-4 * space.sizes(v) * np.abs(spectra.generic(space.size))
+    local = linearise(
+        space, steady(space, np.vstack([v, v + nudge, v - nudge])), np.vstack([p] * 3)
+    )
+    here, *beside = np.split(np.abs(local.rate), 3)
+    slope = np.einsum("rab,rb->ra", np.abs(local.blocks[: len(v)]).sum(axis=1), nudge)
+    around = np.fmax(*beside)
+    return ((here <= 0.02 * around) | (here <= 1e-6 * slope) & (here <= 10 * around)).all(axis=1)
+
+
+def distinct(space: StateSpace, roots: Roots, most: int = 2000) -> Roots:
+    """One of each cluster of roots, in order of their states."""
+    marks = np.hstack([space.unit(space.free_of(roots.p)), space.warped(roots.v)])
+    order = np.lexsort((-(roots.v == 0).sum(axis=1), roots.degenerate))
+    chosen: list[int] = []
+    while order.size and len(chosen) < most:
+        chosen.append(order[0])
+        distance = np.abs(marks[order] - marks[order[0]]).max(axis=1)
+        order = order[distance > np.where(roots.degenerate[order], 1e-4, 1e-7)]
+    index = np.array(chosen, int)
+    index = index[np.lexsort(np.round(marks[index], 9).T[::-1])]
+    return Roots(*(each[index] for each in roots))
+
+
+def find_roots(space: StateSpace, p: np.ndarray, share: float = 1.0) -> Roots:
+    """The equilibria in the box at each of the parameter vectors p."""
+    p = np.atleast_2d(p)
+    count = start_count(space, share)
+    starts = np.vstack([scattered(space, count, seed) for seed in range(len(p))])
+    return distinct(space, converge(space, starts, np.repeat(p, count, axis=0)))
+
+
+def all_roots(space: StateSpace, p: np.ndarray) -> tuple[Roots, list[Remark]]:
+    """Search again, also from between the roots found, until a round finds no more."""
+    roots, count = find_roots(space, p), start_count(space)
+    for seed in range(1, 7):
+        if is_spent():
+            when = "before a further search had confirmed that there are no more equilibria"
+            return roots, [Doubt.OUT_OF_TIME(seconds=space.options.max_seconds, when=when)]
+        starts, random = scattered(space, count, seed), np.random.default_rng(seed)
+        if known := len(roots.v):
+            first, second = roots.v[random.integers(known, size=(2, count // 2))]
+            nudge = 10 ** random.uniform(-5, -1, (len(first), 1)) * random.normal(size=first.shape)
+            mixed = first + random.random((len(first), 1)) ** 2 * (second - first)
+            starts[: len(first)] = np.clip(mixed + nudge * space.sizes(mixed), *space.walls)
+        pairs = zip(roots, converge(space, starts, p), strict=True)
+        roots = distinct(space, Roots(*(np.concatenate(pair) for pair in pairs)))
+        if len(roots.v) <= known:
+            return roots, []
+        if len(roots.v) > known + count // 8 + 2:
+            break
+    return roots, [Doubt.EVER_MORE_ROOTS(count=len(roots.v))]

@@ -1,0 +1,281 @@
+"""Roots of the characteristic matrix Δ(λ) = λI - Σ A_k exp(-λ τ_k), where τ_0 = 0."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bifkit._dynamics import stability
+
+LARGEST_PROBLEM = 1600
+_SPARE_ROOTS = 12
+
+
+class Linear(NamedTuple):
+    """Many linearisations: `blocks` [rows, 1 + delays, n, n] and `lags` [rows, 1 + delays]."""
+
+    blocks: np.ndarray
+    lags: np.ndarray
+
+    def matrix(self, root: np.ndarray | complex, order: int = 0) -> np.ndarray:
+        """Δ, or one of its derivatives, at one root for each row."""
+        root = np.broadcast_to(root, len(self.blocks))
+        identity = np.eye(self.blocks.shape[-1])
+        leading = root[:, None, None] * identity if order == 0 else identity * (order == 1)
+        if self.lags.shape[1] == 1:
+            return leading - self.blocks[:, 0] * (order == 0)
+        factors = np.exp(-root[:, None] * self.lags) * (-self.lags) ** order
+        return leading - np.einsum("rk,rkab->rab", factors, self.blocks)
+
+    def history(self, vector: np.ndarray, root: np.ndarray | complex) -> np.ndarray:
+        """The function θ -> vector exp(root θ), at θ = -lags."""
+        if self.lags.shape[1] == 1:
+            return vector[:, None]
+        return np.exp(-np.reshape(root, (-1, 1)) * self.lags)[:, :, None] * vector[:, None]
+
+    def at(self, index: np.ndarray | slice) -> "Linear":
+        return Linear(self.blocks[index], self.lags[index])
+
+
+@cache
+def generic(*shape: int) -> np.ndarray:
+    """Fixed numbers with no symmetry."""
+    return np.random.default_rng(7).uniform(0.5, 1.5, shape) * (-1.0) ** (
+        np.random.default_rng(8).random(shape) < 0.4
+    )
+
+
+def _regardless(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve with matrices of unit rows, perturbing those that are exactly singular."""
+    for attempt in range(12):
+        try:
+            return np.linalg.solve(matrices, right[..., None])[..., 0]
+        except np.linalg.LinAlgError:
+            singular = np.linalg.slogdet(matrices)[0] == 0
+            noise = np.random.default_rng(attempt).normal(size=matrices.shape[1:])
+            matrices[singular] += 1e-15 * 2**attempt * noise
+    return np.full_like(right, np.nan)
+
+
+def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve for one vector a row. A singular matrix gives a huge null vector, and NaN gives NaN."""
+    with np.errstate(all="ignore"):
+        if right.shape[1] == 2:
+            (a, b), (c, d) = matrices.transpose(1, 2, 0)
+            determinant, (first, second) = a * d - b * c, right.T
+            inverse = 1 / np.where(determinant == 0, 1e-17 * a * d, determinant)
+            solution = np.stack(
+                [(d * first - b * second) * inverse, (a * second - c * first) * inverse], 1
+            )
+            if np.isfinite(solution).all() and inverse.all():
+                return solution
+        largest = np.abs(matrices).max(axis=2, keepdims=True)
+        broken = ~np.isfinite(largest).all(axis=(1, 2))
+        largest = np.where((largest > 0) & ~broken[:, None, None], largest, 1.0)
+        scaled = np.where(broken[:, None, None], 0.0, matrices / largest)
+        scaled = scaled + 3e-16 * generic(*matrices.shape[1:])
+        right = right / largest[:, :, 0]
+        solution = _regardless(scaled, right)
+    solution[broken] = np.nan
+    return solution
+
+
+def balanced(matrices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return matrices * sizes[:, None, :] / sizes[:, :, None]
+
+
+def null_vectors(matrices: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Right and left null vectors (Δ q = 0, p Δ = 0), by inverse iteration on ΔᴴΔ."""
+    scaled = balanced(matrices, sizes)
+    scaled = scaled / np.maximum(np.abs(scaled).max(axis=(1, 2), keepdims=True), 1e-300)
+    scaled = scaled + 1e-15 * generic(*matrices.shape[1:])
+
+    def unit(vectors: np.ndarray) -> np.ndarray:
+        return vectors / np.abs(vectors).max(axis=1, keepdims=True)
+
+    right = unit(solve(scaled, np.broadcast_to(generic(sizes.shape[1]), sizes.shape)))
+    left = unit(solve(scaled.transpose(0, 2, 1), right.conj()))
+    return unit(solve(scaled, left.conj())) * sizes, left / sizes
+
+
+def in_order(roots: np.ndarray) -> np.ndarray:
+    """Rightmost first, the upper of a pair first, and NaN last."""
+    return -np.sort(-roots, axis=1)
+
+
+def eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    size = matrices.shape[-1]
+    if size == 1:
+        return matrices[:, 0].astype(complex)
+    with np.errstate(all="ignore"):
+        if size == 2:
+            (a, b), (c, d) = matrices.transpose(1, 2, 0)
+            half, square = 0.5 * (a + d), (0.5 * (a - d)) ** 2 + b * c
+            root, real = np.sqrt(np.abs(square)), square > 0
+            large = half + np.copysign(root, half)
+            small = (a * d - b * c) / large
+            values = np.empty((len(matrices), 2), complex)
+            values.real[:, 0] = np.where(real, np.maximum(large, small), half)
+            values.real[:, 1] = np.where(real, np.minimum(large, small), half)
+            values.imag[:, 0] = np.where(real, 0.0, root)
+            values.imag[:, 1] = 0.0 - values.imag[:, 0]
+            if np.isfinite(values).all():
+                return values
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    values = np.full((len(matrices), size), np.nan, complex)
+    values[finite] = np.linalg.eigvals(matrices[finite])
+    return in_order(values)
+
+
+def roots(linear: Linear) -> tuple[np.ndarray, np.ndarray]:
+    """The rightmost roots, and the rounding level of their real parts (infinite if unknown)."""
+    if linear.lags.shape[1] == 1:
+        values = eigenvalues(linear.blocks[:, 0])
+        largest = stability.largest_of(values)
+    else:
+        values, largest = _delay_roots(linear)
+    return stability.unsplit(values, largest), stability.noise(values, largest)
+
+
+def _spectral_radius(matrices: np.ndarray) -> np.ndarray:
+    return np.abs(eigenvalues(matrices)).max(axis=1)
+
+
+def root_bound(blocks: np.ndarray) -> np.ndarray:
+    """A bound on |λ| for the roots with Re λ >= 0.
+
+    With d the damping on the diagonal and R the moduli of all other entries, such a root needs
+    diag(|λ + d|)⁻¹ R to have a spectral radius of at least 1, and |λ + d|² >= |λ|² + d².
+    """
+    diagonal = np.diagonal(blocks[:, 0], axis1=1, axis2=2)
+    damping = np.maximum(-diagonal, 0.0)
+    rest = np.maximum(
+        np.abs(blocks).sum(axis=1) - damping[:, :, None] * np.eye(blocks.shape[-1]), 0
+    )
+    bound = _spectral_radius(rest)
+    for factor in (0.25, 0.25, 0.25, 0.5, 0.7):
+        with np.errstate(all="ignore"):
+            radius = _spectral_radius(rest / np.hypot(factor * bound[:, None], damping)[:, :, None])
+        bound = np.where(radius < 1, factor * bound, bound)
+    return bound
+
+
+@cache
+def _chebyshev(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes from 0 down to -1, their barycentric weights, and the differentiation matrix."""
+    nodes = (np.cos(np.pi * np.arange(degree + 1) / degree) - 1) / 2
+    weights = (-1.0) ** np.arange(degree + 1)
+    weights[[0, -1]] /= 2
+    matrix = weights / weights[:, None] / (nodes[:, None] - nodes + np.eye(degree + 1))
+    return nodes, weights, matrix - np.diag(matrix.sum(axis=1))
+
+
+def _generator(linear: Linear, degree: int, delayed: np.ndarray) -> np.ndarray:
+    """The infinitesimal generator, collocated at Chebyshev nodes. Only the states that occur
+    `delayed` need a history."""
+    nodes, weights, derivative = _chebyshev(degree)
+    count, n, longest = len(linear.blocks), linear.blocks.shape[-1], linear.lags.max(axis=1)
+    offsets = (-linear.lags / longest[:, None])[:, :, None] - nodes
+    basis = weights / np.where(offsets == 0, 1e-200, offsets)
+    basis /= basis.sum(axis=2, keepdims=True)
+    pick = np.eye(n)[delayed]
+    matrix = np.zeros((count, *[n + degree * len(pick)] * 2))
+    matrix[:, :n, :n] = np.einsum("rk,rkab->rab", basis[:, :, 0], linear.blocks)
+    past = np.einsum("rkj,rkab->rajb", basis[:, 1:, 1:], linear.blocks[:, 1:][..., delayed])
+    matrix[:, :n, n:] = past.reshape(count, n, -1)
+    shift = np.hstack(
+        [np.kron(derivative[1:, :1], pick), np.kron(derivative[1:, 1:], np.eye(len(pick)))]
+    )
+    matrix[:, n:] = shift / longest[:, None, None]
+    return matrix
+
+
+def _delay_roots(linear: Linear) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues of a Chebyshev discretisation that resolves `root_bound`, polished on Δ."""
+    count, n = len(linear.blocks), linear.blocks.shape[-1]
+    linear = Linear(linear.blocks, np.maximum(linear.lags, 0.0))
+    longest, bound = linear.lags.max(axis=1), root_bound(linear.blocks)
+    delayed = (linear.blocks[:, 1:] != 0).any(axis=(0, 1, 2))
+    scale = _spectral_radius(np.abs(linear.blocks).sum(axis=1))
+    # A very short delay moves the roots of the undelayed system little, and adds none near them.
+    short = (longest * scale < 1e-5) | ~delayed.any()
+    half = np.nan_to_num(bound * longest / 2, nan=np.inf).clip(0, 1e6)
+    degrees = np.where(short, 0, 4 * np.ceil((half + 2.5 * np.cbrt(half) + 9) / 4)).astype(int)
+    found = []
+    for degree in np.unique(degrees):
+        which = np.flatnonzero(degrees == degree)
+        part = linear.at(which)
+        if degree == 0:
+            found.append((which, eigenvalues(part.blocks.sum(axis=1))))
+        elif n + degree * delayed.sum() <= LARGEST_PROBLEM:
+            pieces = np.array_split(
+                np.arange(len(which)), math.ceil(len(which) * (n * degree) ** 2 / 4e6)
+            )
+            values = np.concatenate(
+                [eigenvalues(_generator(part.at(k), degree, delayed)) for k in pieces if k.size]
+            )
+            resolved = np.abs(values) * longest[which, None] / 2 < degree - 2 * np.cbrt(degree)
+            found.append((which, in_order(np.where(resolved, values, np.nan))))
+        else:
+            scale[which] = np.nan
+    unstable = max((int((values.real > 0).sum(axis=1).max()) for _, values in found), default=0)
+    result = np.full((count, max(n, unstable + _SPARE_ROOTS)), np.nan, complex)
+    for which, values in found:
+        width = min(values.shape[1], result.shape[1])
+        result[which, :width] = values[:, :width]
+    result[result[:, -1].imag > 0, -1] = np.nan
+    return _polished(linear, result), scale
+
+
+def _polished(linear: Linear, values: np.ndarray) -> np.ndarray:
+    """Newton's method on det Δ, for simple roots: λ <- λ - 1/trace(Δ⁻¹Δ')."""
+    row, column = np.nonzero(np.isfinite(values) & (values.imag >= 0))
+    first, part = values[row, column], linear.at(row)
+    distances = np.abs(values[row] - first[:, None])
+    distances[np.arange(len(row)), column] = np.inf
+    room = 0.1 * np.fmin.reduce(distances, axis=1, initial=np.inf)
+    root, live = first.copy(), np.arange(len(row))
+    with np.errstate(all="ignore"):
+        for _ in range(6):
+            matrix, slope = (part.at(live).matrix(root[live], order) for order in (0, 1))
+            size = np.abs(matrix).max(axis=2, keepdims=True, initial=1e-300)
+            regular = np.nan_to_num(matrix / size) + 1e-17 * generic(*matrix.shape[1:])
+            invertible = np.linalg.det(regular) != 0
+            step = np.zeros(len(live), complex)
+            ratio = np.linalg.solve(regular[invertible], (slope / size)[invertible])
+            step[invertible] = 1 / np.trace(ratio, axis1=1, axis2=2)
+            root[live] -= step
+            live = live[np.abs(step) > 1e-9 * np.abs(root[live])]
+            if not live.size:
+                break
+    root = np.where(np.abs(root - first) < room, root, first)
+    upper = first.imag > 0
+    values[row, column] = np.where(upper, root, root.real)
+    twins = np.full(values.shape, np.nan, complex)
+    twins[row[upper], column[upper]] = root[upper].conj()
+    values[values.imag < 0] = np.nan
+    return in_order(np.hstack([values, twins]))[:, : values.shape[1]]
+
+
+def without(values: np.ndarray, *held: np.ndarray | complex) -> np.ndarray:
+    """The roots apart from the one nearest to each of `held`.
+
+    Errors split a double root widely, but keep its sum. So what a held root is off by goes to a
+    neighbour that is about as near.
+    """
+    every = np.arange(len(values))
+    for root in held:
+        offsets = values - np.reshape(root, (-1, 1))
+        distance = np.abs(offsets)
+        distance[np.isnan(distance)] = np.inf
+        nearest = distance.argmin(axis=1)
+        off, distance[every, nearest] = offsets[every, nearest], np.inf
+        second = distance.argmin(axis=1)
+        with np.errstate(invalid="ignore"):
+            paired = np.flatnonzero(distance[every, second] < 1e8 * np.abs(off))
+            paired = paired[np.abs((offsets[paired, second[paired]] + off[paired]).imag) < 1e-14]
+        values = values.copy()
+        values[paired, second[paired]] += off[paired]
+        values = values[np.arange(values.shape[1]) != nearest[:, None]].reshape(len(values), -1)
+    return values

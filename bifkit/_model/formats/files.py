@@ -1,0 +1,115 @@
+"""Models from files: TOML, XPPAUT, and saved results."""
+
+import json
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bifkit import _netcdf
+from bifkit._errors import BifkitError, unknown_name, warn_all
+from bifkit._model.formats.decoding import LineError, decode
+from bifkit._model.formats.toml_file import read_toml
+from bifkit._model.formats.xppaut import read_xppaut
+from bifkit._model.model import Model, build_model
+from bifkit._model.text.parser import plain
+from bifkit._model.text.resolve import EntryError
+
+MAX_FILE_SIZE = 2_000_000
+_DESCRIBED = "name states parameters domain start log period equations definitions xppaut"
+_LEGACY = "the file is not UTF-8 and was read as Windows-1252"
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    """The model in a `.toml` file, an XPPAUT `.ode` file, or a saved result.
+
+    A TOML file has tables named as the arguments of `Model`. No file can run code.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "decay.ode")
+    ...     size = path.write_text("par k=2\\nx'=-k*x\\ninit x=1")
+    ...     model = bk.load_model(path)
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise BifkitError(f"load_model needs the path of a file, not {type(path).__name__}")
+    file = Path(os.path.expanduser(path))
+    try:
+        with file.open("rb") as stream:
+            data = stream.read(MAX_FILE_SIZE + 1)
+    except (OSError, ValueError) as error:
+        raise BifkitError(f"cannot read {file}: {getattr(error, 'strerror', error)}") from None
+    try:
+        if data.startswith(_netcdf.SIGNATURES) or file.suffix.lower() == ".nc":
+            return model_from_description(_saved_description(file))
+        return _from_text(file, data)
+    except BifkitError as error:
+        line = error.line if isinstance(error, LineError) else None
+        raise BifkitError(f"{file}{f', line {line}' if line else ''}: {error}") from None
+
+
+def _from_text(file: Path, data: bytes) -> Model:
+    if len(data) > MAX_FILE_SIZE:
+        raise BifkitError(f"a model file may have at most {MAX_FILE_SIZE:,} bytes")
+    text, legacy = decode(data)
+    suffix, doubts = file.suffix.lower(), list[str]()
+    lines: dict[tuple[str, str], int] = {}
+    try:
+        if suffix == ".toml" or (suffix != ".ode" and re.search(r"\[equations\]", text)):
+            recipe, lines = read_toml(text)
+        else:
+            recipe, lines, doubts = read_xppaut(text)
+        model = build_model({"name": file.stem} | recipe)
+    except (EntryError, LineError) as error:
+        if isinstance(error, EntryError):
+            line = lines.get((error.table, error.key)) or lines.get(("", error.table))
+        else:
+            line = error.line
+        doubtful = legacy and line and not text.split("\n")[line - 1].isascii()
+        raise LineError(f"{error}; {_LEGACY}" if doubtful else str(error), line) from None
+    names = (*model.states, *model.parameters)
+    if legacy and (guessed := [name for name in names if re.search("[^\0-~μ]", plain(name))]):
+        doubts.append(f"{_LEGACY}; if the name {guessed[0]!r} is garbled, save it as UTF-8")
+    warn_all([f"{file}: {doubt}" for doubt in doubts])
+    return model
+
+
+def _saved_description(file: Path) -> Any:
+    try:
+        if _netcdf.is_damaged(data := file.read_bytes()):
+            raise BifkitError("it is damaged: its checksum does not match")
+        with _netcdf.reading(data) as saved:
+            text = saved.getncattr("model") if "model" in saved.ncattrs() else None
+    except (OSError, RuntimeError, AttributeError, ValueError):
+        raise BifkitError("it is damaged, or not a netCDF file") from None
+    except MemoryError:
+        raise BifkitError("it does not fit in memory") from None
+    if not isinstance(text, str):
+        raise BifkitError("it is not a bifkit result: it holds no model")
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise BifkitError("the model in it is damaged") from None
+
+
+def model_from_description(description: Any) -> Model:
+    """The model that `Model._description` gave, after it has passed through a file."""
+    if not isinstance(description, Mapping):
+        raise BifkitError("the saved model is damaged: it is not a table")
+    if "equations" not in description and "states" in description:
+        raise BifkitError(
+            "this result's model was a Python function, which is not saved; "
+            "make the model again with Model.from_function"
+        )
+    for key in description:
+        if key not in _DESCRIBED.split():
+            cause = unknown_name("entry", key, _DESCRIBED.split())
+            raise BifkitError(f"the saved model is damaged, or from a newer bifkit: {cause}")
+    metadata = description.get("xppaut", {})
+    if not isinstance(metadata, dict) or not all(isinstance(v, dict) for v in metadata.values()):
+        raise BifkitError("the saved model is damaged: its metadata are not tables")
+    model = build_model(description)
+    if description.get("states", list(model.states)) != list(model.states):
+        raise BifkitError("the saved model is damaged: its states do not match its equations")
+    return model

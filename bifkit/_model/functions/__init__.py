@@ -1,0 +1,1 @@
+"""Models whose right-hand side is the user's own function."""

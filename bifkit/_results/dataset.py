@@ -1,0 +1,184 @@
+"""The one dataset of branches: a flat table along `point`."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bifkit._curves.steady.steady import end_rows
+from bifkit._dynamics.stability import WORDS
+from bifkit._dynamics.state_space import StateSpace
+from bifkit._engine.curve import Branch, Special
+from bifkit._engine.rows import UNTAGGED, Rows, widened
+from bifkit._remarks import Remark
+from bifkit._results.assembly import assembled
+from bifkit._results.metadata import MEASURES, attributes
+from bifkit._results.naming import labelled, stability
+
+Columns = dict[str, np.ndarray]
+
+
+def _without_seams(branch: Branch) -> tuple[Rows, np.ndarray | None]:
+    """Where the mesh changes, one solution has two rows. A tagged one stays."""
+    rows = branch.rows
+    if branch.many or rows.joined.all():
+        return rows, branch.kinds
+    seams = np.flatnonzero(~rows.joined)
+    repeats = np.where(rows.tag[seams + 1] == UNTAGGED, seams + 1, seams)
+    keep = np.ones(len(rows), bool)
+    keep[repeats[rows.tag[repeats] == UNTAGGED]] = False
+    return rows[keep], None if branch.kinds is None else branch.kinds[keep]
+
+
+def _texts(count: int, text: str = "") -> np.ndarray:
+    texts = np.empty(count, object)
+    texts.fill(text)
+    return texts
+
+
+def _columns(branch: Branch, rows: Rows, first: int) -> Columns:
+    curve, count = branch.curve, len(rows)
+    columns = curve.table(rows)
+    columns["unstable"], columns["stability"] = stability(curve, rows, columns)
+    ends = end_rows(rows) if branch.many else np.array([0, count - 1])
+    columns["branch"] = np.repeat(first + np.arange(len(ends) // 2), np.diff(ends)[::2] + 1)
+    columns["stop"], columns["kind"] = _texts(count), _texts(count, curve.kind)
+    if branch.ends:
+        pieces = rows.piece[ends] if branch.many else 0
+        columns["stop"][ends] = np.array([*map(str, branch.ends)], object)[
+            2 * pieces + np.arange(len(ends)) % 2
+        ]
+    for name in ("states_min", "states_max"):
+        columns.setdefault(name, columns["states"])
+    return columns
+
+
+def _stacked(parts: Sequence[Columns], name: str, *shape: int, filling: Any = np.nan) -> np.ndarray:
+    """One column of all branches, filled where a branch has none, or a narrower one."""
+    arrays = [
+        part[name] if name in part else np.full((len(part["kind"]), *shape), filling)
+        for part in parts
+    ]
+    if shape and arrays:
+        width = max(each.shape[1] for each in arrays)
+        arrays = [widened(each, width, filling) for each in arrays]
+    return np.concatenate(arrays or [np.full((0, *shape), filling)])
+
+
+def _orbits(parts: Sequence[Columns]) -> dict[str, Any]:
+    sizes = _stacked(parts, "orbit_size", filling=0).astype(np.int64)
+    logs = _stacked(parts, "multipliers", 1).astype(complex)
+    with np.errstate(over="ignore", invalid="ignore"):
+        moduli, real = np.exp(logs.real), (logs.imag == 0) | (np.abs(logs.imag) == np.pi)
+        imaginary = np.where(real & ~np.isnan(moduli), 0.0, moduli * np.sin(logs.imag))
+    having = [part for part in parts if "orbit_size" in part]
+    return {
+        "multipliers_real": (("point", "mode"), moduli * np.cos(logs.imag)),
+        "multipliers_imag": (("point", "mode"), imaginary),
+        "log_multipliers": (("point", "mode"), logs.real),
+        "extrapolated": ("point", _stacked(parts, "extrapolated", filling=False).astype(bool)),
+        "orbit_start": ("point", np.cumsum(sizes) - sizes),
+        "orbit_size": ("point", sizes),
+        "orbit_time": ("node", np.concatenate([part["orbit_time"] for part in having])),
+        "orbit_states": (
+            ("node", "state"),
+            np.concatenate([part["orbit_states"] for part in having]),
+        ),
+    }
+
+
+def _special_points(
+    space: StateSpace, variables: dict[str, Any], rows: np.ndarray, specials: Sequence[Special]
+) -> dict[str, list[str]]:
+    """Add what is known of the labelled points. Returns the coordinates of their tables."""
+    count, numbers = len(variables["kind"][1]), Counter[str]()
+    labels = []
+    for special in specials:
+        numbers[special.type] += 1
+        labels.append(f"{special.type}{numbers[special.type]}")
+    types, details = [each.type for each in specials], [each.detail for each in specials]
+    for name, texts in (("type", types), ("label", labels), ("detail", details)):
+        variables[name] = ("point", _texts(count))
+        variables[name][1][rows] = texts
+    error = np.full(count, np.nan)
+    if specials:
+        errors = np.array([np.broadcast_to(each.error, len(space.free)) for each in specials])
+        free = variables["parameters"][1][rows][:, list(space.free)]
+        error[rows] = (errors * np.where(space.log_free, free, 1.0)).max(axis=1)
+    variables["error"] = ("point", error)
+    names = list(dict.fromkeys(name for each in specials for name in each.coefficients))
+    table = np.array([[each.coefficients.get(name, np.nan) for name in names] for each in specials])
+    table = table.reshape(len(specials), len(names))
+    for name in set(names) & set(MEASURES):
+        values = table[:, names.index(name)]
+        variables[name][1][rows[~np.isnan(values)]] = values[~np.isnan(values)]
+    own = [k for k, name in enumerate(names) if name not in MEASURES]
+    variables["coefficients"] = (("special", "coefficient"), table[:, own])
+    if joined := [(k, each.saddles) for k, each in enumerate(specials) if each.saddles is not None]:
+        most = max(len(each) for _, each in joined)
+        saddles = np.full((len(specials), most, len(space.model.states)), np.nan)
+        for k, each in joined:
+            saddles[k, : len(each)] = each
+        variables["saddle_states"] = (("special", "saddle", "state"), saddles)
+    return {"special": labels, "coefficient": [names[k] for k in own]}
+
+
+def dataset(
+    analysis: str,
+    space: StateSpace,
+    branches: Sequence[Branch],
+    warnings: Sequence[Remark] = (),
+    extra: Mapping[str, Any] | None = None,
+    **records: Any,
+) -> xr.Dataset:
+    """`extra` holds further variables as (dimensions, values), and `records` attributes."""
+    model, n = space.model, len(space.model.states)
+    parts, shown, number = [], [], 0
+    for branch in branches:
+        rows, kinds = _without_seams(branch)
+        parts.append(_columns(branch, rows, number))
+        if kinds is not None:
+            parts[-1]["kind"] = kinds
+        shown.append(rows)
+        number = parts[-1]["branch"][-1] + 1
+    variables: dict[str, Any] = {}
+    for name in ("states", "states_min", "states_max"):
+        variables[name] = (("point", "state"), _stacked(parts, name, n))
+    known = len(model.parameters)
+    p = _stacked(parts, "parameters", known)[:, :known]
+    variables["parameters"] = (("point", "parameter"), p)
+    for name in ("branch", "unstable", "stability"):
+        variables[name] = ("point", _stacked(parts, name, filling=0).astype(np.int32))
+    variables["stability"] = ("point", WORDS[variables["stability"][1]])
+    for name in ("kind", "stop"):
+        variables[name] = ("point", _stacked(parts, name, filling=None))
+    for name in MEASURES:
+        variables[name] = ("point", _stacked(parts, name))
+    roots = _stacked(parts, "eigenvalues", 1).astype(complex, copy=False)
+    variables["eigenvalues_real"] = (("point", "mode"), roots.real.copy())
+    imaginary = np.where(np.isnan(roots.real), np.nan, roots.imag)
+    variables["eigenvalues_imag"] = (("point", "mode"), imaginary)
+    if any("orbit_size" in part for part in parts):
+        variables |= _orbits(parts)
+        spectra = [name for name, (dims, _) in variables.items() if "mode" in dims]
+        width = max(variables[name][1].shape[1] for name in spectra)
+        variables |= {
+            name: (("point", "mode"), widened(variables[name][1], width, np.nan))
+            for name in spectra
+        }
+    names = _special_points(space, variables, *labelled(branches, shown))
+    names |= {"state": list(model.states), "parameter": list(model.parameters)}
+    variables |= {name: (name, np.array(values, object)) for name, values in names.items()}
+    over = dict(zip(space.names, space.ranges.T.tolist(), strict=True))
+    domain = dict(zip(model.states, space.box.T.tolist(), strict=True))
+    records = {"over": over, "domain": domain, "notes": []} | records
+    attrs = attributes(analysis, model, space.options, warnings, **records)
+    # The fast path spares xarray from inspecting every text.
+    variable: Any = xr.Variable
+    data = {
+        name: variable(*pair, fastpath=True)
+        for name, pair in (variables | dict(extra or {})).items()
+    }
+    return assembled(data, attrs)

@@ -1,1 +1,0 @@
-"""The defining systems, with their spectra and normal forms."""
