@@ -13,7 +13,7 @@ import xarray as xr
 import bifkit as bk
 
 SIGNATURES = {
-    "Model": "(equations, parameters=None, *, definitions=None, domain=None, start=None, log=None, period=None, name=None)",  # noqa: E501
+    "Model": "(equations, parameters=None, *, definitions=None, domain=None, start=None, log=None, period=None, name=None, angles=None, discrete=False, outputs=None)",  # noqa: E501
     "Options": "(*, max_step=0.02, max_steps=5000, max_period=None, doublings=3, starts=1024, slices=7, mesh_tolerance=1e-07, time_tolerance=1e-10, memory=256.0, progress=None, max_seconds=None)",  # noqa: E501
     "attractor": "(model, start=None, *, options=None)",
     "basins": "(model, grid, *, executor=None, checkpoint=None, options=None)",
@@ -32,12 +32,14 @@ SIGNATURES = {
     "special_points": "(result)",
     "sweep": "(model, grid, *, cycles=False, executor=None, checkpoint=None, options=None)",
     "transients": "(model, trajectory, *, options=None)",
-    "Model.from_function": "(f, states, parameters=None, *, delays=None, domain=None, start=None, log=None, period=None, name=None)",  # noqa: E501
+    "Model.from_function": "(f, states, parameters=None, *, delays=None, domain=None, start=None, log=None, period=None, name=None, angles=None, discrete=False, outputs=None)",  # noqa: E501
     "Model.with_parameters": "(self, /, **values)",
+    "Model.freeze": "(self, *states)",
     "Model.replace": "(self, **changes)",
 }
 MODEL_ATTRIBUTES = {"definitions", "domain", "equations", "log", "metadata", "name", "parameters"}
 MODEL_ATTRIBUTES |= {"period", "start", "states", "from_function", "with_parameters", "replace"}
+MODEL_ATTRIBUTES |= {"angles", "discrete", "outputs", "freeze"}
 LAYERS = [
     {"_cli", "_plot"},
     {"_analysis"},

@@ -30,6 +30,8 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "--start": _many("NAME=VALUE", "a state's initial value"),
     "--log": _many("NAME,...", "the states and parameters that span orders of magnitude"),
     "--period": {"metavar": "FORMULA", "help": "the forcing period"},
+    "--angle": _many("NAME[=PERIOD]", "a periodic state; the period is 2*pi unless given"),
+    "--freeze": _many("NAME,...", "make these states parameters, at their start values"),
     "--option": _many("NAME=VALUE", "a numerical setting, such as max_period=1e4"),
     "--csv": {
         "metavar": "FILE",
@@ -48,7 +50,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
 }
 _SHORT = {"--output": ["-o"]}
-_MODEL = "--set --domain --start --log --period"
+_MODEL = "--set --domain --start --log --period --angle --freeze"
 _RESULT = f"{_MODEL} --option --output --csv --x --y"
 _BATCH = f"--scheduler --workers --checkpoint {_RESULT}"
 _COMMANDS = {

@@ -135,10 +135,16 @@ def _start(texts: Sequence[str], model: Model) -> Any:
     return {**(model.start or {}), **_numbers("--start", texts, model._state_name)}
 
 
+def _names(texts: Sequence[str]) -> list[str]:
+    return ",".join(texts).replace(",", " ").split()
+
+
 def model(arguments: Namespace) -> Model:
     found = _found_model(arguments.source)
-    if arguments.set:
-        found = found.with_parameters(**_numbers("--set", arguments.set, str))
+    frozen = _names(arguments.freeze)
+    settings = _numbers("--set", arguments.set, str)
+    later = {name: settings.pop(name) for name in list(settings) if found._match(name, frozen)}
+    found = found.with_parameters(**settings) if settings else found
     changes: dict[str, Any] = {}
     if arguments.domain:
         given = ranges("--domain", arguments.domain, found._state_name)
@@ -146,7 +152,12 @@ def model(arguments: Namespace) -> Model:
     if arguments.start:
         changes["start"] = _start(arguments.start, found)
     if arguments.log:
-        changes["log"] = ",".join(arguments.log).replace(",", " ").split()
+        changes["log"] = _names(arguments.log)
     if arguments.period is not None:
         changes["period"] = arguments.period or None
-    return found.replace(**changes) if changes else found
+    if arguments.angle:
+        pairs = (item.partition("=") for text in arguments.angle for item in text.split(","))
+        angles = {found._state_name(name.strip()): period or "2*pi" for name, _, period in pairs}
+        changes["angles"] = {**found.angles, **angles}
+    found = found.replace(**changes) if changes else found
+    return found.freeze(*frozen).with_parameters(**later) if frozen else found

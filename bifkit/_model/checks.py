@@ -138,3 +138,10 @@ def box(domain: Any, state_name: Callable[[str], str]) -> dict[str, tuple[float,
                 raise BifkitError(f"the domain of {name} is empty: {low:g} is not below {high:g}")
             result[name] = (low, high)
     return result
+
+
+def flag(recipe: Mapping[str, Any], key: str) -> bool:
+    if not isinstance(value := recipe.get(key), bool | np.bool_ | None):
+        with entry("", key):
+            raise BifkitError(f"{key} must be true or false, not {_shown(value)}")
+    return bool(value)

@@ -50,6 +50,7 @@ class Field(ABC):
     key: str | None = None
     expressions: tuple[Node, ...] | None = None
     switch_count = 0
+    discrete = False  # then `rhs` is the increment of one step
 
     def __init__(
         self,
@@ -108,19 +109,26 @@ class TextField(Field):
     expressions: tuple[Node, ...]
 
     def __init__(
-        self, equations: Pairs, definitions: Pairs, parameters: tuple[str, ...], period: str | None
+        self,
+        equations: Pairs,
+        definitions: Pairs,
+        parameters: tuple[str, ...],
+        period: str | None,
+        lifted: tuple[str, ...] = (),
     ) -> None:
+        """`lifted` are a map's angles: a `mod` around their equation would only hide the turns."""
         states = [state for state, _ in equations]
         scope = Scope(states, parameters, dict(definitions))
         expressions = []
         for state, text in equations:
             with entry("equations", state, f"in the equation for {state}"):
-                expressions.append(scope.resolve(text))
+                tree = scope.resolve(text)
+                expressions.append((*operands(tree, "mod") * (state in lifted), tree)[0])
         nodes = list(walk(expressions))
         delays = list(dict.fromkeys(node.delay for node in nodes if isinstance(node, Lagged)))
         forced = "t" not in parameters and Name("t") in nodes
         super().__init__(states, parameters, delays, resolve_period(scope, period), forced)
-        self.key = digest(equations, definitions, parameters, period)
+        self.key = digest(equations, definitions, parameters, period, lifted)
         self.expressions = tuple(expressions)
         self._rhs = Program(expressions, states, parameters, delays)
         kinks = switches(expressions, lambda node: self._is_state(node) or self._is_time(node))

@@ -10,17 +10,25 @@ import numpy as np
 
 from bifkit._errors import BifkitError, unknown_name
 from bifkit._model import checks
+from bifkit._model.angles import check_angles, declared, period_formulas
 from bifkit._model.field import Field, text_field
+from bifkit._model.freezing import frozen_recipe
 from bifkit._model.functions.function_field import FunctionField, Layout, shared, traced_field
 from bifkit._model.functions.pickling import imprint, restored_field
+from bifkit._model.maps import increment
+from bifkit._model.outputs import output_program
 from bifkit._model.text.parser import plain
+from bifkit._model.text.program import Program
 from bifkit._model.text.resolve import entry
 from bifkit._model.timing import check_delays, check_period
+from bifkit._model.totals import Totals, checked_totals, start_with, totals_at
 from bifkit._settings import with_own_settings
 
 State = Mapping[str, float] | Sequence[float] | np.ndarray
 Domain = Mapping[str, Sequence[float]]
-_REPLACEABLE = ("domain", "start", "log", "period", "name")
+Angles = Mapping[str, float | str] | Iterable[str]
+Recipe = dict[str, Any]
+_REPLACEABLE = ("domain", "start", "log", "period", "name", "angles", "discrete", "outputs")
 _SHOWN = 20
 
 
@@ -30,7 +38,10 @@ class Model:
     `equations` maps each state to its time derivative. `definitions` names subexpressions and
     functions. `domain` is the box in which equilibria and attractors are looked for, and `start`
     an initial state. `log` names the states and parameters that span orders of magnitude.
-    `period` is the forcing period, as a number or an expression. Models are immutable.
+    `period` is the forcing period, as a number or an expression. `angles` names the states that
+    are periodic, with their periods if those are not 2π. With `discrete`, the model is a map, and
+    each equation gives the state's next value. `outputs` names further quantities to report.
+    Models are immutable.
 
     >>> model = bk.Model(
     ...     {"x": "x*(1 - x/K) - y*uptake(x)", "y": "y*(uptake(x) - m)"},
@@ -49,10 +60,18 @@ class Model:
     start: Mapping[str, float] | None
     log: tuple[str, ...]
     period: float | str | None
+    angles: Mapping[str, float | str]
+    discrete: bool
+    outputs: Mapping[str, str]
+    _periods: np.ndarray  # of each state; 0 if it is no angle
+    _outputs: Program
+    _totals: Totals
+    _nonnegative: tuple[str, ...]  # states that a file declares so, such as species
     _function: Callable[..., Any] | None
     _delays: tuple[str, ...]
     _xppaut: Mapping[str, Any] | None  # the metadata of an .ode file, whose names ignore case
-    _field: Field
+    _written: Field  # the equations as they are given
+    _field: Field  # the same, or for a map its increment
     _values: np.ndarray
 
     def __init__(
@@ -66,9 +85,13 @@ class Model:
         log: Iterable[str] | None = None,
         period: float | str | None = None,
         name: str | None = None,
+        angles: Angles | None = None,
+        discrete: bool = False,
+        outputs: Mapping[str, str] | None = None,
     ) -> None:
         source = {"equations": equations, "definitions": definitions, "parameters": parameters}
-        settings = {"domain": domain, "start": start, "log": log, "period": period, "name": name}
+        settings: Recipe = {"domain": domain, "start": start, "log": log, "period": period}
+        settings |= {"name": name, "angles": angles, "discrete": discrete, "outputs": outputs}
         self._build(source | settings)
 
     @classmethod
@@ -84,6 +107,9 @@ class Model:
         log: Iterable[str] | None = None,
         period: float | str | None = None,
         name: str | None = None,
+        angles: Angles | None = None,
+        discrete: bool = False,
+        outputs: Mapping[str, str] | None = None,
     ) -> "Model":
         """A model from a JAX function `f(u, p)`, with `u` an array and `p.K` a parameter.
 
@@ -97,7 +123,8 @@ class Model:
         if not callable(f):
             raise BifkitError(f"the model must be a function f(u, p), not {type(f).__name__}")
         source = {"function": f, "states": states, "delays": delays, "parameters": parameters}
-        settings = {"domain": domain, "start": start, "log": log, "period": period, "name": name}
+        settings: Recipe = {"domain": domain, "start": start, "log": log, "period": period}
+        settings |= {"name": name, "angles": angles, "discrete": discrete, "outputs": outputs}
         return build_model(source | settings)
 
     def with_parameters(self, /, **values: float) -> "Model":
@@ -113,17 +140,33 @@ class Model:
                 checks.finite(value, "the time t")  # the file may use t only in what is left out
             else:
                 changes["parameters"][self._parameter_name(name)] = value
+        if self._totals and self.start:
+            wanted = checks.parameter_values(changes["parameters"])
+            changes["start"] = start_with(self._totals, self.start, wanted)
         return self._changed(changes)
 
     def replace(self, **changes: Any) -> "Model":
-        """A copy with another `domain`, `start`, `log`, `period` or `name`. None removes one.
+        """A copy with another `domain`, `start`, `log`, `period`, `name`, `angles`, `discrete` or
+        `outputs`. None removes one.
 
         >>> model = bk.example("song2025").replace(domain={"x": (0, 1), "y": (0, 1)})
         """
         for key in changes:
             if key not in _REPLACEABLE:
                 raise unknown_name("setting", key, _REPLACEABLE)
+        if self._totals and changes.get("start") is not None:
+            start = dict(zip(self.states, self._state_vector(changes["start"]), strict=True))
+            changes["parameters"] = dict(self.parameters) | totals_at(self._totals, start)
         return self._changed(changes)
+
+    def freeze(self, *states: str) -> "Model":
+        """A copy in which these states are parameters, at their values in `start`.
+
+        Freezing the slow states leaves the fast subsystem.
+
+        >>> fast = bk.example("lorenz").replace(start=[1, 1, 20]).freeze("z")
+        """
+        return build_model(frozen_recipe(self, tuple(dict.fromkeys(map(self._state_name, states)))))
 
     @property
     def metadata(self) -> dict[str, dict[str, str]]:
@@ -131,7 +174,7 @@ class Model:
         return {key: dict(part) for key, part in (self._xppaut or {}).items()}
 
     def _changed(self, changes: dict[str, Any]) -> "Model":
-        return build_model(self._recipe() | changes | {"field": self._field})
+        return build_model(self._recipe() | changes | {"field": self._written})
 
     @with_own_settings
     def _build(self, recipe: Mapping[str, Any]) -> None:
@@ -149,15 +192,23 @@ class Model:
         put(states=states, parameters=MappingProxyType(parameters), _xppaut=recipe.get("xppaut"))
         if period_text and self._xppaut is not None:
             period_text = self._respelt(period_text)
-        delays = checks.delays(recipe.get("delays"))
+        delays, discrete = checks.delays(recipe.get("delays")), checks.flag(recipe, "discrete")
+        with entry("", "angles"):
+            angles = declared(recipe.get("angles"), self._state_name)
+        outputs = checks.formulas(recipe.get("outputs"), "outputs")
         field: Field
         if function:
             field = _function_field(recipe, Layout(states, tuple(parameters), delays, period_text))
         else:
             pairs = tuple(equations.items()), tuple(definitions.items())
-            field = text_field(*pairs, tuple(parameters), period_text)
+            field = text_field(*pairs, tuple(parameters), period_text, tuple(angles) * discrete)
         values = np.array(list(parameters.values()), float)
         values.flags.writeable = False
+        periods = _angle_periods(angles, field, values)
+        known_signs = recipe.get("nonnegative") or ()
+        texts = tuple(outputs.items()), tuple(definitions.items()) * bool(outputs)
+        with entry("", "discrete"):
+            put(_written=field, _field=increment(field, periods) if discrete else field)
         put(
             name=name or getattr(function, "__name__", "model").strip("<>"),
             equations=None if function else MappingProxyType(equations),
@@ -165,13 +216,20 @@ class Model:
             period=period if period is None or isinstance(period, str) else float(period),
             _function=function,
             _delays=delays,
-            _field=field,
+            angles=MappingProxyType(angles),
+            discrete=discrete,
+            outputs=MappingProxyType(outputs),
+            _periods=periods,
+            _outputs=output_program(*texts, states, tuple(parameters)),
+            _totals=checked_totals(recipe.get("totals"), states, parameters),
+            _nonnegative=tuple(map(self._state_name, checks.names(known_signs, "nonnegative"))),
             _values=values,
         )
         self._place(recipe.get("domain"), recipe.get("start"), recipe.get("log"))
         check_delays(field, values)
         with entry("", "period"):
             check_period(self, values)
+        check_angles(self, values, periods, discrete)
 
     def _place(self, domain: Any, start: Any, log: Any) -> None:
         """Check and set where to look."""
@@ -186,6 +244,8 @@ class Model:
             given = () if log is None else checks.names(log, "log")
             log = tuple(dict.fromkeys(self._find("name in log", each, known) for each in given))
             for name in log:
+                if name in self.angles:
+                    raise BifkitError(f"{name} is an angle, so it cannot be logarithmic")
                 if name in box and box[name][0] < 0:
                     raise BifkitError(f"{name} is logarithmic, so its domain cannot be negative")
         self.__dict__.update(domain=MappingProxyType(box) if box else None, start=start, log=log)
@@ -248,6 +308,11 @@ class Model:
             "log": list(self.log),
             "period": self.period,
         }
+        # Only where they are used, so that other models are described as they always were.
+        totals = {name: dict(law) for name, law in self._totals.items()}
+        further = {"angles": dict(self.angles), "discrete": self.discrete, "totals": totals}
+        further |= {"outputs": dict(self.outputs), "nonnegative": list(self._nonnegative)}
+        description |= {key: value for key, value in further.items() if value}
         if self.equations is None:
             return description | {"delays": list(self._delays)}
         description |= {"equations": dict(self.equations), "definitions": dict(self.definitions)}
@@ -259,12 +324,12 @@ class Model:
         return self._description() | {"function": self._function}
 
     def _fingerprint(self) -> str | None:
-        return self._field.fingerprint if isinstance(self._field, FunctionField) else None
+        return self._written.fingerprint if isinstance(self._written, FunctionField) else None
 
     @with_own_settings
     def __reduce__(self) -> tuple[Any, ...]:
-        if isinstance(self._field, FunctionField):
-            return build_model, (self._recipe() | {"imprint": imprint(self._field)},)
+        if isinstance(self._written, FunctionField):
+            return build_model, (self._recipe() | {"imprint": imprint(self._written)},)
         return build_model, (self._recipe(),)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -289,11 +354,12 @@ class Model:
             items = list(items)
             return ", ".join(items[:_SHOWN]) + (", ..." if len(items) > _SHOWN else "")
 
-        rows = [(f"{state}'", text) for state, text in (self.equations or {}).items()]
+        mark = "(t+1)" if self.discrete else "'"
+        rows = [(state + mark, text) for state, text in (self.equations or {}).items()]
         rows += self.definitions.items()
         if len(rows) > 2 * _SHOWN:
             rows = [*rows[: 2 * _SHOWN], ("...", f"{len(rows) - 2 * _SHOWN} more")]
-        domain = (self.domain or {}).items()
+        domain, periods = (self.domain or {}).items(), zip(self.states, self._periods, strict=True)
         settings = {
             "states": "" if self.equations else listed(self.states),
             "delays": listed(self._delays),
@@ -302,6 +368,8 @@ class Model:
             "start": listed(f"{k} = {v:.10g}" for k, v in (self.start or {}).items()),
             "log": listed(self.log),
             "period": "" if self.period is None else str(self.period),
+            "angles": listed(f"{k} mod {v:.10g}" for k, v in periods if v),
+            "outputs": listed(f"{k} = {v}" for k, v in self.outputs.items()),
         }
         return [(f"{left} =", right) for left, right in rows] + [
             (f"{key}:", text) for key, text in settings.items() if text
@@ -317,6 +385,17 @@ class Model:
             for left, right in self._rows()
         )
         return f"<table><caption>{html.escape(self.name)}</caption>{rows}</table>"
+
+
+def _angle_periods(angles: Mapping[str, float | str], field: Field, p: np.ndarray) -> np.ndarray:
+    if not angles:
+        return np.zeros(field.size)
+    periods = period_formulas(angles, field).numpy(None, None, None, p)
+    for name, period in zip(field.states, periods, strict=True):
+        if name in angles and not 0 < period < np.inf:
+            with entry("angles", name):
+                raise BifkitError(f"the period of {name} must be positive, not {period:g}")
+    return periods
 
 
 def _function_field(recipe: Mapping[str, Any], layout: Layout) -> FunctionField:

@@ -18,6 +18,7 @@ from bifkit._model.text.resolve import EntryError
 
 MAX_FILE_SIZE = 2_000_000
 _DESCRIBED = "name states parameters domain start log period equations definitions xppaut"
+_DESCRIBED += " angles discrete outputs totals nonnegative"
 _LEGACY = "the file is not UTF-8 and was read as Windows-1252"
 
 

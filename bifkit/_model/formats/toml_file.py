@@ -8,8 +8,8 @@ from bifkit._errors import unknown_name
 from bifkit._model.formats.decoding import LineError
 from bifkit._model.text.parser import NAME, NUMBER, comma_advice, excerpt, plain, plain_numbers
 
-_TABLES = ("equations", "parameters", "definitions", "domain", "start")
-_SETTINGS = ("log", "period", "name")
+_TABLES = ("equations", "parameters", "definitions", "domain", "start", "angles", "outputs")
+_SETTINGS = ("log", "period", "name", "discrete")
 _QUOTED = re.compile(
     r'''(\#.*|"""(?s:.*?)(?:"{3,5}|\Z)|\'\'\'(?s:.*?)(?:'{3,5}|\Z)'''
     r"""|"(?:[^"\\\n“”]|\\.|[“”](?=.*"))*+["“”]?|'[^'\n]*'?|[“”„][^“”"\n]*[“”"]?|[‘’][^‘’\n]*[‘’]?)"""
@@ -40,7 +40,7 @@ def read_toml(text: str) -> tuple[dict[str, Any], Lines]:
             raise LineError(cause, lines.get(("", key)))
     for table in _TABLES:
         entries = recipe.get(table)
-        for key in _SETTINGS if isinstance(entries, dict) else ():
+        for key in (*_SETTINGS, "angles") if isinstance(entries, dict) else ():
             value = recipe[table].get(key)
             if key not in recipe.get("equations", {}) and _is_misplaced(table, key, value):
                 raise LineError(f"{key} must stand above the first table", lines.get((table, key)))
@@ -51,7 +51,7 @@ def _is_misplaced(table: str, key: str, value: Any) -> bool:
     """TOML puts a setting that is written at the end of a file into the last table."""
     if table in ("domain", "start"):
         return value is not None
-    return key == "log" and isinstance(value, list)
+    return isinstance(value, list if key in ("log", "angles") else bool)
 
 
 def _standard(text: str) -> str:
