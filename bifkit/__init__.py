@@ -29,7 +29,7 @@ if _typing.TYPE_CHECKING:
     from bifkit._options import Options  # noqa: F401
     from bifkit._plot.plot import plot  # noqa: F401
     from bifkit._results.files import load, save  # noqa: F401
-    from bifkit._results.tables import point, special_points  # noqa: F401
+    from bifkit._results.tables import point, special_points, table  # noqa: F401
 
 _HOMES = {
     "BifkitError": "_errors",
@@ -52,6 +52,7 @@ _HOMES = {
     "simulate": "_analysis.simulate",
     "special_points": "_results.tables",
     "sweep": "_analysis.sweep.sweep",
+    "table": "_results.tables",
     "transients": "_analysis.transients.transients",
 }
 __all__ = list(_HOMES)

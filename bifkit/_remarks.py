@@ -78,6 +78,11 @@ class Doubt(_Code):
         "float64, so equilibria there are missed; write it so that it stays finite, as "
         "1/(1 + 1/N^2) for N^2/(1 + N^2), or shrink the domain"
     )
+    UNDECLARED_ANGLE = (
+        "the equations repeat when {name} grows by {period}, and runs wind round it, but it is not "
+        "declared an angle, so rotations are missed; add angles={{{name!r}: {period!r}}} to the "
+        "model, or --angle '{name}={period}'"
+    )
     CYCLES_TOO_LARGE = "there are cycles, but {reason}"
     NO_OFFSHOOT = "no {what} was found beside the {point} at {place}{why}"
     INCOMPLETE = "a {noun} may be incomplete: it ends with {end} at {place}{advice}"
@@ -99,7 +104,7 @@ class Doubt(_Code):
     )
     TOO_MANY_CYCLES = (
         "there are too many cycles to follow, as where there is chaos: curves of cycles may be "
-        "missing, and the census leaves cycles out; narrow the ranges, or pass cycles=False"
+        "missing, and some regimes are shaded from runs in time; narrower ranges show more"
     )
     NO_CURVE_FROM = "no curve could be started from the {kind} at {place}"
     NO_CURVE_AT = "no {kind} curve was found at the {point} point at {place}"
@@ -134,6 +139,10 @@ class Doubt(_Code):
         "the attractor is undecided after {steps:,} steps, at t = {time:.6g}. The trajectory may "
         "be converging very slowly, as it does near a bifurcation"
     )
+    MAP_IS_SLOW = (
+        "the attractor is undecided. The iterates may be converging very slowly, as they do near a "
+        "bifurcation, or be only weakly chaotic"
+    )
     RUN_OUT_OF_TIME = "the attractor is undecided: the time (max_seconds) ran out"
     NO_PULLBACK = (
         "the forward trajectory is stable, but the pullback does not converge: the outcome "
@@ -162,4 +171,5 @@ class Note(_Code):
         "at {place} runs stay on cycles that neither attract nor repel, as with a conserved "
         "quantity; they are not isolated, and are left out"
     )
+    SHADED = "where no census tells what attracts, the regimes say what runs in time reach"
     CENSUS = "the census leaves out {what}"

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bifkit._errors import BifkitError
+from bifkit._model.angles import period_formulas
 from bifkit._model.checks import finite
 from bifkit._model.model import Model
 from bifkit._model.timing import check_delays
@@ -62,9 +63,21 @@ def checked_ranges(model: Model, over: object) -> Ranges:
     return ranges
 
 
+def check_angle_periods(model: Model, ranges: Ranges) -> None:
+    periods = period_formulas(model.angles, model._field) if model.angles else None
+    for name, ends in ranges.items() if periods else ():
+        p = np.where(np.isin(list(model.parameters), name), np.array(ends)[:, None], model._values)
+        if periods and (periods.numpy(None, None, None, p) != model._periods).any():
+            raise BifkitError(
+                f"the period of an angle depends on {name}, so that cannot vary; "
+                "rescale the angle to a fixed period"
+            )
+
+
 def check_corners(model: Model, ranges: Ranges) -> None:
     """Delays must not be negative, nor the forcing period, anywhere in the ranges."""
     field = model._field
+    check_angle_periods(model, ranges)
     if not (field.delay_count or field.periodic):
         return
     for corner in np.ndindex(*[2] * len(ranges)):
@@ -96,6 +109,10 @@ def checked_marks(model: Model, ranges: Ranges, marks: object) -> Marks:
     checked: Marks = {}
     for given, values in marks.items():
         periodic = given == "period" and given not in ranges
+        if periodic and model.discrete:
+            raise BifkitError(
+                "the period of a map's orbit is constant along its branch; mark a parameter"
+            )
         name = "period" if periodic else model._parameter_name(given)
         if not periodic and name not in ranges:
             free = ", ".join(ranges)

@@ -54,6 +54,12 @@ def dulac(model: Model, h: str | float | None = None) -> DulacResult:
 def _check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise BifkitError(f"dulac needs a bifkit.Model first, not {type(model).__name__}")
+    if model.discrete:
+        raise BifkitError("Dulac's criterion is for flows, and does not hold for maps")
+    if model.angles:
+        raise BifkitError(
+            "Dulac's criterion is for the plane, and does not rule out rotations of an angle"
+        )
     if model._field.expressions is None:
         raise BifkitError("dulac needs the equations as text, not as a function")
     if len(model.states) != 2:

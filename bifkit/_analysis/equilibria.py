@@ -7,7 +7,7 @@ from bifkit._analysis.arguments import check_time, checked_model
 from bifkit._analysis.diagram.audit import doubts
 from bifkit._analysis.domain.box import search_box
 from bifkit._budget import budget, unhurried
-from bifkit._curves.steady.equilibrium import Equilibria
+from bifkit._curves.maps.orbits import equilibria_of
 from bifkit._dynamics.derivatives import linearise, steady
 from bifkit._dynamics.overflow import overflow_doubts
 from bifkit._dynamics.roots import all_roots
@@ -39,7 +39,7 @@ def equilibria(model: Model, *, options: Options | None = None) -> xr.Dataset:
         payload, zeros = blocks.transpose(0, 2, 1, 3).reshape(count, -1), np.zeros(count)
         tags = np.full(count, UNTAGGED)
         rows = Rows(roots.v, 0 * roots.v, payload, roots.p, zeros, zeros, np.arange(count), tags)
-        curve = Equilibria(space)
+        curve = equilibria_of(space)
         curve.measure(rows)
         # Newton's method finds a multiple root only roughly, and its zero eigenvalue with it.
         nearest = np.nan_to_num(np.abs(rows.spectrum), nan=np.inf).argmin(axis=1)

@@ -10,8 +10,10 @@ from bifkit._analysis.arguments import checked_model
 from bifkit._analysis.continuation.restart import curve_through
 from bifkit._analysis.continuation.starts import Start, read_start
 from bifkit._analysis.diagram.builder import DiagramBuilder
-from bifkit._analysis.diagram.plane.curve_search import LEAVING, LOCAL, CurveSearch
+from bifkit._analysis.diagram.plane.curve_search import LEAVING, CurveSearch
+from bifkit._analysis.diagram.plane.starts import LOCAL
 from bifkit._analysis.domain.box import box_around
+from bifkit._curves.multipliers import CODIMENSION_TWO
 from bifkit._curves.steady.codim1 import BranchPoints
 from bifkit._dynamics.state_space import StateSpace, make_space
 from bifkit._errors import BifkitError
@@ -88,6 +90,10 @@ def sensitivity(model: Model, point: xr.Dataset, *, options: Options | None = No
     start = read_start(model, point)
     if start.type in ("equilibrium", "cycle"):
         raise BifkitError(f"this {start.type} is no bifurcation; choose a point such as LP1 or HB1")
+    if (code := point["type"].item()) in ("SNL", *CODIMENSION_TWO):
+        raise BifkitError(
+            f"sensitivity does not take {code} points; it takes those of their curves"
+        )
     ranges = {model._parameter_name(name): ends for name, ends in record(point, "over").items()}
     domain = record(point, "domain")
     start = replace(

@@ -1,8 +1,9 @@
 """One function for each command: read the flags, call the library, write and print."""
 
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -31,7 +32,8 @@ class _Run:
     def __init__(self, arguments: Namespace, extra_axes: Sequence[str] = ()) -> None:
         self.model: Model = values.model(arguments)
         self.options = values.options(arguments.option)
-        known = (*self.model.states, *self.model.parameters, *extra_axes)
+        known = (*self.model.states, *self.model.parameters, *self.model.outputs, *extra_axes)
+        known += tuple(f"{name}_frequency" for name in self.model.angles)
         x, y = (
             name and self.model._find("quantity to plot", name, known)
             for name in (arguments.x, arguments.y)
@@ -87,19 +89,54 @@ def _executor(arguments: Namespace) -> Iterator[Any]:
         yield client
 
 
+def _over(arguments: Namespace, model: Model) -> dict[str, tuple[float, float]]:
+    over = values.ranges("--over", arguments.over, model._parameter_name)
+    if not over:
+        names = ", ".join(list(model.parameters)[:12]) or "none"
+        raise BifkitError(f"give a range with --over NAME=LOW:HIGH; the parameters are: {names}")
+    return over
+
+
+def _start_of(model: Model) -> Any:
+    if model.start is None:
+        flags = ",".join(f"{name}=VALUE" for name in model.states[:4])
+        raise BifkitError(f"this model has no start; give one with --start {flags}")
+    return model.start
+
+
+def _point(result: xr.Dataset, which: str) -> xr.Dataset:
+    return bk.point(result, int(which) if which.removeprefix("-").isdecimal() else which)
+
+
 def diagram(arguments: Namespace) -> None:
     run = _Run(arguments, MEASURES)
-    over = values.ranges("--over", arguments.over, run.model._parameter_name)
-    if not over:
-        names = ", ".join(list(run.model.parameters)[:12]) or "none"
-        raise BifkitError(f"give a range with --over NAME=LOW:HIGH; the parameters are: {names}")
-    marks = values.marks(arguments.mark, run.model) or None
+    _follow(run, arguments, partial(bk.diagram, cycles=not arguments.no_cycles))
+
+
+def continuation(arguments: Namespace) -> None:
+    run = _Run(arguments, MEASURES)
+    if arguments.point is None:
+        start = _start_of(run.model)
+    elif not arguments.source.lower().endswith(".nc"):
+        raise BifkitError(
+            "--from takes a label of a saved result, so give its .nc file as the model"
+        )
+    elif arguments.set or arguments.start or arguments.freeze:
+        raise BifkitError(
+            "--from takes the parameters and the state from its point; "
+            "leave out --set, --start and --freeze"
+        )
+    else:
+        start = _point(bk.load(arguments.source), arguments.point)
+    _follow(run, arguments, partial(bk.continuation, start=start, follow=arguments.follow))
+
+
+def _follow(run: _Run, arguments: Namespace, analysis: Callable[..., xr.Dataset]) -> None:
+    over, marks = _over(arguments, run.model), values.marks(arguments.mark, run.model) or None
     try:
         # Whether there is a result to warn about is known only afterwards.
         with unannounced():
-            result = bk.diagram(
-                run.model, over, cycles=not arguments.no_cycles, marks=marks, options=run.options
-            )
+            result = analysis(run.model, over, marks=marks, options=run.options)
     except Interrupted as stop:
         if not isinstance(stop.result, xr.Dataset) or not stop.result.sizes.get("point"):
             raise KeyboardInterrupt("no branch was finished, so nothing was written") from None
@@ -136,16 +173,19 @@ def basins(arguments: Namespace) -> None:
 
 def simulate(arguments: Namespace) -> None:
     run = _Run(arguments, ("time", "t"))
-    if run.model.start is None:
-        flags = ",".join(f"{name}=VALUE" for name in run.model.states[:4])
-        raise BifkitError(f"this model has no start; give one with --start {flags}")
-    times = values.times(arguments.times, run.model)
-    result = bk.simulate(run.model, run.model.start, times, options=run.options)
+    start, times = _start_of(run.model), values.times(arguments.times, run.model)
+    result = bk.simulate(run.model, start, times, options=run.options)
     report, overlays = reports.trajectory(result), []
     if arguments.transients:
         overlays = [bk.transients(run.model, result)]
         report += "\n\n" + reports.transients(overlays[0])
     run.finish(result, report, overlays=overlays)
+
+
+def attractor(arguments: Namespace) -> None:
+    run = _Run(arguments, ("time", "t"))
+    result = bk.attractor(run.model, _start_of(run.model), options=run.options)
+    run.finish(result, reports.attractor(result))
 
 
 def dulac(arguments: Namespace) -> None:
@@ -155,8 +195,8 @@ def dulac(arguments: Namespace) -> None:
 def plot(arguments: Namespace) -> None:
     result = bk.load(arguments.source)
     overlays = [bk.load(path) for path in arguments.overlay]
-    if (which := arguments.point) is not None:
-        result = bk.point(result, int(which) if which.removeprefix("-").isdecimal() else which)
+    if arguments.point is not None:
+        result = _point(result, arguments.point)
     outputs = Outputs(arguments)
     outputs.write(result, (arguments.x, arguments.y), arguments.spectrum, overlays)
     print("wrote", ", ".join(outputs.paths))

@@ -17,6 +17,15 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "--over": _many("NAME=LOW:HIGH", "a free parameter's range; give one or two"),
     "--grid": _many("NAME=LOW:HIGH:COUNT", "one axis of the grid"),
     "--mark": _many("NAME=VALUE,...", "add exact solutions at these values, or periods"),
+    "--from": {
+        "metavar": "LABEL",
+        "dest": "point",
+        "help": "start from this point of a saved result",
+    },
+    "--follow": {
+        "metavar": "KIND",
+        "help": "which kind of branch or curve, if several start there",
+    },
     "--no-cycles": {"action": "store_true", "help": "follow equilibria only"},
     "--cycles": {"action": "store_true", "help": "also count stable cycles"},
     "--times": {"metavar": "[START:]END[:COUNT]", "help": "default: to 100, or an .ode's total"},
@@ -26,6 +35,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "--workers": {"metavar": "N", "type": int, "help": "run on N local Dask workers"},
     "--checkpoint": {"metavar": "FOLDER", "help": "keep finished tiles here, and resume from them"},
     "--set": _many("NAME=VALUE", "a parameter's value; t=0 freezes time"),
+    "--named-set": {"metavar": "NAME", "help": "apply this `set` of an .ode file"},
     "--domain": _many("NAME=LOW:HIGH", "where to look for a state"),
     "--start": _many("NAME=VALUE", "a state's initial value"),
     "--log": _many("NAME,...", "the states and parameters that span orders of magnitude"),
@@ -50,11 +60,13 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
 }
 _SHORT = {"--output": ["-o"]}
-_MODEL = "--set --domain --start --log --period --angle --freeze"
+_MODEL = "--set --named-set --domain --start --log --period --angle --freeze"
 _RESULT = f"{_MODEL} --option --output --csv --x --y"
 _BATCH = f"--scheduler --workers --checkpoint {_RESULT}"
 _COMMANDS = {
     "diagram": ("everything in one or two ranges", f"--over --mark --no-cycles {_RESULT}"),
+    "continuation": ("what grows from one start", f"--over --from --follow --mark {_RESULT}"),
+    "attractor": ("what the start settles on", _RESULT),
     "equilibria": ("every equilibrium in the domain", f"--spectrum {_RESULT}"),
     "sweep": ("what exists in each cell of a parameter grid", f"--grid --cycles {_BATCH}"),
     "basins": ("where each initial state of a grid ends", f"--grid {_BATCH}"),
@@ -85,7 +97,7 @@ def _parser() -> _Parser:
         elif name == "examples":
             command.add_argument("source", metavar="NAME", nargs="?")
         else:
-            what = "a .toml or .ode file, a saved result, or an example's name"
+            what = "a .toml, .ode or SBML file, a saved result, or an example's name"
             command.add_argument("source", metavar="MODEL", help=what)
         for flag in flags.split():
             command.add_argument(*_SHORT.get(flag, []), flag, **_FLAGS[flag])

@@ -88,11 +88,28 @@ def sweep(result: xr.Dataset) -> str:
 
 def basins(result: xr.Dataset) -> str:
     columns = {name: result[name].values for name in ("stability", "share", "period")}
+    for name in record(result, "model").get("angles", ()):
+        columns[f"{name}_winding"] = result["winding"].sel(state=name).values
     lines = [table(_with(columns, _states(result, result["states"].values))) or "no attractor"]
     for code, words in ((-1, "undecided"), (-2, "escaped")):
         if count := int((result["basin"] == code).sum()):
             lines.append(f"{words}: {count} of {result['basin'].size} starts")
     return "\n".join(lines)
+
+
+def attractor(result: xr.Dataset) -> str:
+    kind, period = result["kind"].item(), result["period"].item()
+    names = {"mean": "states_mean", "least": "states_min", "greatest": "states_max"}
+    names |= {"winding": "winding", "mean frequency": "mean_frequency"}
+    columns = {
+        title: result[name].values.tolist() for title, name in names.items() if name in result
+    }
+    exponents = ", ".join(
+        f"{each:.4g}" for each in result["lyapunov_exponents"].values[:6] if each == each
+    )
+    lines = [kind + f" of period {period:.10g}" * bool(np.isfinite(period)), ""]
+    lines.append(table({"state": result["state"].values, **columns}))
+    return "\n".join(lines + ["", f"Lyapunov exponents: {exponents}"] * bool(exponents))
 
 
 def trajectory(result: xr.Dataset) -> str:

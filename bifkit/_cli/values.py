@@ -105,7 +105,11 @@ def times(text: str | None, model: Model) -> np.ndarray:
     if len(parts) > 3:
         raise BifkitError(f"--times takes [START:]END[:COUNT], not {text!r}")
     count = _count(parts[2], "--times") if len(parts) == 3 else _DEFAULT_COUNT
-    return np.linspace(*_range(parts if len(parts) > 1 else ["0", text], "--times"), count)
+    low, high = _range(parts if len(parts) > 1 else ["0", text], "--times")
+    if model.discrete and len(parts) < 3:
+        count = int(min(high - low, MAX_COUNT - 1)) + 1
+    spread = np.linspace(low, high, count)
+    return np.unique(spread.round()) if model.discrete else spread
 
 
 def options(texts: Sequence[str]) -> Options:
@@ -119,12 +123,14 @@ def options(texts: Sequence[str]) -> Options:
     return Options(**settings)
 
 
-def _found_model(source: str) -> Model:
+def _found_model(source: str, chosen: str | None) -> Model:
+    if chosen is not None:
+        return load_model(source, set=chosen)
     if source in example_names() and not os.path.isfile(source):
         return example(source)
     if os.path.exists(source) or os.path.dirname(source) or "." in source:
         return load_model(source)
-    files = [source + end for end in (".toml", ".ode") if os.path.isfile(source + end)]
+    files = [source + end for end in (".toml", ".ode", ".xml") if os.path.isfile(source + end)]
     raise unknown_name("model file or example", source, files or example_names())
 
 
@@ -140,7 +146,7 @@ def _names(texts: Sequence[str]) -> list[str]:
 
 
 def model(arguments: Namespace) -> Model:
-    found = _found_model(arguments.source)
+    found = _found_model(arguments.source, arguments.named_set)
     frozen = _names(arguments.freeze)
     settings = _numbers("--set", arguments.set, str)
     later = {name: settings.pop(name) for name in list(settings) if found._match(name, frozen)}

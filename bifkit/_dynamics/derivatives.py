@@ -121,11 +121,12 @@ def roots_at(space: StateSpace, v: Float[np.ndarray, "row n"], p: np.ndarray) ->
 
 
 def real_forms(
-    space: StateSpace, v: np.ndarray, p: np.ndarray, terms: Sequence[Sequence[Any]]
+    space: StateSpace, v: np.ndarray, p: np.ndarray, terms: Sequence[Sequence[Any]], t: Any = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """B(a, b) and C(a, b, c) [terms, rows, n]: the second and third derivatives at equilibria v.
+    """B(a, b) and C(a, b, c) [terms, rows, n]: the second and third derivatives at v.
 
-    Each term is (a, b) or (a, b, c), of real histories [rows, 1 + delays, n].
+    Each term is (a, b) or (a, b, c), of real histories [rows, 1 + delays, n]. So is v, unless it
+    holds constant states.
     """
     field, count = space.field, len(v)
     n, lags = field.size, 1 + field.delay_count
@@ -137,7 +138,7 @@ def real_forms(
 
             def rate(y: Any) -> Any:
                 mask = log if logarithmic else None
-                return working_rate(field, mask, y[0], y[1:], 0.0, row[4 * lags * n :])
+                return working_rate(field, mask, y[0], y[1:], row[-1], row[4 * lags * n : -1])
 
             def second(y: Any) -> Any:
                 return jax.jvp(lambda z: jax.jvp(rate, (z,), (a,))[1], (y,), (b,))[1]
@@ -146,8 +147,9 @@ def real_forms(
 
         return _over_rows(one)
 
-    table, width = np.zeros((len(terms), count, 4 * lags * n + p.shape[-1])), lags * n
-    table[:, :, :width], table[:, :, 4 * width :] = np.tile(v, lags), p
+    table, width = np.zeros((len(terms), count, 4 * lags * n + p.shape[-1] + 1)), lags * n
+    table[:, :, :width] = np.tile(v, lags) if v.ndim == 2 else v.reshape(count, width)
+    table[:, :, 4 * width : -1], table[:, :, -1] = p, t
     for rows, term in zip(table, terms, strict=True):
         for k, part in enumerate(term, 1):
             rows[:, k * width : (k + 1) * width] = part.reshape(count, width)
@@ -159,12 +161,12 @@ def real_forms(
 
 
 def forms(
-    space: StateSpace, v: np.ndarray, p: np.ndarray, *vectors: np.ndarray
+    space: StateSpace, v: np.ndarray, p: np.ndarray, *vectors: np.ndarray, t: Any = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """`real_forms` of one term, whose vectors may be complex. Without c, C is zero."""
     parts = [[(1, x.real), (1j, x.imag)] if np.iscomplexobj(x) else [(1, x)] for x in vectors]
     terms = list(product(*parts))
-    found = real_forms(space, v, p, [[part for _, part in term] for term in terms])
+    found = real_forms(space, v, p, [[part for _, part in term] for term in terms], t)
     second: Any = 0.0
     third: Any = 0.0
     for term, square, cube in zip(terms, *found, strict=True):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from bifkit._dynamics import spectra
+from bifkit._dynamics import spectra, stability
 from bifkit._integrate.flow import Trajectory
 from bifkit._model.field import Field
 
@@ -16,7 +16,8 @@ class Dynamics:
     noun = "models"
     has_equilibria = True
     can_repel = True  # an equilibrium can be unstable in all directions
-    has_cycle_curves = True  # bifurcations of its cycles are followed in two parameters
+    has_connections = True  # homoclinic and heteroclinic orbits are followed in two parameters
+    counts_unstable_cycles = True  # in a plane's regimes; other kinds have no end of them
     largest_for_cycles = 40  # states: the work for an interval of a mesh grows as their cube
     cycle_cost = 1.0  # of one step along a branch of cycles, measured against a flow's
 
@@ -51,6 +52,10 @@ class Dynamics:
         An equilibrium is unstable if one has a positive real part."""
         return spectra.roots(linear)
 
+    def kinds(self, exponents: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        """The positions of equilibria in `stability.WORDS`."""
+        return stability.kinds(exponents, signs, self.can_repel)
+
     def run(self, p: np.ndarray, start: Any, **settings: Any) -> Trajectory:
         return Trajectory(self.field, p, start, **settings)
 
@@ -69,7 +74,7 @@ class DelayEquation(Dynamics):
     """u' = f(u, u(t - τ), p). A state is a whole history, so there are always stable directions."""
 
     noun, largest_for_cycles, cycle_cost = "delay equations", 12, 4.0
-    can_repel = has_cycle_curves = False
+    can_repel = has_connections = counts_unstable_cycles = False
 
     @property
     def dimension(self) -> float:
@@ -80,7 +85,34 @@ class ForcedDelayEquation(DelayEquation, ForcedFlow):
     """u' = f(u, u(t - τ), t, p)."""
 
 
+class Map(Dynamics):
+    """u ↦ F(u, p). The field is F - u, and the exponents are the logarithms of the multipliers."""
+
+    noun, largest_for_cycles, cycle_cost = "maps", 200, 0.01
+    has_connections = counts_unstable_cycles = False
+
+    @property
+    def dimension(self) -> float:
+        """That of a flow with this return map."""
+        return self.field.size + 1
+
+    @property
+    def planar(self) -> bool:
+        return False
+
+    def exponents(self, linear: spectra.Linear) -> tuple[np.ndarray, np.ndarray]:
+        multipliers = spectra.eigenvalues(linear.blocks[:, 0] + np.eye(self.field.size))
+        logs = spectra.in_order(spectra.logarithms(multipliers))
+        return logs, stability.noise(logs, 1 + stability.largest_of(multipliers))
+
+    def kinds(self, exponents: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        """A negative multiplier flips, and makes no spiral."""
+        return super().kinds(exponents - 1j * np.pi * (exponents.imag == np.pi), signs)
+
+
 def dynamics_of(field: Field) -> Dynamics:
+    if field.discrete:
+        return Map(field)
     if field.delay_count:
         return ForcedDelayEquation(field) if field.forced else DelayEquation(field)
     return ForcedFlow(field) if field.forced else Dynamics(field)

@@ -49,6 +49,7 @@ class Motion:
         return self.space.dynamics.run(
             self.p, start,
             log=self.invariant, scale=self.scale, tolerance=self.tolerance, t0=t0, escape=escape,
+            periods=self.space.periods,
         )  # fmt: skip
 
     def rates(self, u: np.ndarray) -> np.ndarray:
@@ -107,7 +108,8 @@ def _checked_history(model: Model, function: Callable[[float], State]) -> Histor
 
 
 def motion_of(model: Model, scale: np.ndarray, tolerance: float) -> Motion:
-    return Motion(whole_space(model), model._values, scale, tolerance)
+    space = whole_space(model)
+    return Motion(space, space.values, np.where(space.periods, space.periods / 4, scale), tolerance)
 
 
 def natural_sizes(model: Model, u: np.ndarray, t: float, duration: float) -> np.ndarray:

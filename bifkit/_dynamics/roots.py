@@ -11,6 +11,7 @@ from bifkit._dynamics.derivatives import linearise, steady
 from bifkit._dynamics.newton import ITERATIONS, Iterate, advanced, per_head_system
 from bifkit._dynamics.state_space import Box, StateSpace
 from bifkit._integrate.coordinates import inward, outward
+from bifkit._model.angles import reduced
 from bifkit._remarks import Doubt, Remark
 
 # Newton's last step, in the states' sizes: at rounding, below which a root is simple, and as short
@@ -50,7 +51,7 @@ def scattered(space: StateSpace, count: int, seed: int = 0) -> np.ndarray:
     v[-1] = anchor
     if space.model.start is not None:
         given = space.model._state_vector(space.model.start)[space.kept]
-        v[0] = np.clip(np.nan_to_num(inward(given, space.log)), low, high)
+        v[0] = np.clip(np.nan_to_num(inward(reduced(given, space.periods), space.log)), low, high)
     return v
 
 
@@ -84,7 +85,7 @@ def _bounds(space: StateSpace, boxed: bool) -> Box:
     """For the states and then the free parameters. Iterates may stray a little, but not below
     the zero of a population."""
     (low, high), free = space.walls, space.log_free
-    slack = (_SLACK if boxed else np.inf) * (high - low)
+    slack = np.where(boxed & (space.periods == 0), _SLACK, np.inf) * (high - low)
     ends = outward(np.array([low - slack, high + slack]), space.log)
     ends[0, space.invariant & ~space.log & (low >= 0)] = 0.0
     scale = np.ptp(np.hstack([space.box[:, space.kept], space.ranges]), axis=0)
@@ -106,6 +107,7 @@ def converge(
     In the box, most starts solve per head, and the others can reach a face."""
     n, free, box = space.size, list(space.free), _bounds(space, boxed)
     p = np.array(np.broadcast_to(p, (len(v), len(space.values))))
+    v = space.physical(v, p) if boxed else v
     per_head = (np.arange(len(v)) % 4 > 0)[:, None] & boxed
     populations = space.invariant & ~space.log
     now, live = Iterate.first(np.hstack([outward(v, space.log), p[:, free]]), np), np.arange(len(v))
@@ -124,8 +126,8 @@ def converge(
             live, now = live[going], Iterate(*(each[going] for each in now))
             if not live.size:
                 break
-        p[:, free], v = best[:, n:], inward(best[:, :n], space.log)
-        for wall in (*space.walls, 0.0):
+        p[:, free], v = best[:, n:], inward(reduced(best[:, :n], space.periods), space.log)
+        for wall in (*space.walls * (space.periods == 0), 0.0):
             on_wall = np.abs(v - wall) < _EXACT * space.sizes(v)
             v = np.where(on_wall & ~(populations & per_head), wall, v)
         v, p, least = (

@@ -279,3 +279,11 @@ def without(values: np.ndarray, *held: np.ndarray | complex) -> np.ndarray:
         values[paired, second[paired]] += off[paired]
         values = values[np.arange(values.shape[1]) != nearest[:, None]].reshape(len(values), -1)
     return values
+
+
+def logarithms(multipliers: np.ndarray) -> np.ndarray:
+    """Complex logarithms, with the argument +π for negative numbers."""
+    angle = np.angle(multipliers)
+    real = np.abs(np.sin(angle)) < stability.SPLIT
+    angle = np.where(real, np.pi * (multipliers.real < 0), angle)
+    return np.log(np.abs(multipliers) + 1e-300) + 1j * angle

@@ -14,9 +14,12 @@ from jaxtyping import Bool, Float, Int
 from bifkit._dynamics.dynamics import Dynamics, dynamics_of
 from bifkit._errors import BifkitError
 from bifkit._integrate.coordinates import LOWEST_LOG, inward, outward
+from bifkit._model.angles import embedded, wrapped
 from bifkit._model.field import Field
+from bifkit._model.maps import iterated
 from bifkit._model.model import Model
 from bifkit._model.structure import ReducedField, conservation_laws, invariant_states, reduce_field
+from bifkit._model.totals import coupling_of, onto_totals
 from bifkit._options import Options
 
 _LOG_FLOOR = 1e-30  # the low end of a logarithmic state whose domain begins at zero
@@ -26,8 +29,8 @@ _LOG_SPAN = 12.0  # this many e-folds of a logarithmic state count as the whole 
 class Setting(NamedTuple):
     """A state space as data for kernels, so that other values compile nothing.
 
-    The rows of `states` are: is logarithmic, low, high, stays zero. A row of `free` picks a
-    parameter, and ends with: is logarithmic, 1/range.
+    The rows of `states` are: is logarithmic, low, high, stays zero, period. A row of `free` picks
+    a parameter, and ends with: is logarithmic, 1/range.
     """
 
     states: Any
@@ -35,10 +38,11 @@ class Setting(NamedTuple):
 
     def sizes(self, v: Any, xp: Any = jnp) -> Any:
         """The change of each state that counts as 1: the box, or less for a state near zero."""
-        log, low, high, _ = self.states
+        log, low, high, _, period = self.states
         width = high - low
         outside = xp.maximum(xp.maximum(low - v, v - high), 0.0)
         plain = xp.minimum(width + 3 * outside, 3 * xp.abs(v) + 0.01 * width)
+        plain = xp.where(period > 0, period / 2, plain)
         return xp.where(log > 0, xp.minimum(width, _LOG_SPAN), plain)
 
     def parameters(self, base: Any, free: Any, logarithmic: bool) -> Any:
@@ -88,7 +92,7 @@ class Box(NamedTuple):
 @dataclass(frozen=True)
 class StateSpace:
     """`field` has the model's states `kept`. The others follow from the conserved totals
-    `laws @ u`, which come after the model's parameters in `values`.
+    `laws @ u`, which come last in `values`. Before them, a map has the period of its orbits.
 
     `box` holds the lows and highs of all the model's states, and `ranges` those of the parameters
     numbered `free`, both in the user's units. `log` marks the field's logarithmic states.
@@ -111,10 +115,34 @@ class StateSpace:
 
     @cached_property
     def field(self) -> Field:
-        whole, every = self.model._field, np.arange(len(self.model.states))
-        return (
-            reduce_field(whole, self.laws, np.delete(every, self.kept)) if len(self.laws) else whole
-        )
+        model = self.model
+        whole = iterated(model._field) if model.discrete else model._field
+        if not len(self.laws):
+            return whole
+        gone = np.delete(np.arange(whole.size), self.kept)
+        return reduce_field(whole, self.laws, gone, self._coupling(self.laws))
+
+    def _coupling(self, laws: np.ndarray) -> np.ndarray:
+        return coupling_of(self.model._totals, laws, self.model.states, self.model.parameters)
+
+    @cached_property
+    def periods(self) -> np.ndarray:
+        """Of the angles; 0 for other states."""
+        return self.model._periods[self.kept]
+
+    @property
+    def can_cycle(self) -> bool:
+        return self.dynamics.dimension > 1 or bool(self.periods.any())
+
+    def apart(self, v: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """`v - other`, the short way round any angle."""
+        return wrapped(v - other, self.periods) if self.periods.any() else v - other
+
+    def with_steps(self, p: np.ndarray, steps: Any) -> np.ndarray:
+        """A map's parameters, for orbits of this period."""
+        p = np.array(p)
+        p[..., len(self.model.parameters)] = steps
+        return p
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -158,7 +186,8 @@ class StateSpace:
     def setting(self) -> Setting:
         pick = np.eye(len(self.values))[list(self.free)]
         free = np.column_stack([pick, self.log_free, 1 / (self.span[1] - self.span[0])])
-        return Setting(np.array([self.log, *self.walls, self.invariant & ~self.log], float), free)
+        states = [self.log, *self.walls, self.invariant & ~self.log, self.periods]
+        return Setting(np.array(states, float), free)
 
     def sizes(self, v: np.ndarray) -> np.ndarray:
         return self.setting.sizes(v, np)
@@ -179,7 +208,8 @@ class StateSpace:
                 gone.append(state)
         if not len(laws) == len(gone) < self.size:
             return None
-        kept, values = np.delete(self.kept, gone), np.append(self.values, laws @ u)
+        totals = laws @ u - self._coupling(laws) @ self.values[: len(self.model.parameters)]
+        kept, values = np.delete(self.kept, gone), np.append(self.values, totals)
         return replace(self, log=self.log[kept], values=values, kept=kept, laws=laws)
 
     def parameters(self, base: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -226,9 +256,23 @@ class StateSpace:
         if self.size < len(self.model.states):
             states = self.states(v, p)
             states[:, self.kept] = v
-        return np.hstack([states - low, high - states]) / np.tile(
-            np.ptp(self._all_walls, axis=0), 2
-        )
+        widths = np.tile(np.ptp(self._all_walls, axis=0), 2)
+        margins = np.hstack([states - low, high - states]) / widths
+        margins[:, np.tile(self.model._periods > 0, 2)] = 1.0
+        return margins
+
+    def physical(self, v: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """States [row, n] like these, at which conserved totals make no species negative."""
+        if not (len(self.laws) and self.model._nonnegative):
+            return v
+        u, species = self.states(v, p), np.isin(self.model.states, self.model._nonnegative)
+        wrong, v = (species & (u < 0)).any(axis=1), v.copy()
+        if wrong.any():
+            # The species that would be negative get a share like that of the others.
+            guess = np.where(species & (u < 0), np.minimum(-u, self.box[1] / 3), u)[wrong]
+            fitted = onto_totals(self.laws, guess, u[wrong] @ self.laws.T)
+            v[wrong] = inward(fitted[:, self.kept], self.log)
+        return v
 
     @cached_property
     def _all_walls(self) -> np.ndarray:
@@ -245,13 +289,15 @@ class StateSpace:
         return largest * np.linalg.norm(vectors / largest[:, None], axis=1)
 
     def warped(self, v: np.ndarray) -> np.ndarray:
-        """States in coordinates in which `sizes` is about 1."""
+        """States in coordinates in which `sizes` is about 1. An angle has two."""
         low, high = self.walls
         knee = np.maximum(high - low, 1e-300) / 300
-        if not self.log.any():
-            return v / (high - low) + np.arcsinh(v / knee) / 4
-        plain = v / (high - low) + np.arcsinh(v / knee) / 4
-        return np.where(self.log, v / np.minimum(high - low, _LOG_SPAN), plain)
+        found = v / (high - low) + np.arcsinh(v / knee) / 4
+        if self.log.any():
+            found = np.where(self.log, v / np.minimum(high - low, _LOG_SPAN), found)
+        if (angles := self.periods > 0).any():
+            found = embedded(np.where(angles, v / self.sizes(v), found), 2.0 * angles)
+        return found
 
     def place(self, p: np.ndarray) -> str:
         return ", ".join(f"{self.field.parameters[k]} = {p[k]:.7g}" for k in self.free)
@@ -265,14 +311,16 @@ class StateSpace:
 
 def guessed(model: Model) -> np.ndarray:
     """Which states have no domain of their own."""
-    return np.array([name not in (model.domain or ()) for name in model.states])
+    given = {*(model.domain or ()), *model.angles}
+    return np.array([name not in given for name in model.states])
 
 
 def whole_space(model: Model, box: Any = 0.0, options: Options | None = None) -> StateSpace:
     """With all the model's states, and no logarithms. Runs in time need no box."""
     n = len(model.states)
     box, log, laws = np.zeros((2, n)) + box, np.zeros(n, bool), np.zeros((0, n))
-    values = model._values.copy()
+    box = np.where(model._periods > 0, [0 * model._periods, model._periods], box)
+    values = np.append(model._values, [1.0] * model.discrete)
     return StateSpace(model, options or Options(), box, log, values, np.arange(n), laws)
 
 

@@ -53,6 +53,9 @@ class System(Protocol):
     def storable(self) -> bool:
         """False if Newton's method calls back into this process."""
 
+    def apart(self, x: Array, other: Array, data: Any) -> Array:
+        """`x - other`, the short way round any unknown that is periodic."""
+
     def drifts(self, constants: Array) -> Any:
         """Whether solutions may slide in directions that change nothing, as a moving mesh does.
         They are then predicted from tangents alone, as a slide would feed on itself."""
@@ -184,8 +187,8 @@ def walker(system: System, capacity: int) -> Callable[..., tuple[Array, Array]]:
             h = jnp.where(marching, state.step, 0.0)
             homing = jnp.bool_(False)
             if not system.adaptive:
-                ahead = jnp.sum(border * (job.home - origin))
-                aside = _norm(weights * (job.home - origin))
+                homeward = system.apart(job.home, origin, data)
+                ahead, aside = jnp.sum(border * homeward), _norm(weights * homeward)
                 homing = (ahead > 1e-7) & (ahead < 1.3 * h) & (aside < 1.05 * ahead)
                 h = jnp.where(homing, ahead, h)
             stride = h * (direction + h * (state.square + h * state.cube))
@@ -215,7 +218,7 @@ def walker(system: System, capacity: int) -> Callable[..., tuple[Array, Array]]:
             reasons = [
                 (state.taken >= job.allowance, Stop.STEPS),
                 (strain > _ADAPT_AT, Stop.ADAPT),
-                (homing & (_norm(weights * (x - job.home)) < 1e-7), Stop.CLOSED),
+                (homing & (_norm(weights * system.apart(x, job.home, data)) < 1e-7), Stop.CLOSED),
                 (marching & outside, Stop.OUTSIDE),
                 (trial.landed, Stop.RANGE),
                 (~good, Stop.RUNNING),

@@ -15,6 +15,7 @@ from bifkit._engine.linear import put, take
 from bifkit._integrate.coordinates import EPSILON, EXTINCT, Coordinates
 from bifkit._integrate.loop import between
 from bifkit._integrate.steppers import Step, lanes_step, step_factor, stiff_step
+from bifkit._model.angles import reduced
 from bifkit._model.field import Field
 
 _LANES, _BLOCKS = 128, 32  # one call on a CPU; other devices take _DEVICE_LANES as one block
@@ -31,6 +32,7 @@ class Course(NamedTuple):
     tolerance: Any
     bound: Any  # [n]: a lane stops beyond this coordinate
     stops: Any  # times to step onto, from 0 to the forcing period
+    turns: Any = 0.0  # [n]: the periods of the angles' coordinates
 
 
 class Lanes(NamedTuple):
@@ -173,6 +175,8 @@ class Ensemble:
                 done = _advanced(self.field, stiff, self.course, steps, part)
                 for whole, values in zip(lanes, done, strict=True):
                     whole[..., own] = values
+        if np.any(self.course.turns):
+            lanes = lanes._replace(v=reduced(lanes.v.T, self.course.turns).T.copy())
         self.lanes, self.steps = lanes, self.steps + steps
         if self.steps >= _STIFF_AFTER:
             self.stiff = self.stiff | (lanes.stiff_steps > steps / 2)

@@ -22,7 +22,8 @@ class Trajectory:
 
     Without delays, time may run backward. States in the mask `log` that start positive are
     integrated in their logarithm. `scale` is each state's typical size: it sets the absolute
-    tolerance, and a state beyond `escape` times it (and times its start) has escaped.
+    tolerance, and a state beyond `escape` times it (and times its start) has escaped. An angle,
+    which has one of the `periods`, never escapes, and is not reduced.
     """
 
     def __init__(
@@ -36,12 +37,15 @@ class Trajectory:
         tolerance: float,
         t0: float = 0.0,
         escape: np.ndarray | float = np.inf,
+        periods: np.ndarray | float = 0.0,
     ) -> None:
         self.field, self.p, self.origin = field, np.asarray(p, float), float(t0)
         self.tolerance = max(float(tolerance), 20 * EPSILON)
         u = np.asarray(start(self.origin) if callable(start) else start, float)
         scale = np.broadcast_to(np.asarray(scale, float), u.shape)
         self.coordinates = Coordinates(np.asarray(log, bool) & (u > 0), scale)
+        self.turns = periods / scale  # the periods of the coordinates
+        escape = np.where(self.turns > 0, np.inf, escape)
         with np.errstate(over="ignore"):
             farthest = np.minimum(escape * np.maximum(scale, np.abs(u)), _LARGEST)
             self._bound = self.coordinates.inward(farthest)
@@ -101,7 +105,8 @@ class Trajectory:
         times[: kept + 1], pieces[:kept] = self._times, self._pieces
         problem = loop.InitialValues(
             self.p, self.coordinates, self.tolerance, self.floor, self._bound,
-            self._stops(end), 1.0 if end > self.t else -1.0, self.origin,
+            np.where(self.turns > 0, self.turns, np.inf), self._stops(end),
+            1.0 if end > self.t else -1.0, self.origin,
         )  # fmt: skip
         zero = np.int64(0)
         before = loop.Progress(times, pieces, zero + kept, self.v, np.float64(self.h), zero, zero)

@@ -24,6 +24,7 @@ class InitialValues(NamedTuple):
     tolerance: Any
     floor: Any  # [n]: below this size, the tolerance is absolute
     bound: Any  # [n]: a coordinate beyond this has escaped
+    turn: Any  # [n]: the period of an angle's coordinate, or infinity
     stops: Any  # times to step onto, padded with the last; they run in the direction of time
     direction: Any
     origin: Any  # before this time, the pieces hold the initial history, and no logarithms
@@ -54,6 +55,11 @@ def between(time: Array, low: Array, high: Array, reach: Array | float = 0.0) ->
     """`time`, kept clear of the stops on either side of it, since a stop may be a jump."""
     margin = jnp.minimum(32 * EPSILON * (jnp.abs(time) + reach) + 1e-300, (high - low) / 2)
     return time + lax.stop_gradient(jnp.clip(time, low + margin, high - margin) - time)
+
+
+def overturning(change: Array, turn: Array) -> Array:
+    """An error that keeps a step within a quarter turn, so that turns can be counted."""
+    return jnp.max(4 * jnp.abs(change) / turn, axis=0) ** 5
 
 
 def _past(problem: InitialValues, carry: _Carry, h: Array, when: Array) -> Array:
@@ -108,8 +114,10 @@ def _attempt(field: Field, stiff: bool, problem: InitialValues, carry: _Carry) -
     else:
         step = explicit_step(rate, t, v, h, carry.rate, carry.known)
     sizes = coordinates.sizes(jnp.maximum(jnp.abs(v), jnp.abs(step.end)), problem.floor)
-    allowed = problem.tolerance * sizes
+    # An angle is no larger for the turns that it has made, until they show in its rounding.
+    allowed = problem.tolerance * jnp.minimum(sizes, problem.turn + 1e-4 * sizes)
     error = jnp.sqrt(jnp.mean(jnp.square(step.error / allowed)))
+    error = jnp.maximum(error, overturning(step.end - v, problem.turn))
     accepted = (error <= 1) & (h != 0)
     size = jnp.abs(h) * step_factor(error)
     size = jnp.where(accepted & lands, jnp.maximum(size, progress.h), size)

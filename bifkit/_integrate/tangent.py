@@ -130,7 +130,7 @@ def grow(
         scale=np.where(scale > 0, scale, 1.0),
         tolerance=tolerance,
         t0=base.t,
-        escape=np.inf,
+        periods=np.pad(base.turns, (0, field.size - n)) * scale,
     )
     run.v[:n] = base.v  # keeps logarithms that are too small to exponentiate
     run.floor = np.append(base.floor, np.ones(field.size - n))

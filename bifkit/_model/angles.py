@@ -14,6 +14,7 @@ from bifkit._model.text.program import Program
 from bifkit._model.text.resolve import Scope, entry
 
 _SAMPLES = 64
+_AT_SEAM = 1e-4  # of a period: a swing about zero must not jump across by its rounding errors
 _TOLERANCE = 1e-8  # of how much a rate varies with the angle: a period to nine digits passes
 
 
@@ -28,6 +29,44 @@ def reduced(u: np.ndarray, periods: np.ndarray) -> np.ndarray:
         return u
     turns = np.floor(u / np.where(periods > 0, periods, np.inf) + 1e-13)
     return np.where(periods > 0, np.maximum(u - periods * turns, 0.0), u)
+
+
+def embedded(u: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """States with each angle on a circle of its period's length: its cosine in its place, and its
+    sine at the end. Near states are then near, on either side of the seam."""
+    if not (angles := periods > 0).any():
+        return u
+    radius, placed = periods[angles] / (2 * np.pi), np.array(u, float)
+    placed[..., angles] = radius * np.cos(u[..., angles] / radius)
+    return np.concatenate([placed, radius * np.sin(u[..., angles] / radius)], axis=-1)
+
+
+def for_embedded(values: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """A value for each state, as one for each coordinate of `embedded`."""
+    return np.concatenate([values, values[..., periods > 0]], axis=-1)
+
+
+def windings(change: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The whole turns in a change of the states."""
+    with np.errstate(invalid="ignore"):
+        turns = np.nan_to_num(np.round(change / np.where(periods > 0, periods, np.inf)))
+    return turns.clip(-(2**30), 2**30).astype(np.int32)
+
+
+def recentring(low: np.ndarray, high: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The whole periods to take off a motion between these extremes. The middle of a swing is
+    then in [0, period), and a rotation begins there."""
+    if not periods.any():
+        return np.zeros_like(low)
+    place = np.where(high - low < (1 - _AT_SEAM) * periods, (low + high) / 2, low)
+    return periods * np.floor(place / np.where(periods > 0, periods, np.inf) + _AT_SEAM)
+
+
+def swept(low: np.ndarray, high: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Extremes [2, ..., n] as they are reported. An angle that goes round spans [0, period]."""
+    ends = np.array([low, high]) - recentring(low, high, periods)
+    whole = (periods > 0) & (high - low >= (1 - _AT_SEAM) * periods)
+    return np.array([np.where(whole, 0.0, ends[0]), np.where(whole, periods, ends[1])])
 
 
 def declared(angles: Any, state_name: Callable[[str], str]) -> dict[str, float | str]:

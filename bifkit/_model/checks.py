@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from bifkit._errors import BifkitError
@@ -28,6 +29,12 @@ def _shown(value: Any) -> str:
 
 def finite(value: Any, what: str) -> float:
     """A finite real number. Text is accepted if it spells one."""
+    if isinstance(value, jax.core.Tracer):
+        raise BifkitError(
+            f"{what} is being traced by JAX, but grad, jit and vmap cannot pass through an "
+            "analysis; sensitivity(model, point) gives the derivatives of a special point, and "
+            "sweep runs many values at once"
+        )
     if isinstance(value, str):
         value = plain_numbers(value).strip()
         if re.fullmatch(r"[-+]?\d+,\d+", value):

@@ -92,6 +92,10 @@ class Field(ABC):
         """Functions that change sign at the kinks and jumps of `rhs`, in JAX."""
         return jax.numpy.zeros(0)
 
+    def step(self, u: Any, p: Any, xp: Any = np) -> Any:
+        """A map's next state, with its angles not reduced. `xp` is NumPy or jax.numpy."""
+        raise NotImplementedError
+
     def delays(self, p: Any) -> Any:
         return self._delays.jax(None, None, None, p)
 

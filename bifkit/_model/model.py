@@ -173,6 +173,10 @@ class Model:
         """What an XPPAUT file holds beside its equations: `options`, `aux` and `history`."""
         return {key: dict(part) for key, part in (self._xppaut or {}).items()}
 
+    def _outputs_at(self, u: np.ndarray, p: np.ndarray, t: Any = np.nan) -> np.ndarray:
+        """The outputs [..., output] at all the states. One that uses t needs a time."""
+        return self._outputs.numpy(u, None, t, p)
+
     def _changed(self, changes: dict[str, Any]) -> "Model":
         return build_model(self._recipe() | changes | {"field": self._written})
 

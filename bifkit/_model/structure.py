@@ -41,7 +41,8 @@ def invariant_states(model: Model) -> np.ndarray:
     Where f_i is undefined at zero, as x log(x) is, its limit decides.
     """
     signs = tuple(model._values < 0)
-    return _remembered(model, ("invariant", signs), lambda: _invariant_states(model))
+    found = _remembered(model, ("invariant", signs), lambda: _invariant_states(model))
+    return found & (model._periods == 0)  # an angle's zero is a place like any other
 
 
 def _invariant_states(model: Model) -> np.ndarray:
@@ -112,10 +113,14 @@ def _sampled_rates(model: Model, varied: Sequence[bool]) -> np.ndarray:
 
 
 class ReducedField(Field):
-    """A field on the states that remain once L u = totals is solved for the eliminated ones."""
+    """A field on the states that remain once L u = totals is solved for the eliminated ones.
 
-    def __init__(self, parent: Field, laws: np.ndarray, eliminated: tuple[int, ...]) -> None:
-        self.parent = parent
+    The totals are further parameters, plus `coupling` times those of the parent."""
+
+    def __init__(
+        self, parent: Field, laws: np.ndarray, eliminated: tuple[int, ...], coupling: np.ndarray
+    ) -> None:
+        self.parent, self.coupling, self.discrete = parent, coupling, parent.discrete
         self.kept = np.setdiff1d(np.arange(parent.size), eliminated)
         super().__init__(
             [parent.states[i] for i in self.kept],
@@ -124,7 +129,7 @@ class ReducedField(Field):
             parent.period_expression,
             parent.forced,
         )
-        self.key = parent.key and digest(parent.key, laws.tolist(), eliminated)
+        self.key = parent.key and digest(parent.key, laws.tolist(), eliminated, coupling.tolist())
         self.switch_count = parent.switch_count
         self._from_totals = np.linalg.inv(laws[:, eliminated]).T
         self._from_kept = -laws[:, self.kept].T @ self._from_totals
@@ -132,7 +137,10 @@ class ReducedField(Field):
 
     def expand(self, u: Any, p: Any, xp: Any = np) -> Any:
         """The parent's state [..., n] at the reduced state `u`. `xp` is NumPy or jax.numpy."""
-        totals = p[..., len(self.parent.parameters) :]
+        known = len(self.parent.parameters)
+        totals = p[..., known:]
+        for k in np.flatnonzero(self.coupling.any(axis=0)).tolist():
+            totals = totals + p[..., k : k + 1] * self.coupling[:, k]
         # Products and sums, unlike matrix products, fuse with the code around them.
         rest = (u[..., None] * self._from_kept).sum(-2)
         rest = rest + (totals[..., None] * self._from_totals).sum(-2)
@@ -153,17 +161,24 @@ class ReducedField(Field):
     def evaluate(self, u: Any, lagged: Any, t: Any, p: Any) -> np.ndarray:
         return self.parent.evaluate(*self._lifted(u, lagged, t, p, np))[..., self.kept]
 
+    def step(self, u: Any, p: Any, xp: Any = np) -> Any:
+        u, _, _, p = self._lifted(u, None, 0.0, p, xp)
+        return self.parent.step(u, p, xp)[..., self.kept]
+
     def switches(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
         return self.parent.switches(*self._lifted(u, lagged, t, p, jax.numpy))
 
 
-def reduce_field(field: Field, laws: np.ndarray, eliminated: Iterable[int]) -> ReducedField:
+def reduce_field(
+    field: Field, laws: np.ndarray, eliminated: Iterable[int], coupling: np.ndarray | None = None
+) -> ReducedField:
     """The field without the states at the indices `eliminated`, one for each law.
 
-    Its parameters are those of `field`, followed by the totals `laws @ u`.
+    Its parameters are those of `field`, followed by the totals `laws @ u - coupling @ p`.
     """
     laws, indices = np.asarray(laws, float), tuple(int(i) for i in eliminated)
-    key = ("reduced", laws.tobytes(), indices)
+    coupling = np.zeros((len(laws), 0)) if coupling is None or not coupling.any() else coupling
+    key = ("reduced", laws.tobytes(), indices, coupling.tobytes())
     if key not in field.structure:
-        field.structure[key] = ReducedField(field, laws, indices)
+        field.structure[key] = ReducedField(field, laws, indices, coupling)
     return field.structure[key]

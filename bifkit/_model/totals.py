@@ -13,6 +13,7 @@ from bifkit._errors import BifkitError
 from bifkit._model import checks
 
 Totals = Mapping[str, Mapping[str, float]]
+_FITS = 40  # each can shrink a state tenfold
 
 
 def checked_totals(given: Any, states: Collection[str], parameters: Collection[str]) -> Totals:
@@ -34,18 +35,33 @@ def totals_at(totals: Totals, start: Mapping[str, float]) -> dict[str, float]:
     return {name: sum(c * start[x] for x, c in law.items()) for name, law in totals.items()}
 
 
-def start_with(totals: Totals, start: Mapping[str, float], values: Mapping[str, float]) -> Any:
-    """The start nearest in proportion that has these totals. No state changes its sign, unless
-    a total cannot be met otherwise."""
-    laws, u = laws_of(totals, start), np.array(list(start.values()))
-    wanted = np.array([values[name] for name in totals])
-    for _ in range(200):
-        missing = wanted - laws @ u
-        if (np.abs(missing) <= 1e-15 * (np.abs(laws) @ np.abs(u))).all():
-            break
+def coupling_of(
+    totals: Totals, laws: np.ndarray, states: Collection[str], parameters: Collection[str]
+) -> np.ndarray:
+    """How the values of `laws` change with the parameters [law, parameter]."""
+    coupling = np.zeros((len(laws), len(parameters)))
+    if totals:
+        shares = np.linalg.lstsq(laws_of(totals, states).T, laws.T, rcond=None)[0].T
+        shares[np.abs(shares) < 1e-12 * np.abs(shares).max(axis=1, keepdims=True)] = 0.0
+        coupling[:, [list(parameters).index(name) for name in totals]] = shares
+    return coupling
+
+
+def onto_totals(laws: np.ndarray, u: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The states [row, n] nearest in proportion that have these totals. No state changes its
+    sign, unless a total cannot be met otherwise."""
+    for _ in range(_FITS):
+        missing = wanted - u @ laws.T
+        if (np.abs(missing) <= 1e-15 * (np.abs(u) @ np.abs(laws).T)).all():
+            return u
         weights = np.abs(u) + 1e-9 * (np.abs(missing) @ np.abs(laws))
-        step = weights * (np.linalg.lstsq(laws * weights @ laws.T, missing, rcond=None)[0] @ laws)
+        inverse = np.linalg.pinv(laws * weights[:, None] @ laws.T, hermitian=True)
+        step = weights * (np.einsum("rab,rb->ra", inverse, missing) @ laws)
         u = np.where(u >= 0, np.maximum(u + step, u / 10), u + step)
-    else:
-        u += np.linalg.lstsq(laws, wanted - laws @ u, rcond=None)[0]
+    return u + (wanted - u @ laws.T) @ np.linalg.pinv(laws).T
+
+
+def start_with(totals: Totals, start: Mapping[str, float], values: Mapping[str, float]) -> Any:
+    wanted = np.array([values[name] for name in totals])
+    u = onto_totals(laws_of(totals, start), np.array([list(start.values())]), wanted)[0]
     return dict(zip(start, u.tolist(), strict=True))

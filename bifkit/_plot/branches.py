@@ -10,7 +10,15 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
 from bifkit._plot import style
 from bifkit._plot.paths import distinct, runs
-from bifkit._plot.quantities import Projection, extremes, is_logarithmic, names_along
+from bifkit._plot.quantities import (
+    Projection,
+    extremes,
+    frequency_names,
+    is_logarithmic,
+    is_map,
+    moving_names,
+    names_along,
+)
 from bifkit._plot.sheet import Sheet, shortened
 from bifkit._plot.texts import write_plainly
 from bifkit._plot.witnesses import draw_doubts, draw_irregular, draw_samples
@@ -44,9 +52,20 @@ def _orbits(view: Projection, run: slice) -> list[np.ndarray]:
     change = np.abs(np.diff(corners, axis=0)) / (np.ptp(corners, axis=0) + 1e-300)
     length = np.r_[0, np.cumsum(change.sum(axis=1))]
     chosen = rows[np.unique(np.searchsorted(length, np.linspace(0, length[-1], _ORBITS_PER_RUN)))]
-    nodes = result["orbit_states"].sel(state=view.names).values
-    firsts, sizes = result["orbit_start"].values[chosen], result["orbit_size"].values[chosen]
-    return [nodes[first : first + size] for first, size in zip(firsts, sizes, strict=True)]
+    return view.orbits(chosen)
+
+
+def _strands(view: Projection, run: slice) -> list[np.ndarray]:
+    """A line for each point of a map's orbits."""
+    return list(np.array(view.orbits(np.arange(run.start, run.stop)))[:, :-1].swapaxes(0, 1))
+
+
+def _usual_height(result: xr.Dataset) -> str:
+    """An angle that goes round fills its axis. Another state, or its frequency, shows more."""
+    states, angles = names_along(result, "state"), frequency_names(result)
+    if states[0] not in angles.values() or is_map(result) or not result["winding"].values.any():
+        return states[0]
+    return next((name for name in states if name not in angles.values()), next(iter(angles)))
 
 
 def _shade_envelope(view: Projection, run: slice, colour: str) -> None:
@@ -57,12 +76,16 @@ def _shade_envelope(view: Projection, run: slice, colour: str) -> None:
 
 def draw_branches(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> None:
     """Equilibria as lines, and cycles as the envelope of their extremes."""
-    states = names_along(result, "state")
-    view = Projection(sheet, result, asked, (next(iter(record(result, "over"))), states[0]))
-    on_states = [name in states for name in view.names]
+    usual = next(iter(record(result, "over"))), _usual_height(result)
+    view = Projection(sheet, result, asked, usual)
+    on_states = [name in moving_names(result) for name in view.names]
     found = runs(_step_classes(result), result["branch"].values)
     for name, look in style.BRANCHES.items():
         own = found.get(name, [])
+        if "cycle" in name and is_map(result):
+            strands = [each for run in own for each in _strands(view, run)]
+            sheet.lines(strands, name, look | style.MAP_CYCLES.get(name, {}))
+            continue
         if "cycle" in name and all(on_states) and "orbit_size" in result:
             orbits = [orbit for run in own for orbit in _orbits(view, run)]
             sheet.lines(orbits, name, look | {"linewidth": 0.9})
@@ -76,9 +99,11 @@ def draw_branches(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> 
     draw_samples(view)
     draw_irregular(view)
     draw_doubts(view)
-    if all(on_states):
-        cycles = result["kind"].values == "cycle"
-        view.low[cycles] = view.high[cycles] = result["states"].sel(state=view.names).values[cycles]
+    if all(on_states) and "orbit_size" in result:
+        cycles = np.flatnonzero((result["orbit_size"] > 0) & (result["type"] != ""))
+        view.low[cycles] = view.high[cycles] = np.reshape(
+            [each[0] for each in view.orbits(cycles)], (-1, 2)
+        )
     view.special_points()
     if result.attrs["analysis"] == "diagram":
         view.show_ranges()

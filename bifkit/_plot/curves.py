@@ -12,6 +12,8 @@ from bifkit._plot.regimes import shade_regimes
 from bifkit._plot.sheet import Sheet
 from bifkit._results.metadata import record
 
+_DEGENERATE = ["GH", "BT", "ZH", "GPD", "CH", "R1", "R2", "R3", "LPPD", "LPNS"]
+
 
 def _step_classes(result: xr.Dataset) -> np.ndarray:
     """The key in `style.CURVES` of each step from one point to the next."""
@@ -19,11 +21,13 @@ def _step_classes(result: xr.Dataset) -> np.ndarray:
     # A special point ends one part of a curve, and may have the kind of either.
     kind = np.where(special[:-1], kind[1:], kind[:-1])
     coefficient = result["lyapunov_coefficient"].values
-    degenerate = np.isin(result["type"].values, ["GH", "BT", "ZH"])
+    degenerate = np.isin(result["type"].values, _DEGENERATE)
     sign = np.where(degenerate, 0, np.sign(np.nan_to_num(coefficient)))
     sign = np.where(sign[:-1] != 0, sign[:-1], sign[1:])
-    parts = [(kind == "HB") & (sign < 0), (kind == "HB") & (sign > 0)]
-    return np.select(parts, ["HB supercritical", "HB subcritical"], kind)
+    sign = np.where(np.isin(kind, ["HB", "PD", "NS"]), sign, 0)
+    return np.char.add(
+        kind, np.select([sign < 0, sign > 0], [" supercritical", " subcritical"], "")
+    )
 
 
 def draw_curves(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> None:

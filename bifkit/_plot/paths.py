@@ -13,6 +13,13 @@ def joined(paths: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate([part for path in paths for part in (path, gap)][:-1])
 
 
+def at_seams(path: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The path with a gap wherever an angle jumps from one end of its period to the other."""
+    with np.errstate(invalid="ignore"):
+        jumps = ((np.abs(np.diff(path, axis=0)) > periods / 2) & (periods > 0)).any(axis=1)
+    return np.insert(path, np.flatnonzero(jumps) + 1, np.nan, axis=0) if jumps.any() else path
+
+
 def runs(classes: np.ndarray, branch: np.ndarray) -> dict[str, list[slice]]:
     """The points of each stretch of one class. `classes[k]` is that of the step from k to k + 1."""
     classes = np.where(branch[:-1] == branch[1:], classes, "")

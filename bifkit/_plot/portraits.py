@@ -7,11 +7,20 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from bifkit._model.angles import reduced
 from bifkit._plot import style
 from bifkit._plot.paths import distinct, runs
-from bifkit._plot.quantities import Projection, checked_name, is_logarithmic, names_along
+from bifkit._plot.quantities import (
+    Projection,
+    checked_name,
+    is_logarithmic,
+    is_map,
+    names_along,
+    periods_of,
+)
 from bifkit._plot.rasters import Raster, grid_plane
 from bifkit._plot.sheet import Sheet
+from bifkit._results.metadata import record
 
 _ARROWS_PER_INCH = 3.6
 _MOST_BASINS_NAMED = 12
@@ -39,12 +48,16 @@ def draw_equilibria(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -
         points = Projection(sheet, result, asked, (states * 2)[:2]).high
     else:
         name = checked_name(asked[0] or states[0], states)
-        growth = result["eigenvalues_real"].values[:, :1].ravel()
+        growth = (
+            result["log_multipliers" if is_map(result) else "eigenvalues_real"]
+            .values[:, :1]
+            .ravel()
+        )
         points = np.column_stack([result["states"].values[:, 0], growth])
         if is_logarithmic(result, name):
             sheet.logarithmic("x", points[:, 0])
         sheet.ax.axhline(0, color=style.GREY, linewidth=0.8, zorder=1)
-        sheet.name_axes(name, "largest Re λ")
+        sheet.name_axes(name, "largest log |μ|" if is_map(result) else "largest Re λ")
     _mark_equilibria(sheet, points, result["stability"].values)
     sheet.ax.margins(0.1)
     if len(points) == 0:
@@ -61,6 +74,13 @@ def _attractor_names(result: xr.Dataset) -> list[str]:
         words = {"chaos": "chaotic attractor", "non-hyperbolic": "equilibrium"}.get(words, words)
         place = ", ".join([f"{value + 0:.3g}" for value in middle[:3]] + ["…"] * (len(middle) > 3))
         where = "at" if result["kind"].values[k] == "equilibrium" else "around"
+        if "winding" in result and result["winding"].values[k].any():
+            words, where = "rotation", "with winding"
+            place = ", ".join(
+                map(str, result["winding"].sel(state=list(record(result, "angles"))).values[k])
+            )
+        elif is_map(result) and result["kind"].values[k] == "cycle":
+            words = f"{result['period'].values[k]:g}-cycle"
         at_origin = not (low[k].any() or high[k].any())
         names.append("origin" if at_origin else f"{words} {where} ({place})")
     state = result["state"].values[0]
@@ -147,7 +167,17 @@ def draw_basins(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> No
     first = len(sheet.ax.lines)
     basin, names = grid_plane(sheet, result, result["basin"], states, asked)
     centres = [basin[each].values for each in basin.dims]
-    colours = _basin_colours(sheet, result, basin.values)
+    colours, periods = _basin_colours(sheet, result, basin.values), periods_of(result, names)
+    sheet.periods, corner = (
+        np.resize(periods, 2) * (len(names) > 1),
+        [each.min() for each in centres],
+    )
+
+    def in_view(states: xr.DataArray) -> np.ndarray:
+        """Angles are taken into the turn that the grid begins."""
+        points = states.sel(state=names).values
+        return np.where(periods > 0, corner + reduced(points - corner, periods), points)
+
     if len(names) == 1:
         Raster.strip(sheet, centres[0], basin.values).shade(sheet, colours)
         sheet.name_axes(names[0], "")
@@ -158,15 +188,21 @@ def draw_basins(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> No
     if "flow" in result.data_vars and len(names) == 2 and result["basin"].ndim == 2:
         _draw_flow(sheet, result, names, swapped=basin.dims != result["basin"].dims)
     if len(names) == 2 and "curve_states" in result.data_vars and result.sizes["curve_point"]:
-        points = result["curve_states"].sel(state=names).values
+        points = in_view(result["curve_states"])
         found = runs(result["curve_kind"].values[:-1], result["curve"].values)
         for kind, (words, look) in _CURVES.items():
             paths = [points[run] for run in found.get(kind, [])]
             if kind == "unstable cycle":
                 paths = distinct(paths, sheet.ax.transScale.transform)
-            sheet.lines(paths, words, look)
+            if paths and is_map(result):
+                size = 4.5 if kind == "stable cycle" else 0.8
+                sheet.markers(
+                    np.vstack(paths), words, style.marker("o", look["color"], size, "none")
+                )
+            else:
+                sheet.lines(paths, words, look)
     if "equilibrium_states" in result.data_vars:
-        points = result["equilibrium_states"].sel(state=names).values
+        points = in_view(result["equilibrium_states"])
         if len(names) == 1:
             points = np.column_stack([points, np.full(len(points), np.mean(sheet.ax.get_ylim()))])
         _mark_equilibria(sheet, points, result["equilibrium_stability"].values)

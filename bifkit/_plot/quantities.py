@@ -1,11 +1,13 @@
 """What can go on an axis, and the special points in those coordinates."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from bifkit._errors import BifkitError, unknown_name
+from bifkit._model.angles import reduced
 from bifkit._plot import style
 from bifkit._plot.sheet import Sheet
 from bifkit._results.metadata import MEASURES, record, safe_name
@@ -32,23 +34,66 @@ def checked_name(name: object, known: Sequence[str]) -> str:
     return spellings[name]
 
 
+def is_map(result: xr.Dataset) -> bool:
+    return bool(record(result, "model", {}).get("discrete"))
+
+
+def periods_of(result: xr.Dataset, names: Sequence[str]) -> np.ndarray:
+    """Of those quantities that are angles; 0 for the others."""
+    periods = record(result, "angles", {})
+    return np.array([periods.get(name, 0.0) for name in names])
+
+
+def on_circle(result: xr.Dataset, names: Sequence[str], points: np.ndarray) -> np.ndarray:
+    """A path, with any angle that goes round taken mod its period."""
+    periods = periods_of(result, names)
+    if not (periods.any() and len(points)):
+        return points
+    extent = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
+    return reduced(points, periods * ((extent > 0.99 * periods) | is_map(result)))
+
+
+def moving_names(result: xr.Dataset) -> list[str]:
+    """What changes along an orbit."""
+    return names_along(result, "state") + names_along(result, "output")
+
+
+def frequency_names(result: xr.Dataset) -> dict[str, str]:
+    """The angle of each mean frequency."""
+    angles = record(result, "angles", {}) if "mean_frequency" in result else ()
+    return {f"{name}_frequency": name for name in angles}
+
+
 def quantity_names(result: xr.Dataset) -> list[str]:
     """A model's name comes before a measure, which is then asked for with an underscore."""
-    own = names_along(result, "state") + names_along(result, "parameter")
-    return own + [name + "_" * (name in own) for name in MEASURES if name in result]
+    own = moving_names(result) + names_along(result, "parameter")
+    measures = [name + "_" * (name in own) for name in MEASURES if name in result]
+    return own + measures + list(frequency_names(result))
 
 
 def extremes(result: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value of a quantity at each point."""
-    if name in names_along(result, "state"):
-        ends = (result.get(each, result["states"]) for each in ("states_min", "states_max"))
-        low, high = (end.sel(state=name).values for end in ends)
-        return low, high
+    for kind in ("state", "output"):
+        if name in names_along(result, kind):
+            ends = (result.get(f"{kind}s_{end}", result[f"{kind}s"]) for end in ("min", "max"))
+            low, high = (end.sel({kind: name}).values for end in ends)
+            return low, high
     if name in names_along(result, "parameter"):
         values = result["parameters"].sel(parameter=name).values
+    elif name in frequency_names(result):
+        values = result["mean_frequency"].sel(state=frequency_names(result)[name]).values
     else:
         values = result[name.removesuffix("_")].values
     return values, values
+
+
+def along_orbits(result: xr.Dataset, name: str) -> np.ndarray:
+    """A quantity at each node."""
+    for kind in ("state", "output"):
+        if name in names_along(result, kind):
+            return result[f"orbit_{kind}s"].sel({kind: name}).values
+    owners = np.searchsorted(result["orbit_start"].values, np.arange(result.sizes["node"]), "right")
+    return extremes(result, name)[0][np.maximum(owners - 1, 0)]
 
 
 class Projection:
@@ -70,6 +115,23 @@ class Projection:
             if wide or is_logarithmic(result, name):
                 sheet.logarithmic(axis, values)
         sheet.name_axes(*self.names)
+        sheet.periods = periods_of(result, self.names)
+
+    @cached_property
+    def _nodes(self) -> np.ndarray:
+        return np.column_stack([along_orbits(self.result, name) for name in self.names])
+
+    def orbits(self, rows: np.ndarray) -> list[np.ndarray]:
+        result = self.result
+        spans = zip(
+            result["orbit_start"].values[rows], result["orbit_size"].values[rows], strict=True
+        )
+        paths = [self._nodes[first : first + size] for first, size in spans]
+        return (
+            [on_circle(result, self.names, each) for each in paths]
+            if self.sheet.periods.any()
+            else paths
+        )
 
     def scaled(self, points: np.ndarray) -> np.ndarray:
         return self.sheet.ax.transScale.transform(points)

@@ -16,7 +16,7 @@ from matplotlib.transforms import Bbox, TransformedBbox
 
 from bifkit._plot import style
 from bifkit._plot.labels import arrange
-from bifkit._plot.paths import joined
+from bifkit._plot.paths import at_seams, joined
 from bifkit._plot.texts import AS_TEXT, escaped, is_mathematics, is_ours, write_plainly
 
 FIGURE_SIZE = (5.6, 4.2)
@@ -61,6 +61,7 @@ class Sheet(Artist):
         super().__init__()
         self.ax = ax
         self.names: tuple[str, str] | None = None
+        self.periods = np.zeros(2)  # of the angles on the axes
         self.shaded = False  # a raster fills the axes and has set their limits
         self.owns_figure = False
         self.wants_labels = self.wants_legend = True
@@ -147,7 +148,7 @@ class Sheet(Artist):
 
     def lines(self, paths: Sequence[np.ndarray], name: str | None, look: style.Style) -> None:
         if len(paths):
-            self.enter(name, self.ax.plot(*joined(paths).T, **look)[0])
+            self.enter(name, self.ax.plot(*at_seams(joined(paths), self.periods).T, **look)[0])
 
     def markers(self, points: np.ndarray, name: str | None, look: style.Style) -> None:
         points = points[np.isfinite(points).all(axis=1)]

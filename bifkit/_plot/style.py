@@ -61,6 +61,12 @@ BRANCHES = {
 SAMPLES = marker("o", BLUE, 2.6, "none") | {"zorder": 3.2}
 SAMPLE_SPANS: dict[str, Any] = line(BLUE, "-", 1.6, 1.5) | {"alpha": 0.13}
 IRREGULAR = marker("o", GREEN, 1.3, "none") | {"zorder": 2.5, "rasterized": True}
+ITERATES = marker("o", GREY, 0.55, "none") | {"zorder": 2.5, "rasterized": True, "alpha": 0.8}
+# A map has many lines for each branch, and its unstable ones run through all the chaos.
+MAP_CYCLES = {
+    "stable cycle": {"linewidth": 1.2},
+    "unstable cycle": {"linewidth": 0.5, "alpha": 0.6},
+}
 DOUBT = {"facecolor": ORANGE, "edgecolor": ORANGE, "alpha": 0.22, "linewidth": 3, "zorder": 1}
 
 CURVES = {
@@ -73,6 +79,10 @@ CURVES = {
     "LPC": ("fold of cycles", line(MAGENTA, DASH_DOT, 1.5, 3.4)),
     "BPC": ("branch point of cycles", line(GREEN, DASH_DOT, 1.3, 3.4)),
     "PD": ("period doubling", line(INDIGO, (0, (2, 1.2)), 1.4, 3.4)),
+    "PD supercritical": ("period doubling, supercritical", line(INDIGO, "-", 1.4, 3.4)),
+    "PD subcritical": ("period doubling, subcritical", line(INDIGO, DASHED, 1.4, 3.4)),
+    "NS supercritical": ("torus, supercritical", line(WINE, "-", 1.4, 3.4)),
+    "NS subcritical": ("torus, subcritical", line(WINE, DASHED, 1.4, 3.4)),
     "NS": ("torus", line(WINE, (0, (6, 1.5, 1, 1.5, 1, 1.5)), 1.3, 3.4)),
     "HOM": ("homoclinic", line(VERMILION, "-", 1.2, 3.3)),
     "HET": ("heteroclinic", line(VERMILION, (0, (7, 1.5)), 1.3, 3.3)),
@@ -95,6 +105,18 @@ SPECIAL_POINTS = {
     "ZH": ("zero-Hopf", marker("p", SKY, 6.8)),
     "HH": ("double Hopf", marker("o", "white", 5.2)),
     "NSH": ("neutral-saddle homoclinic", marker("*", "white", 9)),
+    "SNL": ("saddle-node loop", marker("X", "white", 7)),
+    "CPC": ("cusp of cycles", marker("v", PURPLE, 6.5)),
+    "GPD": ("generalized period doubling", marker("^", "white", 6.5)),
+    "CH": ("Chenciner", marker("h", "white", 6.5)),
+    "R1": ("1:1 resonance", marker("s", SKY, 5.4)),
+    "R2": ("1:2 resonance", marker("d", SKY, 6.2)),
+    "R3": ("1:3 resonance", marker("<", SKY, 6.2)),
+    "R4": ("1:4 resonance", marker(">", SKY, 6.2)),
+    "LPPD": ("fold and period doubling", marker("P", ORANGE, 6.8)),
+    "LPNS": ("fold and torus", marker("p", ORANGE, 6.8)),
+    "PDNS": ("period doubling and torus", marker("p", PURPLE, 6.8)),
+    "NSNS": ("two tori", marker("8", GREEN, 6)),
     "UZ": ("mark", marker("o", GREY, 3.5)),
 }
 

@@ -9,7 +9,15 @@ import xarray as xr
 
 from bifkit._errors import BifkitError
 from bifkit._plot import style
-from bifkit._plot.quantities import checked_name, is_logarithmic, names_along
+from bifkit._plot.quantities import (
+    checked_name,
+    is_logarithmic,
+    is_map,
+    moving_names,
+    names_along,
+    on_circle,
+    periods_of,
+)
 from bifkit._plot.sheet import Sheet
 
 TIME = "time"
@@ -47,6 +55,9 @@ def _draw_series(sheet: Sheet, result: xr.Dataset, path: xr.DataArray, names: li
         k = len(sheet.ax.lines)
         dashes = _DASHES[k % len(_DASHES)] if width > 1 else "-"
         look = style.line(style.SERIES[k % len(style.SERIES)], dashes, width * (0.7 if k else 1.15))
+        if is_map(result):
+            look |= {"marker": "o", "markersize": 2.5 if len(times) < 300 else 0.8}
+            look |= {"linewidth": 0.5 * (len(times) < 300)}
         named = len(names) > 1 and k < 2 * len(style.SERIES)
         sheet.lines([np.column_stack([times, series])], name if named else None, look)
     sheet.ax.margins(x=0)
@@ -54,13 +65,17 @@ def _draw_series(sheet: Sheet, result: xr.Dataset, path: xr.DataArray, names: li
 
 
 def _draw_phase(sheet: Sheet, result: xr.Dataset, path: xr.DataArray, names: list[str]) -> None:
-    points = path.sel(state=names).transpose(TIME, "state").values
+    points = on_circle(result, names, path.sel(state=names).transpose(TIME, "state").values)
+    sheet.periods = periods_of(result, names)
     for axis, name, values in zip("xy", names, points.T, strict=True):
         if _on_log_axis(result, [name]):
             sheet.logarithmic(axis, values)
     words = next((str(result[each].item()) for each in ("stability", "kind") if each in result), "")
     width = _width(points[:, 0])
-    if result.attrs["analysis"] == "simulate":
+    if is_map(result) and len(points) > 1:
+        look = style.marker("o", style.BLUE, 5 if len(points) < 100 else 1, "none")
+        sheet.markers(points, words or "iterates", look)
+    elif result.attrs["analysis"] == "simulate":
         colour = style.WINE if sheet.shaded else style.BLUE
         sheet.lines([points], "trajectory", style.line(colour, "-", 0.7 * width, 4))
         sheet.markers(points[:1], "start", style.marker("s", colour, 5, "white"))
@@ -89,7 +104,13 @@ def draw_path(sheet: Sheet, result: xr.Dataset, asked: Sequence[Any]) -> None:
         raise BifkitError("this is one moment of a trajectory; select a range of times to plot")
     if "state" not in path.dims:
         path = path.expand_dims("state")
-    in_plane = sheet.names is not None and set(sheet.names) <= set(states)
+    known, outputs = states, result.get("orbit_outputs", result.get("outputs"))
+    if outputs is not None and {TIME, "output"} <= set(outputs.dims):
+        known, path = (
+            moving_names(result),
+            xr.concat([path, outputs.rename(output="state")], "state"),
+        )
+    in_plane = sheet.names is not None and set(sheet.names) <= set(known)
     in_time = (
         result.attrs["analysis"] == "simulate"
         or "pullback" in result.dims
@@ -99,10 +120,10 @@ def draw_path(sheet: Sheet, result: xr.Dataset, asked: Sequence[Any]) -> None:
     )
     if x in (TIME, "t") if x is not None else in_time and not in_plane:
         wanted = states if y is None else y if isinstance(y, (list, tuple)) and y else [y]
-        _draw_series(sheet, result, path, [checked_name(name, states) for name in wanted])
+        _draw_series(sheet, result, path, [checked_name(name, known) for name in wanted])
     else:
-        names = sheet.choose(asked, (states[0], states[min(1, len(states) - 1)]), states)
-        _draw_phase(sheet, result, path, [checked_name(name, states) for name in names])
+        names = sheet.choose(asked, (states[0], states[min(1, len(states) - 1)]), known)
+        _draw_phase(sheet, result, path, [checked_name(name, known) for name in names])
 
 
 def draw_transients(sheet: Sheet, episodes: pd.DataFrame) -> None:

@@ -12,6 +12,7 @@ from bifkit._dynamics.stability import WORDS
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.rows import UNTAGGED, Rows, widened
+from bifkit._model.model import Model
 from bifkit._remarks import Remark
 from bifkit._results.assembly import assembled
 from bifkit._results.metadata import MEASURES, attributes
@@ -87,6 +88,27 @@ def _orbits(parts: Sequence[Columns]) -> dict[str, Any]:
             np.concatenate([part["orbit_states"] for part in having]),
         ),
     }
+
+
+def _outputs(model: Model, parts: Sequence[Columns], variables: dict[str, Any]) -> dict[str, Any]:
+    p, times = variables["parameters"][1], np.nan
+    found = {}
+    if "orbit_size" in variables:
+        sizes, states = variables["orbit_size"][1], variables["orbit_states"][1]
+        along = model._outputs_at(states, np.repeat(p, sizes, axis=0), variables["orbit_time"][1])
+        found["orbit_outputs"], times = (("node", "output"), along), np.where(sizes, 0.0, np.nan)
+    values = model._outputs_at(variables["states"][1], p, times)
+    found["outputs"] = (("point", "output"), values)
+    for name in ("outputs_min", "outputs_max"):
+        ends = _stacked(parts, name, len(model.outputs))
+        found[name] = (("point", "output"), np.where(np.isnan(ends), values, ends))
+    return found | {"output": ("output", np.array(list(model.outputs), object))}
+
+
+def _rotations(model: Model, parts: Sequence[Columns], period: np.ndarray) -> dict[str, Any]:
+    winding = _stacked(parts, "winding", len(model.states), filling=0).astype(np.int32)
+    rates = np.where(winding != 0, winding * model._periods / period[:, None], 0.0)
+    return {"winding": (("point", "state"), winding), "mean_frequency": (("point", "state"), rates)}
 
 
 def _special_points(
@@ -168,6 +190,10 @@ def dataset(
             name: (("point", "mode"), widened(variables[name][1], width, np.nan))
             for name in spectra
         }
+    if model.outputs:
+        variables |= _outputs(model, parts, variables)
+    if model.angles:
+        variables |= _rotations(model, parts, variables["period"][1])
     names = _special_points(space, variables, *labelled(branches, shown))
     names |= {"state": list(model.states), "parameter": list(model.parameters)}
     variables |= {name: (name, np.array(values, object)) for name, values in names.items()}

@@ -16,7 +16,7 @@ from bifkit import _netcdf
 from bifkit._drafts import draft_in, publishing, remove_abandoned
 from bifkit._errors import BifkitError
 from bifkit._results.metadata import FORMAT_VERSION, analysis_of
-from bifkit._results.tables import flat_table
+from bifkit._results.tables import table
 
 FilePath = str | os.PathLike[str]
 
@@ -93,13 +93,13 @@ def _as_text(cell: Any) -> Any:
 
 def save_table(result: xr.Dataset, path: FilePath, separator: str = ",") -> None:
     try:
-        table = flat_table(result).rename(columns=_as_text)
-    except (KeyError, ValueError) as error:
-        raise BifkitError(f"cannot write {path}: this result makes no table ({error})") from None
-    for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = table[name].map(_as_text)
+        frame = table(result).rename(columns=_as_text)
+    except BifkitError as error:
+        raise BifkitError(f"cannot write {path}: {error}") from None
+    for name in frame.select_dtypes(exclude=["number", "bool"]):
+        frame[name] = frame[name].map(_as_text)
     with replacing(path) as draft:
-        table.to_csv(draft, sep=separator, index=False)
+        frame.to_csv(draft, sep=separator, index=False)
 
 
 def _chunks(variable: xr.Variable) -> tuple[int, ...]:

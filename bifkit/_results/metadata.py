@@ -66,6 +66,8 @@ def attributes(
     messages = list(dict.fromkeys(map(str, warnings)))
     if _ANNOUNCING.get():
         warn_all(messages)
+    periods = dict(zip(model.states, model._periods.tolist(), strict=True))
+    structured |= {"angles": {name: periods[name] for name in model.angles}} if model.angles else {}
     records = {
         "model": model._description(),
         "options": vars(options),

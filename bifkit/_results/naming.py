@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from bifkit._curves.multipliers import CODIMENSION_TWO
 from bifkit._curves.orbits.samples import Samples
 from bifkit._curves.steady.steady import Steady
-from bifkit._dynamics.stability import NON_HYPERBOLIC, STABLE_CYCLE, UNDEFINED, kinds
+from bifkit._dynamics.stability import NON_HYPERBOLIC, STABLE_CYCLE, UNDEFINED
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.rows import UNTAGGED, Rows
 
 # Points at which branches meet, and how far apart two copies of one may be, scaled.
-_SHARED = dict.fromkeys(("BP", "BPC", "CP", "BT", "ZH", "HH", "GH"), 2e-4)
+_SHARED = dict.fromkeys(("BP", "BPC", "CP", "BT", "ZH", "HH", "GH", *CODIMENSION_TWO), 2e-4)
 
 
 def stability(
@@ -25,7 +26,7 @@ def stability(
         return np.full(len(rows), -1), np.full(len(rows), UNDEFINED)
     spectrum = table["multipliers" if "multipliers" in table else "eigenvalues"]
     if curve.kind == "equilibrium":
-        words = kinds(spectrum, rows.signs, curve.space.dynamics.can_repel)
+        words = curve.space.dynamics.kinds(spectrum, rows.signs)
     else:
         hyperbolic = (rows.signs != 0).all(axis=1) & (curve.kind == "cycle")
         words = np.where(hyperbolic, STABLE_CYCLE + (unstable > 0), NON_HYPERBOLIC)

@@ -13,11 +13,24 @@ _NOUNS = {
     "unstable_cycles": ("unstable cycle", "unstable cycles"),
     "unstable_roots": ("unstable root", "unstable roots"),
 }
+# These are 0 or 1, apart from the longest period of a map's stable cycles.
+_FLAGS = {
+    "cycle_period": "",
+    "sampled_cycles": "runs reach a cycle",
+    "irregular": "runs reach chaos or a torus",
+    "uncounted": "cycles not counted",
+}
 
 
 def describe(census: Mapping[str, int]) -> str:
-    parts = [f"{count} {_NOUNS[name][count != 1]}" for name, count in census.items() if count]
-    return ", ".join(parts) or "no equilibria"
+    parts = []
+    for name, count in census.items():
+        if count and name in _NOUNS:
+            parts.append(f"{count} {_NOUNS[name][count != 1]}")
+            if name == "stable_cycles" and (period := census.get("cycle_period")):
+                parts[-1] += f" of period {'up to ' * (count > 1)}{period}"
+    flags = [words for name, words in _FLAGS.items() if words and census.get(name)]
+    return ", ".join(parts + flags) or "no equilibria"
 
 
 def legend(counts: Mapping[str, np.ndarray], prefix: str = "") -> tuple[np.ndarray, dict[str, Any]]:
@@ -26,7 +39,7 @@ def legend(counts: Mapping[str, np.ndarray], prefix: str = "") -> tuple[np.ndarr
     Returns the number in each place, and the legend's variables. A negative count means that the
     census is unknown: its number is -1.
     """
-    names = [name for name in _NOUNS if name in counts]
+    names = [name for name in (*_NOUNS, *_FLAGS) if name in counts]
     table = np.stack([np.ravel(counts[name]) for name in names]).astype(np.int64)
     known = (table >= 0).all(axis=0)
     sizes = tuple(table.max(axis=1, initial=0) + 1)

@@ -37,9 +37,19 @@ def _rows(result: xr.Dataset) -> xr.Dataset:
 def _named_columns(
     rows: xr.Dataset, variable: str, names: Iterable[str], suffix: str = ""
 ) -> list[tuple[str, np.ndarray]]:
-    table = rows[variable].transpose("point", ...)
-    place = {name: k for k, name in enumerate(table[table.dims[1]].values.tolist())}
-    return [(safe_name(name) + suffix, table.values[:, place[name]]) for name in names]
+    array = rows[variable].transpose("point", ...)
+    place = {name: k for k, name in enumerate(array[array.dims[1]].values.tolist())}
+    return [(safe_name(name) + suffix, array.values[:, place[name]]) for name in names]
+
+
+def _further_columns(rows: xr.Dataset, extremes: bool) -> list[tuple[str, np.ndarray]]:
+    """The outputs, and the turns of the angles."""
+    outputs = rows["output"].values.tolist() if "outputs" in rows else []
+    ends = ["", *["_min", "_max"] * extremes] * bool(outputs)
+    columns = [each for end in ends for each in _named_columns(rows, f"outputs{end}", outputs, end)]
+    if "winding" in rows:
+        columns += _named_columns(rows, "winding", record(rows, "model")["angles"], "_winding")
+    return columns
 
 
 def _frame(columns: Iterable[tuple[str, Any]], index: pd.Index) -> pd.DataFrame:
@@ -71,7 +81,8 @@ def special_points(result: xr.Dataset) -> pd.DataFrame:
     """The labelled points of a diagram or a branch, indexed by label.
 
     The columns are `type`, the free parameters, the states, `period`, `frequency`,
-    `lyapunov_coefficient`, the normal-form coefficients, `error`, `detail`, `kind` and `branch`.
+    `lyapunov_coefficient`, the normal-form coefficients, `error`, `detail`, `kind` and `branch`,
+    and then the outputs and each angle's winding.
 
     >>> result = bk.continuation(bk.example("brusselator"), {"b": (1, 3)}, [1, 1.5])
     >>> b = bk.special_points(result).loc["HB1", "b"]
@@ -87,6 +98,7 @@ def special_points(result: xr.Dataset) -> pd.DataFrame:
         *_plain_columns(rows, *MEASURES),
         *(item for item in coefficients.items() if item[0] not in MEASURES),
         *_plain_columns(rows, "error", "detail", "kind", "branch"),
+        *_further_columns(rows, False),
     ]
     return _frame(columns, pd.Index(labels, name="label", dtype=str))
 
@@ -103,15 +115,31 @@ def _all_points(result: xr.Dataset) -> pd.DataFrame:
         columns += _named_columns(rows, "states_min", states, "_min")
         columns += _named_columns(rows, "states_max", states, "_max")
     columns += _plain_columns(rows, "stability", "unstable", *MEASURES, "error", "detail", "stop")
+    columns += _further_columns(rows, "orbit_size" in rows)
     return _frame(columns, pd.RangeIndex(rows.sizes["point"], name="point"))
 
 
-def flat_table(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each point, time or grid cell, for programs that read plain tables."""
+def table(result: xr.Dataset) -> pd.DataFrame:
+    """A result as one flat table: a row for each point, time or grid cell. `--csv` writes it.
+
+    >>> frame = bk.table(bk.continuation(bk.example("brusselator"), {"b": (1, 3)}, [1, 1.5]))
+    >>> stable = frame[frame["unstable"] == 0]
+    """
+    analysis_of(result)
+    try:
+        return _flat(result)
+    except (KeyError, ValueError) as error:
+        raise BifkitError(f"this result makes no table ({error})") from None
+
+
+def _flat(result: xr.Dataset) -> pd.DataFrame:
     path = result.get("orbit", result.get("states"))
     if path is not None and "time" in path.dims:
         states = zip(result["state"].values.tolist(), path.transpose("state", "time"), strict=True)
         columns = [("time", path["time"].values), *((name, row.values) for name, row in states)]
+        if (values := result.get("orbit_outputs", result.get("outputs"))) is not None:
+            names = result["output"].values.tolist()
+            columns += zip(names, values.transpose("output", "time").values, strict=True)
         return _frame(columns, pd.RangeIndex(path.sizes["time"]))
     if "label" in result:
         return _all_points(result)
@@ -158,5 +186,7 @@ def point(result: xr.Dataset, which: str | int) -> xr.Dataset:
         nodes = slice(first, first + int(row["orbit_size"]))
         row = row.assign_coords(time=result["orbit_time"].values[nodes])
         row["orbit"] = (("time", "state"), result["orbit_states"].values[nodes])
+        if "orbit_outputs" in result:
+            row["orbit_outputs"] = (("time", "output"), result["orbit_outputs"].values[nodes])
     row = row.drop_vars(["orbit_start", "orbit_size"], errors="ignore")
     return row.assign_attrs(result.attrs).copy(deep=True)

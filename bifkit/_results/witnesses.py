@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch
+from bifkit._model.angles import swept, windings
 
 IRREGULAR = ("torus", "chaos", "undecided")
 _PEAKS = 48  # maxima of each state, and as many minima
@@ -19,7 +20,8 @@ _RIPPLE = 1e-2  # of a state's extent: a lesser turn is left out
 class Attractor:
     """`v` holds states on it, in a space's coordinates: in order round a cycle, or its extremes.
 
-    It lies on a followed `branch`, or a `sample` holds it, or it has `peaks` if it is irregular.
+    It lies on a followed `branch`, or a `sample` holds it, or it is irregular. It then has `peaks`
+    (of a map, iterates), and a `drift`: the mean rate of each of the model's states.
     """
 
     kind: str
@@ -28,6 +30,7 @@ class Attractor:
     branch: Branch | None = None
     sample: Branch | None = None
     peaks: Float[np.ndarray, "peak state"] | None = None
+    drift: Float[np.ndarray, " state"] | None = None
 
 
 class Witness(NamedTuple):
@@ -47,6 +50,13 @@ def turning_points(states: Float[np.ndarray, "time state"]) -> Float[np.ndarray,
     return peaks.reshape(2 * _PEAKS, -1)
 
 
+def _drift(attractor: Attractor, states: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    if attractor.kind == "cycle":
+        return windings(states[-1] - states[0], periods) * periods / attractor.period
+    unknown = np.full(len(periods), 0.0 if attractor.kind == "equilibrium" else np.nan)
+    return unknown if attractor.drift is None else attractor.drift
+
+
 def variables(
     space: StateSpace, witnesses: Sequence[Witness], branches: Sequence[Branch]
 ) -> dict[str, Any]:
@@ -57,16 +67,23 @@ def variables(
     states = [space.states(each.reached.v, each.p) for each in ordered]
     p = np.array([each.p[: len(space.model.parameters)] for each in ordered])
     owners = [numbers.get(id(each.branch or each.sample), -1) for each in reached]
+    periods = space.model._periods
+    low, high = swept(
+        *(np.array([f(u, axis=0) for u in states]) for f in (np.min, np.max)), periods
+    )
     found = {
         "witness_parameters": (("witness", "parameter"), p),
         "witness_kind": ("witness", np.array([each.kind for each in reached], object)),
         "witness_period": ("witness", np.array([each.period for each in reached], float)),
-        "witness_states_min": (("witness", "state"), np.array([u.min(axis=0) for u in states])),
-        "witness_states_max": (("witness", "state"), np.array([u.max(axis=0) for u in states])),
+        "witness_states_min": (("witness", "state"), low),
+        "witness_states_max": (("witness", "state"), high),
         "witness_branch": ("witness", np.array(owners, np.int32)),
     }
-    if any(each.peaks is not None for each in reached):
-        none = np.full((2 * _PEAKS, size), np.nan)
+    if periods.any():
+        drifts = [_drift(each, u, periods) for each, u in zip(reached, states, strict=True)]
+        found["witness_mean_frequency"] = (("witness", "state"), np.array(drifts) * (periods > 0))
+    if counts := [len(each.peaks) for each in reached if each.peaks is not None]:
+        none = np.full((counts[0], size), np.nan)
         peaks = np.array([none if each.peaks is None else each.peaks for each in reached])
         found["witness_peaks"] = (("witness", "witness_peak", "state"), peaks)
     return found

@@ -168,7 +168,7 @@ class Attractors:
         if not limit.unstable:
             self.doubts.append(str(limit.doubts[0]))
             return UNDECIDED
-        trap = narrow_trap(limit, self.known.course.coordinates, self.period)
+        trap = narrow_trap(limit, self.known.course, self.period)
         if not any(_overlaps(trap, unstable.trap) for unstable in self.known.unstable_sets):
             self.known.unstable_sets.append(UnstableSet(trap, 50 / np.nanmax(limit.exponents)))
         return ON_UNSTABLE
@@ -176,7 +176,7 @@ class Attractors:
     def _identify(self, limit: Limit) -> int:
         """The number of an attractor, which is added if it is new."""
         course = self.known.course
-        narrow = narrow_trap(limit, course.coordinates, self.period)
+        narrow = narrow_trap(limit, course, self.period)
         for number, trap in enumerate(self.known.traps):
             if self.limits[number].kind == limit.kind and _overlaps(narrow, trap):
                 return number

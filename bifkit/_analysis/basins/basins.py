@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bifkit._analysis.arguments import checked_model
-from bifkit._analysis.attractor import statistics
+from bifkit._analysis.attractor import rotation, statistics
 from bifkit._analysis.basins.attractors import (
     ESCAPE,
     ESCAPED,
@@ -18,9 +18,11 @@ from bifkit._analysis.basins.attractors import (
     Known,
     Race,
 )
+from bifkit._analysis.basins.maps import map_basins
 from bifkit._analysis.basins.portrait import portrait
 from bifkit._analysis.basins.stored import Renumbering, landmarks_of
 from bifkit._analysis.basins.words import stability_of
+from bifkit._analysis.domain.angles import undeclared_angles
 from bifkit._analysis.grids.checkpoint import Arrays, Location
 from bifkit._analysis.grids.tiles import Grid, Job, checked_grid
 from bifkit._analysis.grids.workers import Tile, check_executor
@@ -64,7 +66,12 @@ def basins(
             attractors = Attractors(motion, _course(starts, motion))
         edges = cells.edges(options, 400 * motion.field.size, _TILE_CELLS)
         job = Job("basins", model, cells, options, edges, checkpoint)
-        fates = _fates(starts, attractors, job, executor)
+        if model.discrete:
+            course = attractors.known.course
+            bound = course.coordinates.outward(course.bound)
+            fates, attractors.limits = map_basins(motion, cells, starts.base, bound, job, executor)
+        else:
+            fates = _fates(starts, attractors, job, executor)
         return _dataset(starts, attractors, fates, job)
 
 
@@ -169,7 +176,9 @@ def _course(starts: _Starts, motion: Motion) -> Course:
     )
     stops = _stops(motion) if motion.field.forced else np.zeros(1)
     tolerance = np.float64(min(100 * motion.tolerance, 1e-3))
-    return Course(motion.p, coordinates, tolerance, coordinates.inward(farthest), stops)
+    turns = motion.space.periods / motion.scale
+    bound = np.where(turns > 0, np.inf, coordinates.inward(farthest))
+    return Course(motion.p, coordinates, tolerance, bound, stops, turns)
 
 
 def _stops(motion: Motion) -> np.ndarray:
@@ -201,6 +210,9 @@ def _dataset(starts: _Starts, attractors: Attractors, fates: np.ndarray, job: Jo
     elif count:
         reasons = attractors.doubts or ["they converge too slowly, or meet a singularity"]
         warnings.append(f"{count} of {fates.size} starts are undecided: {reasons[0]}")
+    if (lost := np.flatnonzero(fates < 0)).size:
+        start = grid.points(model.states, starts.base)[lost[lost.size // 2]]
+        warnings += map(str, undeclared_angles(model.replace(start=start), {}))
     variables, notes, doubts = portrait(model, grid, starts.base, motion, limits, options)
     if count := np.count_nonzero(fates == ON_UNSTABLE):
         notes.append(
@@ -211,6 +223,11 @@ def _dataset(starts: _Starts, attractors: Attractors, fates: np.ndarray, job: Jo
     def table(rows: list[np.ndarray]) -> tuple[tuple[str, str], np.ndarray]:
         return ("attractor", "state"), np.reshape(rows, (-1, len(model.states))).astype(float)
 
+    if model.angles:
+        pairs = [rotation(motion, limit) for limit in limits]
+        dimensions, winding = table([each[0] for each in pairs])
+        variables["winding"] = dimensions, winding.astype(np.int32)
+        variables["mean_frequency"] = table([each[1] for each in pairs])
     taken = {*variables, *(["curve_point"] if "curve" in variables else [])}
     coordinates = grid.coordinates(model.states, taken)
     found = {

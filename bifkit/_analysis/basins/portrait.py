@@ -14,6 +14,7 @@ from bifkit._dynamics.limits.settling import FOREVER, Limit, Settling
 from bifkit._dynamics.motion import Motion
 from bifkit._errors import BifkitError
 from bifkit._integrate.path import Path
+from bifkit._model.angles import swept
 from bifkit._model.model import Model
 from bifkit._options import Options
 from bifkit._results.metadata import record, unannounced
@@ -34,14 +35,17 @@ def portrait(
 ) -> tuple[dict[str, Any], list[str], list[str]]:
     """A portrait's variables, notes and warnings. `base` holds the states outside the grid."""
     curves = [
-        ("stable cycle" if limit.kind == "cycle" else limit.kind, orbit_of(limit, limit.path)[1])
+        (
+            "stable cycle" if limit.kind == "cycle" else limit.kind,
+            orbit_of(motion, limit, limit.path)[1],
+        )
         for limit in limits
         if limit.kind != "equilibrium"
     ]
     variables: dict[str, Any] = {}
     notes, warnings = list[str](), list[str]()
     if not motion.field.forced:
-        if len(grid.names) == 2:
+        if len(grid.names) == 2 and not model.discrete:
             variables |= _flow(model, grid, base, motion)
         try:
             check_budget()
@@ -50,7 +54,11 @@ def portrait(
             states, words = found["states"].values, found["stability"].values
             variables["equilibrium_states"] = (("equilibrium", "state"), states)
             variables["equilibrium_stability"] = ("equilibrium", words)
-            if motion.field.size == len(grid.names) == 2 and len(states) <= _MOST_EQUILIBRIA:
+            if (
+                motion.space.dynamics.planar
+                and len(grid.names) == 2
+                and len(states) <= _MOST_EQUILIBRIA
+            ):
                 plane = _Plane(model, grid, motion)
                 curves += plane.curves(states[:, motion.space.kept], words, limits)
         except BifkitError as error:
@@ -117,8 +125,11 @@ class _Plane:
     def _on_page(self, u: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             shares = np.log(u / self.ends[0]) / np.log(self.ends[1] / self.ends[0])
+        free = np.where(self.motion.space.periods > 0, np.inf, 0.0)  # an angle comes back into view
         return np.clip(
-            np.nan_to_num(np.where(self.log, shares, (u - self.ends[0]) / self.widths)), -1, 2
+            np.nan_to_num(np.where(self.log, shares, (u - self.ends[0]) / self.widths)),
+            -1 - free,
+            2 + free,
         )
 
     def _run(self, u: np.ndarray, direction: float, steps: int) -> Path:
@@ -174,7 +185,9 @@ class _Plane:
         cycles: list[Path] = []
         for u in seeds:
             cycle = self._backward_cycle(u)
-            if cycle is not None and not any(_same_cycle(cycle, other) for other in cycles):
+            if cycle is not None and not any(
+                _same_cycle(cycle, other, self.motion.space.periods) for other in cycles
+            ):
                 cycles.append(cycle)
         return cycles
 
@@ -187,6 +200,6 @@ class _Plane:
         return limit.path if growth > 1e-3 else None
 
 
-def _same_cycle(one: Path, other: Path) -> bool:
-    first, second = one.extremes(), other.extremes()
+def _same_cycle(one: Path, other: Path, periods: np.ndarray) -> bool:
+    first, second = (swept(*each.extremes(), periods) for each in (one, other))
     return bool((np.abs(first - second) <= 1e-3 * np.ptp(first, axis=0)).all())

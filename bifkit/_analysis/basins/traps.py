@@ -11,6 +11,7 @@ from bifkit._dynamics import stability
 from bifkit._dynamics.limits.settling import Limit
 from bifkit._integrate.coordinates import EXTINCT, Coordinates
 from bifkit._integrate.ensemble import Course, Ensemble
+from bifkit._model.angles import reduced, wrapped
 from bifkit._model.field import Field
 
 _CURVE_POINTS, _CLOUD_POINTS = 4096, 40_000
@@ -24,18 +25,28 @@ class Metric:
     """Where distances from one attractor are measured.
 
     A population that is positive on it is taken in its logarithm. Each state is divided by its
-    `unit`. Under periodic forcing the phase is added, as a point on a circle.
+    `unit`. Under periodic forcing the phase is added, as a point on a circle. Angles, whose
+    coordinates repeat after their `turns`, are reduced.
     """
 
     coordinates: Coordinates
     plain: np.ndarray  # logarithmic coordinates that are taken out of their logarithm
     unit: np.ndarray
     period: float
+    turns: np.ndarray
+
+    @property
+    def seams(self) -> np.ndarray:
+        """The period of each coordinate of a place, or 0."""
+        return np.pad(self.turns / self.unit, (0, 2 * (self.period > 0)))
+
+    def apart(self, z: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return wrapped(z - other, self.seams) if self.turns.any() else z - other
 
     def place(self, v: np.ndarray, phase: np.ndarray) -> np.ndarray:
         if self.plain.any():
             v = np.where(self.plain, np.exp(np.clip(v, -700, 50)), v)
-        z = np.clip(v, -1e100, 1e100) / self.unit
+        z = reduced(np.clip(v, -1e100, 1e100) / self.unit, self.turns / self.unit)
         if not self.period > 0:
             return z
         angle = 2 * np.pi * phase / self.period
@@ -62,26 +73,35 @@ class Trap:
 
     @cached_property
     def _tree(self) -> KDTree:
-        return KDTree(self.points, compact_nodes=False, balanced_tree=False)
+        seams = self.metric.seams if self.metric.turns.any() else None
+        return KDTree(self.points, boxsize=seams, compact_nodes=False, balanced_tree=False)
 
     @cached_property
     def _spacing(self) -> float:
         if self.tangents is None:
             return 0.0
-        return float(np.linalg.norm(np.diff(self.points, axis=0), axis=1).max())
+        return float(
+            np.linalg.norm(self.metric.apart(self.points[1:], self.points[:-1]), axis=1).max()
+        )
 
     def distances(self, v: np.ndarray, phase: np.ndarray, reach: float) -> np.ndarray:
         """From the attractor. Those beyond `reach` may be given as infinite."""
         z = self.metric.place(v, phase)
         if len(self.points) == 1:
-            return np.sqrt(np.einsum("ki,ki->k", z - self.points, z - self.points))
+            offsets = self.metric.apart(z, self.points)
+            return np.sqrt(np.einsum("ki,ki->k", offsets, offsets))
         reach += self._spacing
-        boxed = (z > self._tree.mins - reach) & (z < self._tree.maxes + reach)
+        boxed = (z > self._tree.mins - reach) & (z < self._tree.maxes + reach) | (
+            self.metric.seams > 0
+        )
         near, found = np.flatnonzero(boxed.all(axis=1)), np.full(len(z), np.inf)
         found[near], nearest = self._tree.query(z[near], distance_upper_bound=reach)
         if self.tangents is not None:
             near, nearest = near[nearest < len(self.points)], nearest[nearest < len(self.points)]
-            offsets, tangents = z[near] - self.points[nearest], self.tangents[nearest]
+            offsets, tangents = (
+                self.metric.apart(z[near], self.points[nearest]),
+                self.tangents[nearest],
+            )
             along = np.clip((offsets * tangents).sum(axis=1), -self._spacing, self._spacing)
             found[near] = np.linalg.norm(offsets - along[:, None] * tangents, axis=1)
         return found
@@ -98,9 +118,10 @@ class Trap:
         return Trap(self.metric, points, phases, tangents, self.blur, radius)
 
 
-def narrow_trap(limit: Limit, coordinates: Coordinates, period: float) -> Trap:
+def narrow_trap(limit: Limit, course: Course, period: float) -> Trap:
     """The narrowest neighbourhood that the computed attractor resolves."""
-    path, log = limit.path, coordinates.log
+    path, coordinates = limit.path, course.coordinates
+    log, turns = coordinates.log, course.turns + 0 * coordinates.scale
     times = np.zeros(1)
     states = limit.state[None]
     if limit.kind == "cycle":
@@ -117,8 +138,9 @@ def narrow_trap(limit: Limit, coordinates: Coordinates, period: float) -> Trap:
 
     v = np.where(absent, 0.0, inward(states))
     sizes, extents = np.where(log, 1.0, np.maximum(np.abs(v).max(axis=0), 1.0)), np.ptp(v, axis=0)
+    sizes, extents = np.where(turns > 0, [turns / 4, np.minimum(extents, turns)], [sizes, extents])
     unit = np.maximum(extents, sizes * (min(0.3 * (extents / sizes).max(), 1.0) or 1.0))
-    metric = Metric(coordinates, absent, unit, period)
+    metric = Metric(coordinates, absent, unit, period, turns)
     points, phases = metric.place(inward(states), times), np.nan_to_num(times % period)
     if times.size == 1:
         return Trap(metric, points, phases, None, 0.0, _SMALLEST)
@@ -127,10 +149,14 @@ def narrow_trap(limit: Limit, coordinates: Coordinates, period: float) -> Trap:
         blur = float(np.median(cloud._tree.query(points[:512])[0]))
         return replace(cloud, blur=blur, radius=blur)
     if limit.kind == "cycle":
-        lengths = np.append(0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum())
+        lengths = np.append(
+            0, np.linalg.norm(metric.apart(points[1:], points[:-1]), axis=1).cumsum()
+        )
         times = np.interp(np.linspace(0, lengths[-1], _CURVE_POINTS), lengths, times)
         points, phases = metric.place(inward(path.at(times)), times), np.nan_to_num(times % period)
-    tangents = np.gradient(points, axis=0)
+    tangents = np.gradient(
+        np.vstack([0 * points[0], metric.apart(points[1:], points[:-1])]).cumsum(0), axis=0
+    )
     tangents /= np.linalg.norm(tangents, axis=1, keepdims=True) + 1e-300
     return Trap(metric, points, phases, tangents, _SMALLEST / 4, _SMALLEST)
 

@@ -34,4 +34,4 @@ def stability_of(motion: Motion, limit: Limit) -> str:
         return "stable cycle" if limit.kind == "cycle" else limit.kind
     u = np.where(limit.faded, _ALMOST_ZERO * motion.scale, limit.state)
     roots = _forced_exponents(motion, u) if motion.field.forced else motion.spectrum(u)
-    return str(stability.WORDS[stability.kinds(roots, stability.signs(roots), True)])
+    return str(stability.WORDS[motion.space.dynamics.kinds(roots, stability.signs(roots))])

@@ -13,7 +13,8 @@ from bifkit._analysis.continuation.starts import STATE, Start, read_start
 from bifkit._analysis.diagram.builder import DiagramBuilder, result_of, watched
 from bifkit._analysis.diagram.cycle_search import too_large
 from bifkit._analysis.diagram.plane.circles import mark_circles
-from bifkit._analysis.diagram.plane.curve_search import LEAVING, LOCAL
+from bifkit._analysis.diagram.plane.curve_search import LEAVING
+from bifkit._analysis.diagram.plane.starts import LOCAL
 from bifkit._analysis.domain.box import box_around
 from bifkit._budget import budget
 from bifkit._dynamics.state_space import StateSpace, make_space
@@ -153,7 +154,7 @@ def continuation(
                 break
     with watched("continuation", builder, on_host=not batch):
         builder.mark(wanted)
-        if begin.type == "SNIC" and not model._field.delay_count:
+        if begin.type == "SNIC":
             mark_circles(builder)
     if not builder.branches and builder.finished:
         cause = builder.warnings[0] if builder.warnings else "it lies outside the ranges"

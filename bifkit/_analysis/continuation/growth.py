@@ -1,6 +1,7 @@
 """What can start from what, and how."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,19 +10,17 @@ from bifkit._analysis.continuation.starts import STATE, TRAJECTORY, Start
 from bifkit._analysis.diagram.builder import DiagramBuilder
 from bifkit._analysis.diagram.cycle_search import CycleSearch
 from bifkit._analysis.diagram.equilibrium_search import seeds_around
-from bifkit._analysis.diagram.plane.curve_search import (
-    CONNECTING,
-    LEAVING,
-    LOCAL,
-    PERIODIC,
-    CurveSearch,
-    meets,
-)
+from bifkit._analysis.diagram.orbit_search import OrbitSearch
+from bifkit._analysis.diagram.plane.curve_search import LEAVING, CurveSearch, meets
+from bifkit._analysis.diagram.plane.offshoots import THROUGH
+from bifkit._analysis.diagram.plane.starts import CONNECTING, LOCAL, PERIODIC
 from bifkit._analysis.diagram.runs import run
+from bifkit._curves.maps.orbits import MapOrbits, equilibria_of
 from bifkit._curves.orbits.cycle import along_mode
-from bifkit._curves.steady.equilibrium import Equilibria
 from bifkit._dynamics.dynamics import dynamics_of
+from bifkit._dynamics.limits.iterates import fates
 from bifkit._errors import BifkitError
+from bifkit._integrate.coordinates import inward
 from bifkit._remarks import Doubt
 from bifkit._runtime import on_cpu
 
@@ -34,25 +33,28 @@ def kinds_from(start: Start, count: int) -> tuple[Kinds, Kinds]:
     code, dynamics = start.type, dynamics_of(start.model._field)
     cycling = len(start.times) > 1 or not dynamics.has_equilibria
     if count == 1:
-        if cycling:
+        if cycling or code == "PD":
             return ("cycle",), ("cycle",)
         if code == STATE or np.isfinite(start.number("frequency")) and code != "BT":
             return ("cycle" if code in ("HB", "GH") else "equilibrium",), ("equilibrium", "cycle")
         return ("equilibrium",), ("equilibrium",)
-    if not dynamics.has_cycle_curves and cycling and code != "SNIC":
-        raise BifkitError("two-parameter curves of cycles are not followed for delay equations")
     kinds: Kinds = (code,)
     if code in LEAVING:
-        kinds = tuple(kind for kind in LEAVING[code] if kind in LOCAL or dynamics.has_cycle_curves)
-    elif code == TRAJECTORY and dynamics.has_equilibria:
+        kinds = LEAVING[code]
+    elif code == TRAJECTORY and dynamics.has_equilibria and not start.model.discrete:
         kinds = CONNECTING
     elif code in (STATE, TRAJECTORY, "equilibrium", "cycle"):
-        kinds = (*PERIODIC, *CONNECTING) if cycling else tuple(LOCAL)
+        kinds = (
+            (*PERIODIC, *CONNECTING) if cycling else (*LOCAL, *["PD", "NS"] * start.model.discrete)
+        )
+    kinds = tuple(kind for kind in kinds if dynamics.has_connections or kind not in CONNECTING)
+    if not kinds:
+        raise BifkitError(f"curves of connecting orbits are not followed for {dynamics.noun}")
     return kinds, (*kinds, "LP") if code == "SNIC" else kinds
 
 
 def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.ndarray]) -> None:
-    space, curve = builder.space, Equilibria(builder.space, batch=True)
+    space, curve = builder.space, equilibria_of(builder.space, batch=True)
     p = np.tile(space.values, (len(next(iter(batch.values()))), 1))
     for name, values in batch.items():
         p[:, space.field.parameters.index(name)] = values
@@ -70,7 +72,7 @@ def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.nda
 
 
 def _equilibria(builder: DiagramBuilder, start: Start) -> None:
-    space, curve = builder.space, Equilibria(builder.space)
+    space, curve = builder.space, equilibria_of(builder.space)
     v, p = start.working(space), space.values
     if start.type not in ("BP", "CP", "BT", "ZH"):
         rows = restart.equilibria_near(curve, v[None], p[None])
@@ -100,6 +102,8 @@ def grow_branch(
     space, search = builder.space, CycleSearch(builder, 1, 1.01 * wanted_period, thorough=True)
     if kind == "equilibrium":
         _equilibria(builder, start)
+    elif space.field.discrete:
+        _orbits(OrbitSearch(builder, 0), start)
     elif start.type == TRAJECTORY:
         search.follow(*restart.cycle_of_track(space, start.track(space)))
     elif start.type == STATE:
@@ -111,6 +115,27 @@ def grow_branch(
         raise BifkitError("a connecting orbit needs two free parameters")
     else:
         _cycles(search, start)
+
+
+def _orbits(search: OrbitSearch, start: Start) -> None:
+    """A map's periodic orbits: that of a point, those that it leads to, or a trajectory's limit."""
+    space = search.space
+    v, p = start.working(space), start.values(space)
+    steps = round(p[len(space.model.parameters)])
+    if start.point is None:
+        fate = fates(space, start.state[None, space.kept], p[None], np.inf)
+        if fate.period[0] < 2:
+            raise BifkitError(f"the trajectory settles on no cycle, but ends in {fate.kind[0]}")
+        v, steps = inward(fate.state[0], space.log), int(fate.period[0])
+    curve = MapOrbits(space, steps)
+    if start.type == "PD":
+        search.from_doubling(curve, curve.starts(v[None], p[None]), 0)
+    elif start.type == "BPC":  # the point itself is singular
+        seeds = seeds_around(curve, v, 3e-3, p)
+        for k in range(len(seeds)):
+            search.follow(curve, seeds[k])
+    else:
+        search.from_state(v, p, steps)
 
 
 def _cycles(search: CycleSearch, start: Start) -> None:
@@ -143,14 +168,32 @@ def grow_curves(builder: DiagramBuilder, start: Start, kinds: Kinds) -> None:
         v = start.working(space)
         search.around(start.type, v, space.values, start.point["detail"].item())
         builder.branches = [each for each in builder.branches if meets(each, v, space.values)]
-    elif start.type == TRAJECTORY and not space.field.forced:
+    elif start.type == TRAJECTORY and not (space.field.forced or space.field.discrete):
         search.follow(restart.connection_of_track(space, start.track(space)))
     elif start.type in (STATE, TRAJECTORY, "equilibrium", "cycle"):
         _from_nearest_point(search, start)
     elif begun := restart.curve_through(space, start, 1) or restart.curve_through(space, start, 0):
         search.follow(begun)
+    if start.point is not None and (code := start.point["type"].item()) in THROUGH:
+        _through(builder, start, code)
     if not builder.branches:
         builder.say(Doubt.NO_CURVE(kinds=" or ".join(kinds)))
+
+
+def _through(builder: DiagramBuilder, start: Start, code: str) -> None:
+    """The other curves of a point of codimension two, once it is found again on its own."""
+    space, search = builder.space, CurveSearch(builder, tuple(PERIODIC))
+    if not builder.branches and start.type == "NS":  # it is singular at a resonance
+        start = replace(start, type="LPC" if code == "R1" else "PD")
+        if begun := restart.curve_through(space, start, 1) or restart.curve_through(
+            space, start, 0
+        ):
+            search.follow(begun)
+    for branch in builder.branches[:1]:
+        for row, special in branch.points(code):
+            gap = space.unit(branch.rows.x[row, :2]) - space.unit(space.free_of(space.values))
+            if np.abs(gap).max() < 1e-4:
+                search.grow(branch, row, special)
 
 
 def _from_nearest_point(search: CurveSearch, start: Start) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bifkit._analysis.continuation.starts import Start
-from bifkit._analysis.diagram.plane.curve_search import (
+from bifkit._analysis.diagram.plane.starts import (
     CONNECTING,
     LOCAL,
     Begun,
@@ -88,7 +88,7 @@ def connection_of_track(space: StateSpace, track: Track) -> Begun:
     if len(saddles):
         rates = roots_at(space, saddles, p).real
         saddles = saddles[(rates > 0).any(axis=1) & (rates < 0).any(axis=1)]
-    distance = np.abs((v - saddles[:, None]) / extent).max(axis=2)
+    distance = np.abs(space.apart(v, saddles[:, None]) / extent).max(axis=2)
     gap = distance.min(axis=0, initial=np.inf)
     stays = np.split(np.arange(len(v)), np.flatnonzero(np.diff(gap < 0.15)) + 1)
     visits = [stay[gap[stay] < max(1e-4, 1.001 * gap[stay].min())] for stay in stays]
@@ -112,21 +112,20 @@ def connection_of_track(space: StateSpace, track: Track) -> Begun:
 def curve_through(space: StateSpace, start: Start, held: int) -> Begun | None:
     """The two-parameter curve through a point of codimension one."""
     kind, p, point = start.type, space.values, start.point
+    if space.field.discrete:
+        angle = start.angle() if kind == "NS" else 0.0
+        return local_start(space, kind, start.working(space), start.values(space), held, angle)
     if kind == "SNIC" and point is not None and "orbit" in point:
         v = inward(point["saddle_states"].values[0, space.kept], space.log)
         return local_start(space, "LP", v, p, held)
     if kind in LOCAL or kind == "SNIC":
         omega = start.number("frequency") if kind == "HB" else 0.0
         return local_start(space, kind.replace("SNIC", "LP"), start.working(space), p, held, omega)
-    if not space.dynamics.has_cycle_curves:
+    if kind in CONNECTING and not space.dynamics.has_connections:
         raise BifkitError(f"curves of {kind} points are not followed for delay equations")
     if kind in CONNECTING and not np.isfinite(start.number("period")):
         return connection_of_track(space, start.track(space))
     cycles, shape = stored_cycle(space, start)
     if kind in CONNECTING:
         return next(iter(connection_starts(space, cycles, shape, held)), None)
-    angle = 0.0
-    if kind == "NS" and point is not None:
-        values = point["multipliers_real"].values + 1j * point["multipliers_imag"].values
-        angle = np.angle(values[np.where(values.imag > 0, abs(abs(values) - 1), np.inf).argmin()])
-    return periodic_start(space, kind, cycles, shape, held, angle)
+    return periodic_start(space, kind, cycles, shape, held, start.angle() if kind == "NS" else 0.0)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bifkit._curves.collocation import mesh
+from bifkit._curves.multipliers import CODIMENSION_TWO
 from bifkit._curves.orbits.loops import Track, sampled
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._errors import BifkitError
@@ -40,6 +41,19 @@ class Start:
             return float(self.point[name])
         known = "coefficients" in self.point and name in self.point["coefficient"].values
         return float(self.point["coefficients"].sel(coefficient=name)) if known else np.nan
+
+    def angle(self) -> float:
+        """Of the pair of multipliers nearest to the unit circle."""
+        assert self.point is not None
+        values = self.point["multipliers_real"].values + 1j * self.point["multipliers_imag"].values
+        return np.angle(values[np.where(values.imag > 0, abs(abs(values) - 1), np.inf).argmin()])
+
+    def values(self, space: StateSpace) -> np.ndarray:
+        """The space's parameters, with the period of a map's orbit."""
+        steps = len(self.times) - 1 if self.point is not None else 1
+        return (
+            space.with_steps(space.values, max(steps, 1)) if self.model.discrete else space.values
+        )
 
     def working(self, space: StateSpace) -> np.ndarray:
         return inward(self.state[space.kept], space.log)
@@ -99,7 +113,7 @@ def _of_point(model: Model, point: xr.Dataset) -> Start:
     code, kind = point["type"].item(), point["kind"].item()
     start = Start(
         _with_values(model, dict(zip(names, values, strict=True))),
-        kind if code in ("", "UZ", "NSH") else code,
+        kind if code in ("", "UZ", "NSH", "SNL", *CODIMENSION_TWO) else code,
         _in_order(model, point["states"])[None],
         np.zeros(1),
         point,

@@ -34,6 +34,8 @@ def too_large(space: StateSpace) -> str:
 def tails(branch: Branch) -> np.ndarray:
     """The rows at which a branch winds towards a connecting orbit, or is nearly there."""
     rows = branch.rows
+    if not branch.points("HOM", "HET"):
+        return np.zeros(len(rows), bool)
     unit, period = branch.curve.space.shares(rows.x), np.exp(rows.x[:, 1])
     folds, tail = [row for row, _ in branch.points("LPC")], np.zeros(len(rows), bool)
     for end, _ in branch.points("HOM", "HET"):

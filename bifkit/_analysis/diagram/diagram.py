@@ -17,15 +17,19 @@ from bifkit._analysis.arguments import (
 from bifkit._analysis.diagram.builder import DiagramBuilder, result_of, watched
 from bifkit._analysis.diagram.cycle_search import CycleSearch, too_large
 from bifkit._analysis.diagram.equilibrium_search import find_equilibria
+from bifkit._analysis.diagram.orbit_search import OrbitSearch
 from bifkit._analysis.diagram.plane.circles import mark_circles
 from bifkit._analysis.diagram.plane.plane import survey_plane
 from bifkit._analysis.diagram.scouting import fitted_box, scout
-from bifkit._analysis.diagram.witness.check import BoxTooSmall, Check
+from bifkit._analysis.diagram.witness.check import Check
+from bifkit._analysis.diagram.witness.maps import MapCheck
+from bifkit._analysis.diagram.witness.places import BoxTooSmall
 from bifkit._analysis.diagram.witness.report import report
+from bifkit._analysis.domain.angles import undeclared_angles
 from bifkit._analysis.domain.box import box_around
 from bifkit._budget import budget, unhurried
 from bifkit._dynamics.overflow import overflow_doubts
-from bifkit._dynamics.state_space import StateSpace, make_space
+from bifkit._dynamics.state_space import make_space
 from bifkit._errors import BifkitError
 from bifkit._integrate.coordinates import inward
 from bifkit._model.model import Model
@@ -42,13 +46,20 @@ def _survey_range(builder: DiagramBuilder, cycles: bool, marks: Marks, may_widen
     if space.dynamics.has_equilibria:
         find_equilibria(builder)
     if not cycles:
-        return
+        return None
+    values = inward(np.array(marks.get(space.names[0], []))[:, None], space.log_free)
+    shares = space.unit(values)[:, 0].tolist()
+    if space.field.discrete:
+        orbits = OrbitSearch(builder, options.doublings)
+        orbits.explore()
+        iterated = MapCheck(orbits, may_widen=may_widen)
+        iterated.run(shares)
+        return report(iterated)
     search = CycleSearch(builder, options.doublings, 1.01 * max(marks.get("period") or [0.0]))
     builder.left = "other cycles, and the check by runs in time"
     search.from_hopf_points()
     search.explore()
-    values = inward(np.array(marks.get(space.names[0], []))[:, None], space.log_free)
-    check, shares = Check(search, may_widen=may_widen), space.unit(values)[:, 0].tolist()
+    check = Check(search, may_widen=may_widen)
     try:
         builder.left = "the rest of the check by runs in time, and unstable offshoots"
         check.run(options.slices, shares)
@@ -112,31 +123,25 @@ def diagram(
     box = box_around(model, np.ones((1, len(model.states))))
     space = make_space(model, options, box, ranges)
     builder, raster, asked = DiagramBuilder(space), {}, bool(cycles)
-    if reason := _why_no_cycles(space, asked):
+    if reason := too_large(space) if asked else "they were not asked for":
         if not space.dynamics.has_equilibria:
             raise BifkitError(f"a forced model has only periodic responses, and {reason}")
         builder.say(Note.NO_CYCLES(of=" of the census" * (len(ranges) - 1), reason=reason))
     cycles = not reason
     with budget(options.max_seconds):
+        undeclared = undeclared_angles(model, ranges)
         with watched("diagram", builder):
             raster = _survey(builder, ranges, cycles, wanted)
         with watched("diagram", builder), unhurried():
             builder.mark(wanted)
-        if cycles and builder.finished:
+        if cycles and builder.finished and not model.discrete:
             builder.doing, builder.left = "the search for SNIC parts of fold curves", ""
             with watched("diagram", builder):
                 mark_circles(builder)
     if not (builder.branches or builder.samples) and builder.finished and len(ranges) == 1:
         builder.say(Doubt.NOTHING_FOUND())
+    builder.warnings[:0] = undeclared
     builder.warnings += [] if not space.dynamics.has_equilibria else overflow_doubts(builder.space)
     if asked and too_large(space) and any(each.points("HB") for each in builder.branches):
         builder.say(Doubt.CYCLES_TOO_LARGE(reason=too_large(space)))
     return result_of("diagram", builder, raster)
-
-
-def _why_no_cycles(space: StateSpace, asked: bool) -> str:
-    if not asked:
-        return "they were not asked for"
-    if not space.dynamics.has_cycle_curves and len(space.free) == 2:
-        return "two-parameter curves of cycles are not followed for delay equations"
-    return too_large(space)

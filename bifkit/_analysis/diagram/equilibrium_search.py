@@ -3,6 +3,7 @@
 import numpy as np
 
 from bifkit._analysis.diagram.builder import DiagramBuilder
+from bifkit._curves.maps.orbits import equilibria_of
 from bifkit._curves.steady.equilibrium import Equilibria
 from bifkit._curves.steady.multiple_points import beside, blurred, multiple_points, rays
 from bifkit._dynamics.roots import (
@@ -70,7 +71,8 @@ def seeds_around(
     starts = v + offsets[:, 1:] * space.sizes(v)
     starts[::3] = np.where(space.invariant & ~space.log & (v == 0), 0.0, starts[::3])
     rows = _solutions(curve, starts, space.at_shares(unit.clip(0, 1)))
-    return rows[np.abs((curve.state(rows) - v) / space.sizes(v)).max(axis=1) < 5 * reach]
+    offsets = space.apart(curve.state(rows), v)
+    return rows[np.abs(offsets / space.sizes(v)).max(axis=1) < 5 * reach]
 
 
 def _onward_seeds(curve: Equilibria, branch: Branch) -> list[Rows]:
@@ -88,7 +90,7 @@ def follow_seeds(builder: DiagramBuilder, seeds: Rows, degenerate: bool = False)
     """Follow the branch through every seed that lies on none so far, and those that cross it.
 
     In a `degenerate` model, one branch with a zero eigenvalue throughout stands for a continuum."""
-    curve, points = Equilibria(builder.space), multiple_points(builder.of_kind("equilibrium"))
+    curve, points = equilibria_of(builder.space), multiple_points(builder.of_kind("equilibrium"))
     # Ill-conditioned seeds come last, when the multiple points that explain them are known.
     seeds = seeds[np.argsort(blurred(curve, seeds), kind="stable")]
     while len(seeds):
@@ -146,7 +148,7 @@ def find_equilibria(
     builder: DiagramBuilder, effort: float = 1.0, near: np.ndarray | None = None
 ) -> None:
     """All branches. The rows of `near` are further starts: the free parameter, and the states."""
-    space, curve = builder.space, Equilibria(builder.space)
+    space, curve = builder.space, equilibria_of(builder.space)
     seeds, singular = _seeds(curve, effort)
     if near is not None and len(near):
         given = _solutions(curve, near[:, 1:], space.parameters(space.values, near[:, :1]))

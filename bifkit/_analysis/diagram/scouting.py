@@ -23,7 +23,7 @@ from bifkit._analysis.domain.box import (
     wide_box,
 )
 from bifkit._analysis.domain.walls import lowered
-from bifkit._curves.steady.equilibrium import Equilibria
+from bifkit._curves.maps.orbits import equilibria_of
 from bifkit._dynamics.roots import find_roots
 from bifkit._dynamics.state_space import StateSpace, guessed, make_space
 from bifkit._engine.curve import Branch
@@ -65,7 +65,7 @@ def _along(space: StateSpace) -> np.ndarray:
     find_equilibria(builder, 0.5)
     if len(builder.branches) >= MOST_BRANCHES / 4:
         return none
-    curve, roots = Equilibria(builder.space), find_roots(far, space.at_shares(shares(3)), 1 / 8)
+    curve, roots = equilibria_of(builder.space), find_roots(far, space.at_shares(shares(3)), 1 / 8)
     new = ~roots.degenerate & (space.margins(roots.v, roots.p) < 0).any(axis=1)
     if 0 < new.sum() <= _MOST_FAR_POINTS:
         seeds = curve.starts(roots.v[new], roots.p[new])

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bifkit._analysis.domain.walls import mirrored, walls_at_zero
+from bifkit._dynamics.limits.iterates import fates
 from bifkit._dynamics.limits.settling import TOLERANCE, Settling
 from bifkit._dynamics.motion import Motion, natural_sizes
 from bifkit._dynamics.roots import find_roots
 from bifkit._dynamics.state_space import guessed, make_space, whole_space
+from bifkit._model.angles import swept
 from bifkit._model.model import Model
 from bifkit._model.structure import invariant_states
+from bifkit._model.totals import start_with
 from bifkit._options import Options
 
 ROOM = 10.0
@@ -37,13 +40,15 @@ def box_around(model: Model, states: np.ndarray, room: float = ROOM) -> np.ndarr
     positive = invariant_states(model) & (states >= 0).all(axis=0)
     for k in np.flatnonzero(positive & guessed(model) & ~log)[:20]:
         positive[k] = not mirrored(model, reach, np.arange(len(reach)) == k)
+    # A run that tends to zero passes it by its tolerance.
+    positive |= np.isin(model.states, model._nonnegative) & (states >= -1e-6 * reach).all(axis=0)
     box = np.array([np.where(positive, 0.0, -room * reach), room * reach])
     if log.any():
         least = np.where(states > 0, states, reach).min(axis=0)
         box[:, log] = np.clip([least / room**3, reach * room**3], 1e-280, 1e280)[:, log]
     for k, name in enumerate(model.states):
         box[:, k] = (model.domain or {}).get(name, box[:, k])
-    return box
+    return whole_space(model, box).box
 
 
 def reach_of(model: Model, states: np.ndarray) -> np.ndarray:
@@ -57,11 +62,20 @@ def reach_of(model: Model, states: np.ndarray) -> np.ndarray:
 def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The extremes of a run, unless it escapes; and those of what it has settled on, if it has."""
     field, none = model._field, np.zeros((0, len(start)))
+    if model._totals:
+        values = dict(zip(model.parameters, p, strict=True))
+        given = dict(zip(model.states, start, strict=True))
+        start = model._state_vector(start_with(model._totals, given, values))
+    if model.discrete:
+        fate = fates(whole_space(model), start[None], np.append(p, 1.0)[None], np.inf, stages=3)
+        ends = none if fate.kind[0] == "escape" else np.vstack([fate.low, fate.high])
+        return np.vstack([ends, start]), ends
     motion = Motion(whole_space(model), p, reach_of(model, start[None]), TOLERANCE)
     settling, seen = Settling(motion, start, np.inf), [start]
     with np.errstate(all="ignore"):
         for limit in settling.limits(_PILOT_STEPS / (1 + (field.size / 20) ** 2)):
-            seen += [limit.path.states.min(axis=0), limit.path.states.max(axis=0)]
+            states = limit.path.states
+            seen += list(swept(states.min(axis=0), states.max(axis=0), model._periods))
     late, early = np.abs(seen[-2:]).max(axis=0), np.abs(seen[:-4] or seen[:1]).max(axis=0)
     # A run that is still growing says nothing of where things settle.
     growing = limit.kind == "undecided" and (late > 30 * early).any()
@@ -101,10 +115,6 @@ def pilots(
     return Pilots(np.vstack([first, seen]), p)
 
 
-def given_box(model: Model) -> np.ndarray:
-    return np.array([(model.domain or {})[name] for name in model.states]).T
-
-
 def wide_box(model: Model, seen: Pilots, room: float = ROOM) -> np.ndarray:
     box = box_around(model, seen.states, room)
     box[0, walls_at_zero(model, seen.states, seen.p) & guessed(model) & (box[0] < 0)] = 0.0
@@ -124,7 +134,7 @@ def search_box(model: Model, options: Options) -> np.ndarray:
 
     Of several growing boxes, it is the smallest in which the most are found."""
     if not guessed(model).any():
-        return given_box(model)
+        return box_around(model, np.ones((1, len(model.states))))
     box = wide_box(model, pilots(model, {}))
     if model._field.forced:
         return box

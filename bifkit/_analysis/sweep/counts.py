@@ -33,7 +33,11 @@ def linearise(field: Field, _: None, shared: None, u: Array, p: Array) -> Array:
 
 def unstable_counts(field: Field, u: np.ndarray, p: np.ndarray) -> np.ndarray:
     """The number of unstable roots at each equilibrium, or -1 if it is not hyperbolic."""
-    counts = run_lanes(count_unstable, field, None, None, u, p)
+    counts = (
+        np.full(len(u), -1)
+        if field.discrete
+        else run_lanes(count_unstable, field, None, None, u, p)
+    )
     if (unclear := np.flatnonzero(counts < 0)).size:
         blocks = run_lanes(linearise, field, None, None, u[unclear], p[unclear])
         dynamics = dynamics_of(field)

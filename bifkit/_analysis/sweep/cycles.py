@@ -3,10 +3,11 @@
 import numpy as np
 
 from bifkit._analysis.sweep.catalogue import Catalogue, Neighbours
-from bifkit._analysis.sweep.seeds import chart_of, departures, local_sizes, sinks_of
+from bifkit._analysis.sweep.seeds import as_identity, chart_of, departures, local_sizes, sinks_of
 from bifkit._analysis.sweep.space import SweepSpace
 from bifkit._analysis.sweep.turns import GONE, RETURNED, RUNNING, Request, Turn, turn
 from bifkit._engine.lanes import run_lanes
+from bifkit._model.angles import reduced, windings, wrapped
 
 _FIRST_BUDGET, _MOST_STEPS, _MOST_TURNS = 96, 60_000, 120
 _ROUGH, _CLOSE, _TRUST = 1e-4, 0.25, 0.2
@@ -56,7 +57,7 @@ class GridCycles:
 
     def run(self, numbers: np.ndarray, each: int) -> None:
         """Start beside every equilibrium that is not stable, and at `each` places in the domain."""
-        if self.size == 1:
+        if not self.space.can_cycle:
             return
         cells, slots = np.nonzero((self.unstable != 0) & ~np.isnan(self.states[:, :, 0]))
         origins, near = departures(
@@ -67,7 +68,7 @@ class GridCycles:
         cells = np.append(cells[origins], np.repeat(np.arange(len(self.p)), each))
         starts = np.vstack([near, far])
         starts = np.where(self.chart.log, np.abs(starts), starts)
-        inside = self.space.is_physical(starts)
+        inside = self.space.is_physical(starts, self.p[cells])
         z = self.chart.coordinates.inward(starts[inside])
         self._follow(self._lanes(cells[inside], z, circling=False))
 
@@ -111,7 +112,9 @@ class GridCycles:
         later = lanes.copy()
         later["steps"] += done.steps
         later["start"] = np.where(
-            retreats[:, None], lanes["retreat"], np.where(absent, level - 5, done.end)
+            retreats[:, None],
+            lanes["retreat"],
+            np.where(absent, level - 5, reduced(done.end, self.chart.turns)),
         )
         later["trust"] /= np.where(retreats, 5, 1)
         later["retreat"] = np.nan
@@ -144,7 +147,7 @@ class GridCycles:
         """
         absent = done.high < self.chart.level
         present = ~absent[:, :, None] & ~absent[:, None, :]
-        shift = np.where(absent, 0.0, done.end - starts)
+        shift = np.where(absent, 0.0, wrapped(done.end - starts, self.chart.turns))
         derivative = np.where(
             present, np.clip(np.nan_to_num(done.monodromy, nan=1e9), -1e99, 1e99), 0.0
         )
@@ -186,7 +189,11 @@ class GridCycles:
         level = self.chart.level
         error = np.minimum(3 * length + noise / np.maximum(margin, 1e-12), 0.05)
         low, high = np.maximum(done.low, level), np.maximum(done.high, level)
-        rows = np.column_stack([low, high, done.area, lanes["start"], error])
+        change, turns = np.where(absent, 0.0, done.end - starts), self.chart.turns
+        area = np.where(windings(change, turns).any(axis=1), 0.0, done.area)  # a rotation has none
+        rows = np.column_stack(
+            [*as_identity(low, high, change, turns), area, lanes["start"], error]
+        )
         repeats = (radius < 1) & (length < 1e-2) & self.found.knows(lanes["cell"], rows, slack=3)
         offers = self._keep(lanes["cell"][found], rows[found])
         return np.concatenate([lanes[~(found | neutral | repeats)], offers])
@@ -196,7 +203,8 @@ class GridCycles:
         low, high = (
             self.chart.coordinates.outward(rows[:, k * self.size :][:, : self.size]) for k in (0, 1)
         )
-        reaches = ((low <= self.space.bounds.high) & (high >= self.space.bounds.low)).all(axis=1)
+        box = self.space.newton_box
+        reaches = ((low <= box.high) & (high >= box.low)).all(axis=1)
         cells, rows = cells[reaches], rows[reaches]
         new = self.found.novel(cells, rows)
         cells, rows = cells[new], rows[new]

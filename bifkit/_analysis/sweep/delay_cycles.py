@@ -3,7 +3,7 @@
 import numpy as np
 
 from bifkit._analysis.sweep.catalogue import Catalogue
-from bifkit._analysis.sweep.seeds import chart_of, local_sizes
+from bifkit._analysis.sweep.seeds import as_identity, chart_of, local_sizes
 from bifkit._analysis.sweep.space import SweepSpace
 from bifkit._budget import check_budget
 from bifkit._dynamics.limits.exponents import settle
@@ -51,9 +51,9 @@ class DelayGridCycles:
         self._follow(cells, rows[:, self.size :])
 
     def _follow(self, cells: np.ndarray, starts: np.ndarray) -> None:
-        box, chart = self.space.bounds, self.chart
+        box, chart = self.space.newton_box, self.chart
         starts = np.where(chart.log, np.where(starts == 0, 1e-3 * chart.scale, abs(starts)), starts)
-        usable = self.space.is_physical(starts)
+        usable = self.space.is_physical(starts, self.p[cells])
         for cell, start in zip(cells[usable], starts[usable], strict=True):
             check_budget()
             motion = Motion(self.space, self.p[cell], chart.scale, self.tolerance)
@@ -62,6 +62,8 @@ class DelayGridCycles:
                 limit = settle(motion, limit.state, effort=_EFFORT)
             if limit.kind == "cycle" and limit.attracting and not _may_be_a_spiral(limit):
                 low, high = np.where(limit.faded, 0.0, limit.path.extremes())
+                change = limit.path.states[-1] - limit.path.states[0]
+                low, high = as_identity(low, high, change, self.space.periods)
                 place, row = np.array([cell]), np.append(low, high)[None]
                 if ((low <= box.high) & (high >= box.low)).all() and not self.found.knows(
                     place, row

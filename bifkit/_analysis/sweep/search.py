@@ -7,6 +7,7 @@ from bifkit._analysis.sweep.space import SweepSpace
 from bifkit._analysis.sweep.verdict import Verdict, inspect
 from bifkit._dynamics.newton import CONVERGED, newton
 from bifkit._engine.lanes import run_lanes
+from bifkit._model.angles import reduced
 
 _NUMBERS_AT_ONCE = 2**18
 _STALLED = 1e-3  # a relative step this short may be at a multiple root, and is inspected
@@ -34,7 +35,7 @@ class GridEquilibria:
         known: np.ndarray | None = None,
     ) -> None:
         self.space, self.p, self.neighbours = space, p, neighbours
-        self.field, self.box = space.field, space.bounds
+        self.field, self.box = space.field, space.newton_box
         self.size = self.field.size
         empty = np.zeros((len(p), 0, self.size + 2))
         self.found = Catalogue(empty if known is None else known, self._tolerance)
@@ -50,7 +51,8 @@ class GridEquilibria:
         tolerance[rough] = 1e-3 * np.abs(u[rough]) + np.where(
             self.box.log, 0, 1e-6 * self.box.scale
         )
-        return tolerance
+        # An angle at zero has no size of its own.
+        return np.maximum(tolerance, 1e-8 * self.space.periods)
 
     def run(self, each: int, more: int) -> None:
         """Take `each` starts in every cell, and rounds of `more` where the search is in doubt.
@@ -143,11 +145,12 @@ class GridEquilibria:
         ends, lengths = run_lanes(
             newton, self.field, has_log, self.box, starts, self.p.take(cells, 0)
         )
+        ends = reduced(ends, self.space.periods)
         self.defined[cells[lengths < np.inf]] = True
         close = np.flatnonzero(lengths < _STALLED)
         close = close[np.argsort(lengths[close] > CONVERGED, kind="stable")]
         if len(self.space.laws):
-            close = close[self.space.contains(ends[close])]
+            close = close[self.space.contains(ends[close], self.p[cells[close]])]
         cells, rows = cells[close], np.hstack([ends[close], np.ones((len(close), 2))])
         new = self.found.novel(cells, rows)
         cells, rows = cells[new], rows[new]

@@ -7,6 +7,7 @@ from bifkit._analysis.sweep.space import SweepSpace
 from bifkit._analysis.sweep.turns import SINKS, Chart
 from bifkit._dynamics.newton import askew
 from bifkit._engine.lanes import run_lanes
+from bifkit._model.angles import windings
 
 # A relaxation cycle may reach very far beyond the domain, and still come back.
 _ESCAPE = 1e6
@@ -22,8 +23,10 @@ def chart_of(space: SweepSpace) -> Chart:
     level = np.where(log, np.log(least / scale), -np.inf)
     with np.errstate(over="ignore"):
         far = _ESCAPE * (np.maximum(np.abs(low), np.abs(high)) / scale + 1)
+    far = np.where(space.periods > 0, np.inf, far)
     top = np.where(log, np.minimum(np.log(far), 690.0), far)
-    return Chart(log, scale, level, np.where(log, np.where(invariant, -np.inf, level), -far), top)
+    bottom = np.where(log, np.where(invariant, -np.inf, level), -far)
+    return Chart(log, scale, level, bottom, top, space.periods / scale)
 
 
 def local_sizes(space: SweepSpace, chart: Chart, states: np.ndarray) -> np.ndarray:
@@ -71,3 +74,15 @@ def departures(
     )
     aside = askew(states.shape[1]) * (-1) ** np.arange(states.shape[1])
     return origins, states[origins] + sizes[origins] * (1e-2 * directions + 1e-5 * aside)
+
+
+def as_identity(
+    low: np.ndarray, high: np.ndarray, change: np.ndarray, turns: np.ndarray
+) -> np.ndarray:
+    """A cycle's extremes [2, ..., n], with those of its angles the same from any start on it."""
+    if not turns.any():
+        return np.array([low, high])
+    winding, phase = windings(change, turns), np.pi * (low + high) / np.where(turns > 0, turns, 1.0)
+    place = np.where(winding, winding * turns, turns / 8 * np.cos(phase - 1))
+    extent = np.where(winding, np.abs(winding) * turns, high - low)
+    return np.where(turns > 0, [place, place + extent], [low, high])

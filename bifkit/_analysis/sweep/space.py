@@ -20,27 +20,35 @@ class SweepSpace(StateSpace):
     def bounds(self) -> Box:
         low, high = self.box.copy()
         width = np.where(high > low, high - low, np.abs(high) + 1)
-        for law, total in zip(self.laws, self.values[len(self.model.parameters) :], strict=True):
-            if (law >= 0).all():
+        totals = self.values[len(self.values) - len(self.laws) :]
+        # A total that is a parameter may differ from cell to cell.
+        for law, total, moves in zip(self.laws, totals, self._coupling(self.laws), strict=True):
+            if (law >= 0).all() and not moves.any():
                 part = law > 0
                 room = (total - law @ low) / law[part]
                 high[part] = np.clip(low[part] + room, low[part], high[part])
         scale = np.where(high > low, high - low, width)
         return Box(low[self.kept], high[self.kept], scale[self.kept], self.log, self.invariant)
 
-    def in_box(self, u: np.ndarray) -> np.ndarray:
+    @cached_property
+    def newton_box(self) -> Box:
+        """Angles have no walls."""
+        free = np.where(self.periods > 0, np.inf, 0.0)
+        return self.bounds._replace(low=self.bounds.low - free, high=self.bounds.high + free)
+
+    def in_box(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         """All the model's states. A rounding error's worth outside the box is put on its face."""
-        full = self.expand(u)
+        full = self.expand(u, p)
         inside, noise = np.clip(full, *self.box), 1e-12 * np.abs(full).max(axis=-1, keepdims=True)
         return np.where(np.abs(full - inside) <= noise, inside, full) if len(self.laws) else u
 
-    def contains(self, u: np.ndarray) -> np.ndarray:
-        full = self.in_box(u)
+    def contains(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        full = self.in_box(u, p)
         return ((full >= self.box[0]) & (full <= self.box[1])).all(axis=-1)
 
-    def is_physical(self, u: np.ndarray) -> np.ndarray:
+    def is_physical(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         """False where conservation makes negative a state that the domain keeps from being so."""
-        return ~np.delete((self.in_box(u) < 0) & (self.box[0] >= 0), self.kept, 1).any(axis=1)
+        return ~np.delete((self.in_box(u, p) < 0) & (self.box[0] >= 0), self.kept, 1).any(axis=1)
 
     @cached_property
     def anchor(self) -> np.ndarray:

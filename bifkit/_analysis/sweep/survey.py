@@ -14,6 +14,7 @@ from bifkit._analysis.sweep.catalogue import Neighbours
 from bifkit._analysis.sweep.counts import unstable_counts
 from bifkit._analysis.sweep.cycles import GridCycles
 from bifkit._analysis.sweep.delay_cycles import DelayGridCycles
+from bifkit._analysis.sweep.orbits import GridOrbits
 from bifkit._analysis.sweep.search import REGULAR, SIMPLE, GridEquilibria
 from bifkit._analysis.sweep.space import POOL, SweepSpace
 from bifkit._budget import OutOfTime, check_budget
@@ -29,6 +30,7 @@ MEANINGS = {
     UNDEFINED: "the equations are not finite anywhere that was tried",
     UNDECIDED: "a trajectory settled on no equilibrium or stable cycle, so cycles may be missing",
 }
+CycleFinder = GridCycles | DelayGridCycles | GridOrbits
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ class Surveyor:
         if expressions is None:
             return [True] * len(self.grid.names)
         used = {node.name for node in walk(expressions) if isinstance(node, Name)}
-        return [name in used for name in self.grid.names]
+        return [name in used or name in self.space.model._totals for name in self.grid.names]
 
     def survey(self, tile: Tile) -> Arrays:
         """A small grid takes `options.starts` in each cell. In a large one, cells share them."""
@@ -107,7 +109,9 @@ class Surveyor:
     def _counted(self, tile: Tile, roots: np.ndarray, status: np.ndarray) -> Arrays:
         size, p = self.space.field.size, self._parameters(tile)
         # The rounding keeps noise in one state from deciding the order.
-        keys = np.moveaxis(np.arcsinh(self.space.in_box(roots[..., :size]) / 1e-12).round(7), -1, 0)
+        keys = np.moveaxis(
+            np.arcsinh(self.space.in_box(roots[..., :size], p[:, None]) / 1e-12).round(7), -1, 0
+        )
         roots = np.take_along_axis(roots, np.lexsort(keys[::-1])[..., None], axis=1)
         unstable = np.full(roots.shape[:2], -1, np.int32)
         cells, slots = np.nonzero(roots[..., REGULAR] == 1)
@@ -126,9 +130,11 @@ class Surveyor:
         search.run(self._numbers(tile), max(2, min(16, 4096 // math.prod(self.grid.shape))))
         return _with_cycles(part, search)
 
-    def _cycle_search(self, tile: Tile, part: Arrays) -> GridCycles | DelayGridCycles:
+    def _cycle_search(self, tile: Tile, part: Arrays) -> CycleFinder:
         space, p, tolerance = self.space, self._parameters(tile), self.options.time_tolerance
         equilibria = part["roots"][..., : space.field.size], part["unstable"]
+        if space.field.discrete:
+            return GridOrbits(space, p, self._neighbours(tile), part.get("cycles"))
         if space.field.delay_count:
             return DelayGridCycles(space, p, *equilibria, 10 * tolerance, part.get("cycles"))
         # This one is relative to the length of a step, which is a far stricter measure.
@@ -212,6 +218,6 @@ class Surveyor:
         return self._classified(tile, search.found.rows, status | UNSETTLED * search.unsettled)
 
 
-def _with_cycles(part: Arrays, search: GridCycles | DelayGridCycles) -> Arrays:
+def _with_cycles(part: Arrays, search: CycleFinder) -> Arrays:
     status = (part["status"] | UNDECIDED * search.undecided).astype(np.int32)
     return part | {"cycles": search.found.rows, "status": status}

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bifkit._analysis.arguments import checked_model
+from bifkit._analysis.arguments import check_angle_periods, checked_model
+from bifkit._analysis.domain.angles import undeclared_angles
 from bifkit._analysis.domain.box import search_box
 from bifkit._analysis.grids.checkpoint import Arrays, Location
 from bifkit._analysis.grids.tiles import Grid, Job, checked_grid
@@ -57,6 +58,10 @@ def sweep(
     options = checked_options(options)
     cells = checked_grid(grid, model._parameter_name)
     check_executor(executor)
+    ends = {
+        name: (axis.min(), axis.max()) for name, axis in zip(cells.names, cells.axes, strict=True)
+    }
+    check_angle_periods(model, ends)
     most = _TILE_CELLS
     if cycles:
         most = _DELAY_CYCLE_TILE_CELLS if model._field.delay_count else _CYCLE_TILE_CELLS
@@ -77,6 +82,8 @@ def sweep(
         job.run(surveyor.survey, surveyor.meaning, executor)
         whole = surveyor.joined(job.tiles, job.done)
     warnings = job.warnings
+    if cycles and not model.angles:
+        warnings += map(str, undeclared_angles(model, ends))
     if box.max() > HUGE:
         warnings += map(str, overflow_doubts(make_space(model, options, box, {})))
     if count := np.count_nonzero(whole["status"] & UNFINISHED):
@@ -105,7 +112,11 @@ def _census(space: SweepSpace, whole: Arrays) -> dict[str, np.ndarray]:
         "saddles": ((unstable > 0) & ~repels).sum(axis=-1),
         "repellers": repels.sum(axis=-1),
     }
-    if "cycles" in whole:
+    if "cycles" in whole and field.discrete:
+        periods = np.nan_to_num(whole["cycles"][..., 0], nan=-1)
+        counts["stable_cycles"], counts["irregular"] = (periods > 1).sum(-1), (periods == 0).any(-1)
+        counts["cycle_period"] = periods.max(axis=-1, initial=0)
+    elif "cycles" in whole:
         counts["stable_cycles"] = (~np.isnan(whole["cycles"][..., 0])).sum(axis=-1)
     if field.delay_count:
         counts["unstable_roots"] = np.maximum(unstable, 0).sum(axis=-1)
@@ -136,13 +147,16 @@ def _dataset(
     excused = NOT_HYPERBOLIC if finished.size and (finished & NOT_HYPERBOLIC).all() else 0
     known = status & ~excused == 0
     regime, names = legend({k: np.where(known, v, -1) for k, v in counts.items()}, "regime_")
-    states = space.in_box(whole["roots"][..., : space.field.size]) + 0.0
+    p = space.values
+    if model._totals:
+        p = grid.points(space.field.parameters, p).reshape(*grid.shape, 1, -1)
+    states = space.in_box(whole["roots"][..., : space.field.size], p) + 0.0
     notes = []
     if "cycles" not in whole:
         notes.append("cycles were not looked for")
     if excused:
         notes.append("the regimes leave out equilibria that are not hyperbolic")
-    coordinates = grid.coordinates(model.parameters, names)
+    coordinates = grid.coordinates(model.parameters, {*names, *counts})
     dimensions = tuple(coordinates)
     return xr.Dataset(
         {

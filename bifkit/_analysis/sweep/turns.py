@@ -11,8 +11,10 @@ from jax import Array, lax
 from bifkit._dynamics.newton import askew, steady_rate
 from bifkit._engine.linear import product, with_jacobian
 from bifkit._integrate.coordinates import Coordinates
+from bifkit._integrate.loop import overturning
 from bifkit._integrate.path import horner
 from bifkit._integrate.steppers import Step, explicit_step, step_factor, stiff_step
+from bifkit._model.angles import wrapped
 from bifkit._model.field import Field
 
 RUNNING, RETURNED, GONE = 0, 1, 2
@@ -24,7 +26,7 @@ class Chart(NamedTuple):
     """`Coordinates` z, with their limits.
 
     A state below `level` is absent: too rare to matter, so distances are taken in max(z, level).
-    A trajectory beyond `bottom` or `top` has escaped.
+    A trajectory beyond `bottom` or `top` has escaped. Angles repeat after their `turns`.
     """
 
     log: Any
@@ -32,6 +34,7 @@ class Chart(NamedTuple):
     level: Any
     bottom: Any
     top: Any
+    turns: Any
 
     @property
     def coordinates(self) -> Coordinates:
@@ -123,14 +126,16 @@ def turn(field: Field, variant: tuple[bool, bool], chart: Chart, request: Reques
         piece, end, error = lax.optimization_barrier((step.piece, step.end, step.error))
         reach = jnp.max(abs(seen(end) - seen(z)))
         allowed = request.tolerance * jnp.maximum(reach, abs(end - z)) + 1e-14 * (1 + abs(z))
-        error = jnp.max(abs(error) / allowed)
+        turn = jnp.where(chart.turns > 0, chart.turns, np.inf)
+        error = jnp.maximum(jnp.max(abs(error) / allowed), overturning(end - z, turn))
         accepted = (error <= 1) & jnp.isfinite(end).all()
 
-        heights = jnp.sum(jnp.concatenate([(z - start)[None], piece[1:]]) * normal, axis=1)
-        before, after = jnp.sum((z - start) * normal), jnp.sum((end - start) * normal)
+        home = jnp.where(chart.turns > 0, z - wrapped(z - start, chart.turns, jnp), start)
+        heights = jnp.sum(jnp.concatenate([(z - home)[None], piece[1:]]) * normal, axis=1)
+        before, after = jnp.sum((z - home) * normal), jnp.sum((end - home) * normal)
         share = lax.optimization_barrier(_zero(heights, before, after))
         extent = jnp.max(seen(now.high) - seen(now.low))
-        gap = jnp.max(abs(seen(horner(piece, share)[0]) - seen(start)))
+        gap = jnp.max(abs(seen(horner(piece, share)[0]) - seen(home)))
         returned = (before < 0) & (after >= 0) & (gap < request.closeness * extent)
         share = lax.optimization_barrier(jnp.where(returned, share, 1.0))
         point, slope = lax.optimization_barrier(horner(piece, share))
@@ -151,7 +156,9 @@ def turn(field: Field, variant: tuple[bool, bool], chart: Chart, request: Reques
         middle, move = (seen(z) + seen(end)) / 2 - seen(start), seen(end) - seen(z)
         area = now.area + jnp.sum(middle * first_axis) * jnp.sum(move * second_axis)
         lifted = jnp.concatenate([jnp.ones(1), middle])
-        inside = (end >= request.sinks[:, 0]) & (end <= request.sinks[:, 1])
+        centres = request.sinks.mean(axis=1)
+        near = jnp.where(chart.turns > 0, centres + wrapped(end - centres, chart.turns, jnp), end)
+        inside = (near >= request.sinks[:, 0]) & (near <= request.sinks[:, 1])
         gone = inside.all(axis=1).any() | jnp.any(
             (end < chart.bottom) | (end > chart.top) | (end < _FADED)
         )

@@ -34,6 +34,13 @@ def transients(
     ['saddle', 'fold ghost']
     """
     field = checked_model(model)._field
+    if field.discrete:
+        raise BifkitError("transients is for differential equations, and does not apply to maps")
+    if model.angles:
+        raise BifkitError(
+            "transients does not follow a run round its angles; for one that does not rotate, "
+            "pass model.replace(angles=None)"
+        )
     if field.forced and not field.periodic:
         raise BifkitError(
             "the equations contain t, so transients needs the model's period: under forcing "

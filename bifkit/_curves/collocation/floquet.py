@@ -19,8 +19,7 @@ from numpy.polynomial import legendre
 from bifkit._budget import check_budget
 from bifkit._curves.collocation import mesh
 from bifkit._dynamics.derivatives import linearise
-from bifkit._dynamics.spectra import generic, in_order
-from bifkit._dynamics.stability import SPLIT
+from bifkit._dynamics.spectra import generic, in_order, logarithms
 from bifkit._dynamics.state_space import StateSpace, working_rate
 from bifkit._engine.linear import eliminate, orthonormalised, put, take, with_jacobian
 from bifkit._model.field import Field
@@ -262,10 +261,3 @@ def _eigenvalues(logs: np.ndarray, shape: np.ndarray, rotation: np.ndarray) -> n
             )
             values[np.ix_(who, part)] = logarithms(found) + top
     return values
-
-
-def logarithms(multipliers: np.ndarray) -> np.ndarray:
-    """Complex logarithms, with the argument +π for negative numbers."""
-    angle = np.angle(multipliers)
-    angle = np.where(np.abs(np.sin(angle)) < SPLIT, np.pi * (multipliers.real < 0), angle)
-    return np.log(np.abs(multipliers) + 1e-300) + 1j * angle

@@ -26,6 +26,7 @@ from bifkit._engine.linear import (
     take,
     with_jacobian,
 )
+from bifkit._model.angles import wrapped
 from bifkit._model.field import Field
 
 PARAMETER_WEIGHT = 3.0
@@ -41,6 +42,16 @@ class Constants(NamedTuple):
     precision: Any
     extras: Any
     widths: Any
+
+
+class Past(NamedTuple):
+    """For each delay: y and y' at the delayed place mod 1, the delay over T, and the whole periods
+    by which that place was moved."""
+
+    values: Any
+    slopes: Any
+    lags: Any
+    turns: Any
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,6 +114,9 @@ class OrbitSystem:
     def widths(self, x: Any, known: Constants, xp: Any = jnp) -> Any:
         return known.widths
 
+    def apart(self, x: Array, other: Array, data: Setting) -> Array:
+        return x - other  # the host sees when a branch of orbits closes
+
     def drifts(self, constants: Array) -> Any:
         return False
 
@@ -144,9 +158,15 @@ class OrbitSystem:
         return period * working_rate(self.field, log, v, lagged, place * period, p)
 
     def rate(
-        self, y: Array, place: Array, scalars: Array, known: Constants, data: Setting
+        self,
+        y: Array,
+        place: Array,
+        scalars: Array,
+        known: Constants,
+        data: Setting,
+        past: Past | None = None,
     ) -> Array:
-        return self.velocity(y, None, place, scalars, known, data)
+        return self.velocity(y, None if past is None else past.values, place, scalars, known, data)
 
     def period_condition(self, scalars: Array, known: Constants, data: Setting) -> list[Array]:
         if not self.field.forced:
@@ -157,8 +177,9 @@ class OrbitSystem:
     def boundary(
         self, first: Array, last: Array, scalars: Array, known: Constants, data: Setting
     ) -> Array:
-        """The boundary conditions. These close a cycle."""
-        return jnp.concatenate([last - first, *self.period_condition(scalars, known, data)])
+        """The boundary conditions. These close a cycle, after as many turns as its guess makes."""
+        gap = wrapped(last - first, jnp.pad(data.states[4], (0, self.width - self.field.size)), jnp)
+        return jnp.concatenate([gap, *self.period_condition(scalars, known, data)])
 
     def anchors(self, guess: Array, known: Constants) -> list[Array]:
         """Functions a on one interval: the conditions are ∫ a · (y - guess) = 0.

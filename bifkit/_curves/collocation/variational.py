@@ -1,27 +1,18 @@
-"""The sparse, collocated linearisation about one cycle: its modes, and delay multipliers."""
+"""The sparse, collocated linearisation about one cycle: its modes, the terms of its normal forms,
+and the multipliers of a delay equation."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bifkit._curves.collocation import mesh
-from bifkit._curves.collocation.floquet import logarithms
 from bifkit._curves.collocation.mesh import Shape
-from bifkit._dynamics.derivatives import linearise
-from bifkit._dynamics.spectra import generic
+from bifkit._dynamics.derivatives import forms, linearise
+from bifkit._dynamics.spectra import generic, logarithms
 from bifkit._dynamics.state_space import StateSpace
 
 _SHOWN_MULTIPLIERS = 12
-
-
-class _Operator(NamedTuple):
-    """v' - T Σ A_k v(s - τ_k/T), in scaled states. Columns before 0 are of earlier periods."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    entries: np.ndarray
-    by_period: np.ndarray
-    size: int
+_OFF_SINGULAR = 1e-11  # from a multiplier, so that the matrix can be factorised
 
 
 def history(
@@ -33,26 +24,6 @@ def history(
     return past, mesh.evaluate(shape.nodes[0, ..., : space.size], shape.widths, past % 1)
 
 
-def _operator(space: StateSpace, shape: Shape, period: float, scale: np.ndarray) -> _Operator:
-    m, n, widths = shape.degree, space.size, shape.widths
-    local, total = mesh.basis(m), len(widths) * m
-    places = (mesh.edges(widths)[:-1, None] + widths[:, None] * local.points[:m]).ravel()
-    past, states = history(space, shape, period, places)
-    found = linearise(space, states, shape.p, places * period)
-    durations = np.repeat(widths, m) * period
-    blocks = found.blocks * durations[:, None, None, None] * scale / scale[:, None]
-    interval, share = mesh.find(widths, past % 1)
-    entries = -local.at(share)[..., None, None] * blocks[:, :, None]
-    entries[:, 0] += np.tile(local.slopes[:m], (len(widths), 1))[..., None, None] * np.eye(n)
-    nodes = (interval * m + np.floor(past).astype(int) * total)[..., None] + np.arange(m + 1)
-    rows = np.arange(total).reshape(-1, 1, 1, 1, 1) * n + np.arange(n)[:, None]
-    rows, columns = np.broadcast_arrays(rows, nodes[..., None, None] * n + np.arange(n))
-    slopes = mesh.evaluate(shape.nodes[0, ..., :n], widths, past % 1, slope=True) / scale
-    stretch = np.einsum("ckab,ckb,ck->ca", blocks, slopes, places[:, None] - past)
-    by_period = -durations[:, None] * found.rate / scale - stretch
-    return _Operator(rows.ravel(), columns.ravel(), entries.ravel(), by_period.ravel(), total * n)
-
-
 def _matrix(
     entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
 ) -> Any:
@@ -61,33 +32,112 @@ def _matrix(
     return csc_array((entries, (rows, columns)), shape=shape)
 
 
-def mode(
-    space: StateSpace, shape: Shape, period: float, scale: np.ndarray, multiplier: complex
-) -> tuple[np.ndarray, float]:
-    """The nodes of v with v(s + 1) = multiplier v(s), by inverse iteration, and its log T.
+class CycleExpansion:
+    """L v = v' - T Σ A_k v(s - τ_k/T) at the Gauss points, in scaled states; `columns` before 0 are
+    of earlier periods. It is a `criticality.Expansion`, whose perturbations are the present and
+    delayed values [point, 1 + delays, n]."""
 
-    For the multiplier 1 of an autonomous cycle, v is the one that is not the flow."""
-    from scipy.sparse.linalg import splu
+    def __init__(self, space: StateSpace, shape: Shape, period: float, scale: np.ndarray) -> None:
+        m, n, widths = shape.degree, space.size, shape.widths
+        local, total = mesh.basis(m), len(widths) * m
+        places = (mesh.edges(widths)[:-1, None] + widths[:, None] * local.points[:m]).ravel()
+        self.space, self.shape, self.scale, self.size = space, shape, scale, total * n
+        self.past, self.states = history(space, shape, period, places)
+        self.times, self.lags = places * period, (places[:, None] - self.past)[..., None]
+        self.durations = np.repeat(widths, m)[:, None] * period
+        self.period, found = period, linearise(space, self.states, shape.p, self.times)
+        self.blocks = found.blocks * self.durations[..., None, None] / scale[:, None]
+        interval, share = mesh.find(widths, self.past % 1)
+        entries = -local.at(share)[..., None, None] * (self.blocks * scale)[:, :, None]
+        entries[:, 0] += np.tile(local.slopes[:m], (len(widths), 1))[..., None, None] * np.eye(n)
+        nodes = (interval * m + np.floor(self.past).astype(int) * total)[..., None] + np.arange(
+            m + 1
+        )
+        rows = np.arange(total).reshape(-1, 1, 1, 1, 1) * n + np.arange(n)[:, None]
+        rows, columns = np.broadcast_arrays(rows, nodes[..., None, None] * n + np.arange(n))
+        self.rows, self.columns, self.entries = rows.ravel(), columns.ravel(), entries.ravel()
+        # How the delayed states change with log T.
+        self.slip = self.lags * self._seen(shape.nodes[0, ..., :n], 1.0, slope=True)
+        self.by_period = -self.durations * found.rate / scale - self._driven(self.slip)
 
-    rows, columns, entries, by_period, size = _operator(space, shape, period, scale)
-    m, n, count = shape.degree, space.size, len(shape.widths)
-    turns, columns = np.divmod(columns, size)
-    entries = entries * (multiplier * (1 + 1e-11)) ** turns
-    bordered = multiplier == 1 and not space.field.forced
-    if bordered:
-        flow = (mesh.basis(m).node_slopes @ shape.nodes[0, ..., :n] / scale)[:, :m].ravel()
-        every, last = np.arange(size), np.full(size, size)
-        rows, columns = np.concatenate([rows, every, last]), np.concatenate([columns, last, every])
-        entries = np.concatenate([entries, by_period, 1e-3 * flow / np.abs(flow).max()])
-    factors = splu(_matrix(entries, rows, columns, (size + bordered,) * 2))
-    vector = factors.solve(generic(size + bordered).astype(entries.dtype))
-    vector = factors.solve(vector / np.abs(vector).max(), "H")
-    vector = factors.solve(vector / np.abs(vector).max())
-    vector /= np.sqrt(np.mean(np.abs(vector[:size]) ** 2) * n)
-    values = np.vstack([vector[:size].reshape(-1, n), multiplier * vector[:n]])
-    return values[np.arange(count)[:, None] * m + np.arange(m + 1)] * scale, vector[
-        -1
-    ].real * bordered
+    def _seen(self, nodes: np.ndarray, multiplier: complex, slope: bool = False) -> np.ndarray:
+        values = mesh.evaluate(nodes, self.shape.widths, self.past % 1, slope)
+        return values * (multiplier ** np.floor(self.past))[..., None]
+
+    def _driven(self, perturbation: np.ndarray) -> np.ndarray:
+        return np.einsum("ckab,ckb->ca", self.blocks, perturbation)
+
+    def _nodes(self, vector: np.ndarray, multiplier: complex) -> np.ndarray:
+        m, n = self.shape.degree, self.space.size
+        values = np.vstack([vector[: self.size].reshape(-1, n), multiplier * vector[:n]])
+        return (
+            values[np.arange(len(self.shape.widths))[:, None] * m + np.arange(m + 1)] * self.scale
+        )
+
+    def _factors(self, multiplier: complex, aside: float) -> Any:
+        """For the multiplier 1 of an autonomous cycle, log T is free and the phase is fixed."""
+        from scipy.sparse.linalg import splu
+
+        rows, size, m = self.rows, self.size, self.shape.degree
+        turns, columns = np.divmod(self.columns, size)
+        entries = self.entries * (multiplier * (1 + aside)) ** turns
+        if bordered := multiplier == 1 and not self.space.field.forced:
+            nodes = self.shape.nodes[0, ..., : self.space.size]
+            flow = (mesh.basis(m).node_slopes @ nodes / self.scale)[:, :m].ravel()
+            every, last = np.arange(size), np.full(size, size)
+            rows, columns = (
+                np.concatenate([rows, every, last]),
+                np.concatenate([columns, last, every]),
+            )
+            entries = np.concatenate(
+                [entries, self.by_period.ravel(), 1e-3 * flow / abs(flow).max()]
+            )
+        return splu(_matrix(entries, rows, columns, (size + bordered,) * 2))
+
+    def null_vectors(self, multiplier: complex) -> tuple[np.ndarray, float, np.ndarray]:
+        """By inverse iteration: the nodes of v with v(s + 1) = multiplier v(s), its log T, and w.
+
+        For the multiplier 1 of an autonomous cycle, v is the one that is not the flow."""
+        factors = self._factors(multiplier, _OFF_SINGULAR)
+        right = factors.solve(generic(factors.shape[0]) + 0 * multiplier)
+        left = factors.solve(right / np.abs(right).max(), "H")
+        right = factors.solve(left / np.abs(left).max())
+        right /= np.sqrt(np.mean(np.abs(right[: self.size]) ** 2) * self.space.size)
+        stretch = right[self.size :].sum().real
+        return self._nodes(right, multiplier), stretch, left[: self.size].conj()
+
+    def dot(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.sum(left * right).reshape(1)
+
+    def mode(self, multiplier: complex) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        nodes, _, left = self.null_vectors(multiplier)
+        lengths = self.space.lengths(self.states[:, 0], self._seen(nodes, multiplier)[:, 0])
+        weights = self.durations[:, 0] * np.resize(
+            mesh.basis(self.shape.degree).gauss_weights, len(lengths)
+        )
+        nodes /= np.sqrt(weights @ lengths**2 / self.period)
+        v, slopes = (self._seen(nodes, multiplier, slope) for slope in (False, True))
+        growing = v[:, 0] * self.durations / (self.period * self.scale) + self._driven(
+            self.lags * v
+        )
+        left = left.reshape(growing.shape)
+        return v, left / np.sum(left * growing), self._driven(v + self.lags * slopes)
+
+    def forms(self, *vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        square, cube = forms(self.space, self.states, self.shape.p, *vectors, t=self.times)
+        return square * self.durations / self.scale, cube * self.durations / self.scale
+
+    def response(self, multiplier: complex, forcing: np.ndarray) -> tuple[np.ndarray, float]:
+        factors = self._factors(multiplier, 0.0)
+        vector = factors.solve(np.pad(forcing.ravel(), (0, factors.shape[0] - self.size)))
+        stretch = vector[self.size :].sum().real
+        return self._seen(
+            self._nodes(vector, multiplier), multiplier
+        ) + stretch * self.slip, stretch
+
+    def probes(self, multiplier: float, aside: float) -> np.ndarray:
+        factors = self._factors(multiplier, aside)
+        return factors.solve(generic(factors.shape[0], 2))[: self.size].T
 
 
 def delay_multipliers(
@@ -96,7 +146,8 @@ def delay_multipliers(
     """The logarithms of the largest multipliers, by Arnoldi's method on the period map."""
     from scipy.sparse.linalg import splu
 
-    rows, columns, entries, _, size = _operator(space, shape, period, scale)
+    local = CycleExpansion(space, shape, period, scale)
+    rows, columns, entries, size = local.rows, local.columns, local.entries, local.size
     known, first = columns < space.size, int(columns.min())
     length = space.size - first
     forward = _matrix(entries[~known], rows[~known], columns[~known] - space.size, (size, size))

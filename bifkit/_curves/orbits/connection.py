@@ -25,10 +25,12 @@ from bifkit._dynamics.state_space import Setting, StateSpace
 from bifkit._engine.curve import Branch, Cause, Special
 from bifkit._engine.events import find_events
 from bifkit._engine.linear import product, solve, with_jacobian
-from bifkit._engine.rows import Rows
+from bifkit._engine.rows import Rows, concatenate
+from bifkit._model.angles import reduced, windings
 from bifkit._remarks import End
 
 _CUT, _FARTHEST = 1e-6, 6e-5  # ε on a new mesh, and at which a new one is due
+_WEAK, _DEGREE = 0.3, 4  # of the next eigenvalue; and of the polynomial, in the weak eigenvalue
 
 
 def _sign(matrix: Array) -> Array:
@@ -266,13 +268,48 @@ class Connections(Orbits):
     def follow(self, start: Rows) -> Branch:
         branch = whole(self, start, self.watch)
         find_events(branch)
+        for side, end in enumerate(branch.ends if self.kind == "HOM" else ()):
+            if end == End.SADDLE_NODE:
+                self._end_at_saddle_node(branch, side)
         return branch
+
+    def _end_at_saddle_node(self, branch: Branch, side: int) -> None:
+        """The `SNL` point, where the saddle meets a node. The system is singular there, but the
+        parameters and the saddle are smooth functions of the weak eigenvalue, and are
+        extrapolated to its zero."""
+        rows = branch.rows[:: -1 if side else 1]
+        roots = self.roots(rows)[:, 0]
+        order = np.argsort(np.abs(roots.real), axis=1)
+        weak, others = np.split(np.take_along_axis(roots, order, axis=1), [1], axis=1)
+        rate = np.abs(weak[:, 0].real)
+        # One row at each doubling of the eigenvalue, while it is the weakest by far.
+        usable = np.cumprod((rate < _WEAK * np.abs(others[:, 0])) & (weak[:, 0].imag == 0)) > 0
+        chosen = np.flatnonzero(usable)[
+            np.unique(np.log2(rate[usable]) // 0.5, return_index=True)[1]
+        ]
+        if len(chosen) <= _DEGREE + 1:
+            return
+        chosen = chosen[: 4 * _DEGREE]
+        values = np.hstack([rows.x[chosen, :2], self.layout.saddles(rows.x[chosen])[:, 0]])
+        rough, limit = (
+            np.polyfit(rate[chosen] / rate[chosen].max(), values, k)[-1]
+            for k in (_DEGREE - 1, _DEGREE)
+        )
+        unit = self.space.unit(limit[:2])
+        if not ((unit > 0) & (unit < 1)).all():
+            return
+        last = rows[0]
+        last.x[0, :2], last.piece = limit[:2], last.piece + 2 * side - 1
+        self.layout.saddles(last.x)[0] += limit[2:] - self.layout.saddles(last.x)[0, 0]
+        branch.rows = concatenate([last, branch.rows][:: -1 if side else 1])
+        saddle, error = self.table(last)["states"], np.abs(limit - rough)[:2]
+        branch.tag(-side, Special("SNL", "saddle-node loop", error=error, saddles=saddle))
 
     def table(self, rows: Rows) -> dict[str, Any]:
         table = super().table(rows)
         saddle = self.space.states(self.layout.saddles(rows.x)[:, 0], table["parameters"])
         return table | {
-            "states": saddle,
+            "states": reduced(saddle, self.space.model._periods),
             "eigenvalues": self.roots(rows)[:, 0],
             "period": np.full(len(rows), np.inf),
         }
@@ -293,6 +330,8 @@ def legs(
         curve.to_base(shape.nodes[0]),
         shape.widths * np.exp(shape.scalars[0, curve.free]),
     )
+    gain = windings(nodes[-1, -1] - nodes[0, 0], curve.space.periods) * curve.space.periods
+    nodes = nodes + gain * (np.arange(len(nodes)) < first)[:, None, None]
     stops = np.append(np.flatnonzero(resting[order]), len(order))
     found = []
     for low, high in zip(stops, stops[1:], strict=False):
@@ -313,6 +352,8 @@ def from_leg(
     held: int,
 ) -> tuple[Connections, Rows] | None:
     """The connecting orbit near a path between two saddles, with one parameter held."""
+    ends = nodes[[0, -1], [0, -1]]
+    saddles = saddles + windings(ends - saddles, base.periods) * base.periods
     positive = (np.vstack([saddles, nodes.reshape(-1, base.size)]) > 0).all(axis=0)
     single = np.abs(np.diff(base.warped(saddles), axis=0)).max() < 1e-7
     curve = Connections(base, base.log | base.invariant & positive, "HOM" if single else "HET")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bifkit._curves import multipliers
 from bifkit._curves.collocation import mesh, variational
 from bifkit._curves.collocation.delay import DelayCycleSystem
 from bifkit._curves.collocation.mesh import Shape
@@ -27,7 +28,6 @@ _UNSURE = 0.1  # the same, beyond which not even its sign is sure
 _LATE = 1e-4  # of the range
 _RIPPLE = 1e-4  # the error of a tangent's scaled parameter
 _UNEVEN = 6.0  # a mesh whose widths differ by this factor has fronts, and moves with them
-_HUGE = 16.0  # in the logarithm of a multiplier, which then magnifies the mesh tolerance past 1
 _TOUCHING = 1e-4  # in the logarithm of a multiplier: as near to 1 as a singular point is located
 _SLANTS = (0.0, 1.0, -1.0, 5.0, -5.0)
 
@@ -112,23 +112,16 @@ class Cycles(Periodic):
         self.classify(rows, noise)
 
     def parity(self, rows: Rows) -> np.ndarray:
-        return np.logical_xor.reduce((rows.signs > 0) & (rows.spectrum.imag == 0), axis=1)
+        return multipliers.parity(rows)
 
     def rippling(self, rows: Rows, slopes: np.ndarray) -> np.ndarray:
         """A branch turns only where a multiplier is 1."""
         return (np.abs(slopes[:, 0]) < _RIPPLE) & ~(np.abs(rows.spectrum) < 1.0).any(axis=1)
 
-    def gauge(self, rates: np.ndarray) -> np.ndarray:
-        return np.expm1(np.minimum(rates, 30.0))
-
     def tests(self, rows: Rows) -> np.ndarray:
-        """det(I + M) sees a multiplier that rushes past -1 and +1 in one step."""
-        if self.space.dynamics.planar:
-            return np.zeros((len(rows), 0))
-        logs = np.nan_to_num(rows.spectrum, nan=-99.0)
-        factors = 1 + np.exp(np.minimum(logs.real, 30.0) + 1j * logs.imag)
-        factors[(logs.imag == np.pi) & (rows.signs == 0)] = 0.0
-        return np.prod(factors, axis=1).real[:, None]
+        return (
+            np.zeros((len(rows), 0)) if self.space.dynamics.planar else multipliers.flip_test(rows)
+        )
 
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
         slopes = np.abs(rows.tangent[:, 0]) / np.diff(self.space.span[:, 0])
@@ -142,23 +135,19 @@ class Cycles(Periodic):
             if cause is Cause.FOLD:
                 specials.append(Special("LPC", "fold of cycles"))
             elif cause is Cause.TEST or (cause is Cause.CROSSING and angle == np.pi):
-                specials.append(Special("PD", "period doubling"))
+                specials.append(multipliers.oscillatory(self, rows[k], np.pi))
             elif cause is Cause.TURN:
                 touching = abs(rows.spectrum[k, column[k]]) < _TOUCHING
                 touching &= self.space.dynamics.dimension > 2
                 specials.append(Special("BPC", "symmetry breaking") if touching else Special())
             elif angle > 0:
-                specials.append(Special("NS", "torus", {"angle": angle}))
+                specials.append(multipliers.oscillatory(self, rows[k], angle))
             elif still[k] or unsure[k]:
                 specials.append(Special("LPC", "fold of cycles"))
             else:
                 specials.append(Special("BPC", "branch point of cycles"))
             specials[-1].detail += "; the type is uncertain" * bool(unsure[k] and specials[-1].type)
         return specials
-
-    def resolves(self, rows: Rows, at: np.ndarray) -> np.ndarray:
-        """A huge multiplier changes sign in a window far narrower than rounding, or by error."""
-        return np.fmin(*(rows.spectrum[side, 0].real for side in (at, at + 1))) < _HUGE
 
     def name_jump(self, stabler: Rows, other: Rows) -> Special | None:
         """By how many real multipliers lie beyond 1, and beyond -1, on either side."""
@@ -168,12 +157,12 @@ class Cycles(Periodic):
         if self.kinks(both)[0].any() or np.isnan(both.spectrum[:, 0]).any():
             return None
         if flips:
-            return Special("PD", "period doubling")
+            return Special("PD", "within a canard")
         if folds:
             turns = self.is_canard(both).any() or both.tangent[:, 0].prod() <= 0
             return Special("LPC", "fold of cycles") if turns else None
         angle = abs(other.spectrum[0, (stabler.signs > 0).sum()].imag)
-        return Special("NS", "torus", {"angle": angle}) if 0 < angle < np.pi else None
+        return Special("NS", "degenerate", {"angle": angle}) if 0 < angle < np.pi else None
 
     def is_canard(self, rows: Rows) -> np.ndarray:
         """Whether an orbit with fronts changes while the parameter all but stands still."""
@@ -182,7 +171,7 @@ class Cycles(Periodic):
 
     def is_extreme(self, rows: Rows) -> np.ndarray:
         """Whether the cycle is a canard, or so unstable that its errors fill it."""
-        return self.is_canard(rows) | ~(rows.spectrum[:, 0].real < _HUGE)
+        return self.is_canard(rows) | ~(rows.spectrum[:, 0].real < multipliers.HUGE)
 
     def watch(self, pieces: list[Rows], final: bool) -> Ending | None:
         if ending := self.collapses(pieces):
@@ -285,31 +274,33 @@ def from_hopf(
 
 
 def _mode(curve: Cycles, point: Rows, multiplier: float) -> tuple[Shape, np.ndarray, float]:
-    shape, scale = curve.shape(point), curve.layout.unpack(point.constants[0]).scale
-    return shape, *variational.mode(curve.space, shape, curve.period(point)[0], scale, multiplier)
+    local = curve.periodic_expansion(point)
+    return local.shape, *local.null_vectors(multiplier)[:2]
 
 
 def along_mode(curve: Cycles, shape: Shape) -> Shape:
     """A cycle at a fold, heading along its branch, where the parameter stands still."""
     period, scale = np.exp(shape.scalars[0, 1]), curve.scales(shape)[0]
-    mode, stretch = variational.mode(curve.space, shape, period, scale, 1.0)
+    mode, stretch, _ = variational.CycleExpansion(curve.space, shape, period, scale).null_vectors(
+        1.0
+    )
     return shape.heading([0.0, stretch], mode)
 
 
-def from_doubling(curve: Cycles, point: Rows) -> tuple[Cycles, Rows, Rows] | None:
+def from_doubling(
+    curve: Cycles, point: Rows, offsets: tuple[float, ...] = (2e-3, 2e-4, 2e-2, 2e-5)
+) -> tuple[Cycles, Rows, Rows] | None:
     shape, mode, _ = _mode(curve, point, -1.0)
     if 2 * len(shape.widths) > curve.capacities[-1]:
         return None
     doubled = Shape(
         shape.scalars + np.array([[0.0, np.log(2)], [0.0, 0.0]]),
-        np.concatenate([shape.nodes] * 2, axis=1),
+        np.concatenate([shape.nodes, shape.nodes + curve.winding(point) * curve.space.periods], 1),
         np.tile(shape.widths / 2, 2),
         shape.p,
         2 * shape.multiple,
     )
-    pair = curve.leave(
-        doubled.heading(0.0, np.concatenate([mode, -mode])), (2e-3, 2e-4, 2e-2, 2e-5)
-    )
+    pair = curve.leave(doubled.heading(0.0, np.concatenate([mode, -mode])), offsets)
     return pair and (curve, *pair)
 
 

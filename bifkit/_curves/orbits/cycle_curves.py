@@ -1,121 +1,50 @@
-"""Two-parameter curves of folds, period doublings and torus points of cycles.
-
-The cycle's boundary-value problem is extended by its variational equation v' = T f_u v, with
-v(1) = μ v(0) for the critical multiplier μ, and integral conditions that normalise v.
-"""
+"""Two-parameter curves of folds, branch points, period doublings and torus points of cycles."""
 
 from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from bifkit._curves.collocation import variational
+from bifkit._curves import multipliers
+from bifkit._curves.collocation import extended, mesh
 from bifkit._curves.collocation.mesh import Shape
-from bifkit._curves.collocation.system import Constants, OrbitSystem
+from bifkit._curves.collocation.variational import CycleExpansion
 from bifkit._curves.orbits.divergence import leading_rates, saddles_near
 from bifkit._curves.orbits.march import Ending, whole
 from bifkit._curves.orbits.periodic import Periodic
-from bifkit._dynamics.state_space import Setting
+from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch, Cause, Special
-from bifkit._engine.events import find_turns
+from bifkit._engine.events import find_events
 from bifkit._engine.rows import Rows
 from bifkit._remarks import End
 
 _RESONANT = 2e-3  # a torus curve ends this near to the angles 0 and π
-
-
-class DoublingSystem(OrbitSystem):
-    copies = 2
-
-    def rate(
-        self, y: Array, place: Array, scalars: Array, known: Constants, data: Setting
-    ) -> Array:
-        parts = y.reshape(self.copies, -1)
-        rate, linear = jax.linearize(
-            lambda v: self.velocity(v, None, place, scalars, known, data), parts[0]
-        )
-        return jnp.append(rate, jax.vmap(linear)(parts[1:]) + self.stretching(scalars) * rate)
-
-    def stretching(self, scalars: Array) -> Any:
-        return 0.0
-
-    def turned(self, modes: Array, scalars: Array) -> Array:
-        return -modes
-
-    def boundary(
-        self, first: Array, last: Array, scalars: Array, known: Constants, data: Setting
-    ) -> Array:
-        n = self.field.size
-        return super().boundary(
-            jnp.append(first[:n], self.turned(first[n:], scalars)), last, scalars, known, data
-        )
-
-    def anchors(self, guess: Array, known: Constants) -> list[Array]:
-        return [
-            *super().anchors(guess, known),
-            jnp.where(np.arange(self.width) < self.field.size, 0.0, guess),
-        ]
-
-
-class CycleFoldSystem(DoublingSystem):
-    """For an autonomous cycle, v' = T f_u v + β T f, and v is normal to the flow."""
-
-    @property
-    def further(self) -> int:
-        return 0 if self.field.forced else 1
-
-    def stretching(self, scalars: Array) -> Any:
-        return 0.0 if self.field.forced else scalars[self.free + 1]
-
-    def turned(self, modes: Array, scalars: Array) -> Array:
-        return modes
-
-    def further_weights(self, known: Constants, xp: Any) -> Any:
-        return xp.full((*known.p.shape[:-1], self.further), 0.1)
-
-    def anchors(self, guess: Array, known: Constants) -> list[Array]:
-        found = super().anchors(guess, known)
-        return found if self.field.forced else [*found, jnp.roll(found[0], self.field.size, axis=1)]
-
-
-class TorusSystem(DoublingSystem):
-    """v is complex, and μ = exp(iθ)."""
-
-    copies = 3
-
-    @property
-    def further(self) -> int:
-        return 1
-
-    @property
-    def hard(self) -> int:
-        return self.free + 2
-
-    def turned(self, modes: Array, scalars: Array) -> Array:
-        (real, imaginary), angle = modes.reshape(2, -1), scalars[self.free + 1]
-        return jnp.cos(angle) * modes + jnp.sin(angle) * jnp.append(-imaginary, real)
-
-    def further_weights(self, known: Constants, xp: Any) -> Any:
-        return xp.full((*known.p.shape[:-1], 1), 0.5)
-
-    def anchors(self, guess: Array, known: Constants) -> list[Array]:
-        state, real, imaginary = jnp.split(guess, 3, axis=1)
-        return [*super().anchors(guess, known), jnp.hstack([0 * state, -imaginary, real])]
+_BESIDE = 0.03  # in arclength: so near to a collapse, multipliers are within the mesh's error of 1
+_UNFOLDED = 1e-6  # ε, beyond which a branch point has been destroyed
 
 
 class Doublings(Periodic):
     kind = "PD"
-    system_type: Any = DoublingSystem
+    system_type: Any = extended.DoublingSystem
     capacities = (64, 256)
+
+    def __init__(self, base: StateSpace, log: np.ndarray, degree: int = mesh.DEGREE) -> None:
+        if base.field.delay_count:
+            self.system_type = extended.with_delays(self.system_type)
+        super().__init__(base, log, degree)
 
     def critical_exponents(self, rows: Rows) -> list[np.ndarray]:
         return [np.full(len(rows), 1j * np.pi)]
 
+    def tests(self, rows: Rows) -> np.ndarray:
+        tests = multipliers.curve_tests(self, rows)
+        tests[self.kinks(rows)[0], 0] = np.nan
+        return tests
+
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
-        return [Special() for _ in range(len(rows))]
+        return [
+            multipliers.codimension_two(self, rows[k], cause, column[k]) for k in range(len(rows))
+        ]
 
     def scales(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         """The mode needs less accuracy than the cycle, and has less say in the step."""
@@ -127,22 +56,27 @@ class Doublings(Periodic):
     def critical(self, angle: float) -> complex:
         return -1.0
 
-    def start(self, shape: Shape, held: int, angle: float = 0.0) -> Rows | None:
-        """The curve's point at a cycle whose scalars are [p1, p2, log T]."""
-        scale, period = Periodic.scales(self, shape)[0], np.exp(shape.scalars[0, 2])
-        mode, stretch = variational.mode(self.space, shape, period, scale, self.critical(angle))
-        nodes = np.concatenate([shape.nodes[0], mode.real, mode.imag], axis=2)[
-            :, :, : self.layout.width
-        ]
-        scalars = np.append(shape.scalars[0], [angle or stretch] * self.layout.further)
+    def start(self, shape: Shape, held: int | None, angle: float = 0.0) -> Rows | None:
+        """The curve's point at a cycle whose scalars are [p1, p2, log T]. One of its scalars is
+        `held`, or else the cycle's place along the direction of its nodes."""
         if len(shape.widths) > self.capacities[-1]:
             return None
-        extended = replace(
-            shape,
-            scalars=np.array([scalars, np.eye(len(scalars))[held]]),
-            nodes=np.array([nodes, 0 * nodes]),
+        scale, period = Periodic.scales(self, shape)[0], np.exp(shape.scalars[0, 2])
+        local, layout = CycleExpansion(self.space, shape, period, scale), self.layout
+        mode, stretch, _ = local.null_vectors(self.critical(angle))
+        nodes, scalars = (
+            np.zeros((2, *mode.shape[:2], layout.width)),
+            np.zeros((2, layout.scalar_count)),
         )
-        return self.settle(extended)
+        nodes[0] = np.concatenate([shape.nodes[0], mode.real, mode.imag], axis=2)[
+            ..., : layout.width
+        ]
+        scalars[0] = np.append(shape.scalars[0], [angle or stretch, 0.0])[: layout.scalar_count]
+        if held is None:
+            nodes[1, ..., : self.space.size] = shape.nodes[1]
+        else:
+            scalars[1, held] = 1.0
+        return self.settle(replace(shape, scalars=scalars, nodes=nodes, stretch=0.0))
 
     def watch(self, pieces: list[Rows], final: bool) -> Ending | None:
         if ending := self.collapses(pieces):
@@ -161,14 +95,33 @@ class Doublings(Periodic):
 
     def follow(self, start: Rows) -> Branch:
         branch = whole(self, start, self.watch)
-        self.measure(branch.rows)
-        find_turns(branch, Cause.TURN)
+        rows, ends = self.measure(branch.rows), branch.ends_with(End.HOPF, End.DOUBLING, End.FACE)
+        # Nothing is located where the multipliers are no better than their errors.
+        blurred = (np.abs(rows.arc[:, None] - rows.arc[ends]) < _BESIDE).any(axis=1)
+        blurred |= (rows.spectrum[:, 0].real > multipliers.HUGE) | self.kinks(rows)[0]
+        signs, tests, arcs = rows.signs.copy(), rows.tests.copy(), rows.arc.copy()
+        rows.signs[blurred], rows.tests[blurred] = 0, np.nan
+        self.locate_points(branch)
+        rows = branch.rows
+        for row in np.flatnonzero(np.isin(rows.arc, arcs[blurred])).tolist():
+            old = np.flatnonzero(arcs == rows.arc[row])[0]
+            rows.signs[row, : signs.shape[1]], rows.tests[row] = signs[old], tests[old]
+        for row, special in branch.points(*multipliers.CODIMENSION_TWO):
+            special.type *= not (np.abs(rows.arc[row] - arcs[ends]) < _BESIDE).any()
+        branch.excuse(lambda each: np.isin(each.arc, arcs[blurred]))
         return branch
+
+    def locate_points(self, branch: Branch) -> None:
+        find_events(branch)
+
+    def table(self, rows: Rows) -> dict[str, Any]:
+        own = {"lyapunov_coefficient": rows.tests[:, 0]} if rows.tests.size else {}
+        return super().table(rows) | own
 
 
 class CycleFolds(Doublings):
     kind = "LPC"
-    system_type = CycleFoldSystem
+    system_type = extended.CycleFoldSystem
 
     def critical_exponents(self, rows: Rows) -> list[np.ndarray]:
         return [np.zeros(len(rows))]
@@ -176,16 +129,35 @@ class CycleFolds(Doublings):
     def critical(self, angle: float) -> complex:
         return 1.0
 
+    def tests(self, rows: Rows) -> np.ndarray:
+        return np.zeros((len(rows), 0))
 
-class CycleBranchPoints(CycleFolds):
+    def locate_points(self, branch: Branch) -> None:
+        if self.kind == "LPC":
+            multipliers.find_cusps(branch)
+        find_events(branch)
+
+
+class FaceBranchPoints(CycleFolds):
     """The fold system also holds where cycles leave an invariant face, where they stay exactly."""
 
     kind = "BPC"
 
 
+class SymmetryBreakings(FaceBranchPoints):
+    system_type = extended.SymmetryBreakingSystem
+
+    def watch(self, pieces: list[Rows], final: bool) -> Ending | None:
+        lost = np.abs(pieces[-1].x[:, self.layout.scalar_count - 1]) > _UNFOLDED
+        if lost.any():
+            pieces[-1] = pieces[-1][: max(1, int(lost.argmax()))]
+            return Ending(End.NOT_PERSISTENT)
+        return super().watch(pieces, final)
+
+
 class Tori(Doublings):
     kind = "NS"
-    system_type = TorusSystem
+    system_type = extended.TorusSystem
 
     def bounds(self) -> np.ndarray:
         return np.hstack([super().bounds(), [[_RESONANT], [np.pi - _RESONANT], [1e-13]]])
@@ -195,3 +167,20 @@ class Tori(Doublings):
 
     def critical(self, angle: float) -> complex:
         return np.exp(1j * angle)
+
+    def locate_points(self, branch: Branch) -> None:
+        """The system is singular at R1 and R2. Near them, the parameters are even in the angle."""
+        ends = branch.ends_with(End.RESONANCE)
+        # A small cycle beside a Hopf point has all its multipliers near 1, and no resonance.
+        ends = [
+            row
+            for row in ends
+            if self.space.field.forced or self.amplitude(branch.rows[row])[0] > 0.1
+        ]
+        for row in ends:
+            x, tangent = branch.rows.x[row], branch.rows.tangent[row]
+            code = "R1" if x[3] < 1 else "R2"
+            shift = tangent[:3] / tangent[3] * (np.pi * (code == "R2") - x[3]) / 2
+            x[:3] += shift
+            branch.tag(row, replace(multipliers.special(code), error=np.abs(shift[:2]) / 10))
+        find_events(branch)

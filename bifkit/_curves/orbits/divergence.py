@@ -18,6 +18,7 @@ from bifkit._dynamics.roots import converge, distinct
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Special
 from bifkit._engine.rows import Rows
+from bifkit._model.angles import reduced
 from bifkit._remarks import End
 
 # All evidence is taken while the period grows by 30%: long enough to span several steps, and short
@@ -69,7 +70,7 @@ def distances(curve: Orbits, shape: Shape, v: np.ndarray) -> np.ndarray:
     orbit = curve.to_base(shape.nodes[0, :, :, : curve.space.size])
     extent = np.maximum(np.ptp(orbit, axis=(0, 1)), 1e-9 * curve.base.sizes(v))
     unit = np.minimum(extent, curve.base.sizes(v))[:, None, None]
-    return np.abs((orbit - v[:, None, None]) / unit).max(axis=3)
+    return np.abs(curve.base.apart(orbit, v[:, None, None]) / unit).max(axis=3)
 
 
 def saddles_near(curve: Orbits, shape: Shape, within: float = _NEAR) -> Saddles:
@@ -97,7 +98,8 @@ def describe_connection(
         found["saddle_frequency"] = float(roots.imag[leading].max())
     detail = f"to a {kind}" if len(v) == 1 else f"through {len(v)} saddles"
     detail += ", attracting" if ratio > 1 else ", repelling"
-    return Special("HOM" if len(v) == 1 else "HET", detail, found, saddles=space.states(v, p))
+    saddles = reduced(space.states(v, p), space.model._periods)
+    return Special("HOM" if len(v) == 1 else "HET", detail, found, saddles=saddles)
 
 
 def _earlier(curve: Orbits, pieces: list[Rows], back: int) -> Shape:
@@ -205,7 +207,7 @@ def _on_fold(curve: Orbits, pieces: list[Rows], shape: Shape, window: np.ndarray
             last = pieces[-1][[len(pieces[-1]) - 1]]
             last.x[0, 0], last.piece = at.x[0, 0], last.piece + 1
             pieces.append(last)
-            state = curve.base.states(equilibria.state(at), equilibria.parameters(at))
+            state = equilibria.table(at)["states"]
             special = Special(
                 "SNIC", "saddle-node on the cycle", dict(fold.coefficients), fold.error, state
             )

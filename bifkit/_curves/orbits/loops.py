@@ -13,6 +13,7 @@ from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.rows import Rows
 from bifkit._integrate.coordinates import Coordinates, inward, outward
 from bifkit._integrate.path import Path
+from bifkit._model.angles import recentring
 
 _MOST_TURNS = 64
 _FIT, _MOST = 1e-5, 90  # for a guess: the error over the extents, and the intervals
@@ -51,11 +52,12 @@ def last_loops(space: StateSpace, track: Track, p: np.ndarray) -> list[Loop]:
     pieces = CubicSpline(times, v).c[::-1].swapaxes(0, 1) * widths ** np.arange(4)[:, None]
     floor = _AT_REST * np.where(coordinates.log, 1.0, space.sizes(inward(u[-1], space.log)))
     period = space.field.period_value(p) if space.field.forced else np.nan
-    found = laps(Path(times, v, pieces, coordinates, "done"), floor < 0, floor, period, 0.0)
+    path = Path(times, v, pieces, coordinates, "done")
+    found = laps(path, floor < 0, floor, period, 0.0, space.periods)
     counts = dict.fromkeys([found.periodic(), found.nearly_periodic(), 1])
     ends = [found.times[[-1 - k, -1]] for k in counts if 0 < k < len(found.times)]
     # Too few laps have no section. The end is then nearest to where it was one turn before.
-    gaps = np.abs((v - v[-1]) / found.units).max(axis=1)
+    gaps = np.abs(space.apart(v, v[-1]) / found.units).max(axis=1)
     away = np.flatnonzero(gaps > gaps.max() / 2)
     if not ends and away.size:
         ends = [times[[gaps[: away[-1] + 1].argmin(), -1]]]
@@ -92,9 +94,9 @@ def shape_along(
 ) -> tuple[mesh.Shape, bool]:
     """A loop, closed, and whether its mesh was large enough."""
     nodes, widths, resolved = fitted(curve, track, loop.begin, loop.end, most, error)
-    nodes = (
-        nodes - (nodes[-1, -1] - nodes[0, 0]) * mesh.node_places(widths, curve.degree)[..., None]
-    )
+    gap = curve.space.apart(nodes[-1, -1], nodes[0, 0])
+    nodes = nodes - gap * mesh.node_places(widths, curve.degree)[..., None]
+    nodes -= recentring(nodes.min(axis=(0, 1)), nodes.max(axis=(0, 1)), curve.space.periods)
     period, field = loop.end - loop.begin, curve.space.field
     multiple = round(period / field.period_value(p)) if field.forced else 1
     scalars = [*curve.space.free_of(p), np.log(period)]
@@ -135,7 +137,7 @@ def _turns(curve: Cycles, rows: Rows) -> int:
     places = (shape.places[:, 0] + 1 / counts[:, None]) % 1
     shifted = mesh.evaluate(shape.nodes[0], shape.widths, places)
     extent = np.ptp(shape.nodes[0], axis=(0, 1)) / curve.scales(shape)[0]
-    gaps = np.abs((shifted - shifted[0]) / curve.scales(shape)[0]).max(axis=(1, 2))
+    gaps = np.abs(curve.space.apart(shifted, shifted[0]) / curve.scales(shape)[0]).max(axis=(1, 2))
     return int(counts[gaps <= 1e-4 * max(extent.max(), 1e-3)].max())
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bifkit._curves.collocation.system import STRAIN
 from bifkit._curves.orbits.orbit import Orbits
-from bifkit._curves.problem import both_ways
+from bifkit._curves.problem import Problem, both_ways
 from bifkit._engine.cover import passes
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.locate import locate
@@ -35,7 +35,7 @@ Watch = Callable[[list[Rows], bool], Ending | None]
 
 
 def cut_at_zero(
-    curve: Orbits, pieces: list[Rows], at: int, value: Callable[[Rows], np.ndarray], singular: bool
+    curve: Problem, pieces: list[Rows], at: int, value: Callable[[Rows], np.ndarray], singular: bool
 ) -> None:
     """End the last piece where `value` vanishes, after its row `at`; or at that row."""
     rows = pieces[-1]
@@ -106,6 +106,7 @@ def march(
             if ending := watch(pieces, bool(reason)):
                 return concatenate(pieces), ending
             if moved and reaches(curve, pieces, home, 0.15):
+                pieces[-1].x[-1, : curve.free] = start.x[0, : curve.free]
                 return concatenate(pieces), Ending(End.CLOSED)
         if reason or shape is None:
             return concatenate(pieces or [start]), Ending(reason)

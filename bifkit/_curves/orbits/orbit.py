@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from bifkit._curves.collocation import mesh
 from bifkit._curves.collocation.mesh import Shape
@@ -18,6 +18,7 @@ from bifkit._engine.loop import Control
 from bifkit._engine.rows import Rows, widened
 from bifkit._engine.tracer import Marched, Tracer
 from bifkit._integrate.coordinates import inward, outward
+from bifkit._model.angles import embedded, for_embedded, recentring, swept, windings
 
 STEP_FACTOR = 5.0  # orbits take longer steps than equilibria, in their own norm
 _TARGET = 0.015  # of the tolerance, on a new mesh: room for some steps before the next
@@ -150,6 +151,13 @@ class Orbits(Problem):
         used = int((widths > 0).any(axis=0).sum())
         return self.layout.nodes(rows.x)[:, :used, :, : self.space.size], widths[:, :used]
 
+    def winding(self, rows: Rows) -> Int[np.ndarray, "row state"]:
+        if not self.space.periods.any():
+            return np.zeros((len(rows), self.space.size), np.int32)
+        nodes, widths = self.polynomials(rows)
+        last = nodes[np.arange(len(rows)), (widths > 0).sum(axis=1) - 1, -1]
+        return windings(last - nodes[:, 0, 0], self.space.periods)
+
     def shape(self, rows: Rows, k: int = 0) -> Shape:
         known = self.layout.unpack(rows.constants[k])
         both, used = np.array([rows.x[k], rows.tangent[k]]), np.count_nonzero(known.widths)
@@ -238,18 +246,22 @@ class Orbits(Problem):
 
     def _moments(self, rows: Rows) -> np.ndarray:
         nodes, widths = self.polynomials(rows)
+        n, periods = self.space.size, self.space.periods
+        angles, log = (for_embedded(each, periods) for each in (periods > 0, self.space.log))
         with np.errstate(all="ignore"):
+            nodes = embedded(nodes, periods)
             centre = mesh.mean(nodes, widths)
             nodes = nodes - centre[:, None, None]
             spread = np.sqrt(mesh.mean(np.square(nodes), widths))
-            plain = self.base.sizes(np.abs(centre) + spread)
-            sizes = np.where(self.space.log, 3 * np.hypot(1, spread), plain)
-            mixed = nodes / sizes[:, None, None] @ generic(self.space.size, 2)
+            plain = for_embedded(self.base.sizes((np.abs(centre) + spread)[:, :n]), periods)
+            sizes = np.where(log, 3 * np.hypot(1, spread), plain)
+            mixed = nodes / sizes[:, None, None] @ generic(len(log), 2)
             turns = self.layout.unpack(rows.constants).extras[:, 0] * self.space.field.forced
             parts = [
-                self.base.warped(self.to_base(centre)),
-                np.where(self.space.log, np.arcsinh(spread) / 3, spread / plain),
-                _handedness(mixed / np.sqrt(self.space.size), widths, turns),
+                np.where(angles, centre / plain, self.base.warped(self.to_base(centre[:, :n]))),
+                np.where(log, np.arcsinh(spread) / 3, spread / plain),
+                _handedness(mixed / np.sqrt(n), widths, turns),
+                np.sign(self.winding(rows))[:, periods > 0],
             ]
         return np.hstack(parts)
 
@@ -281,16 +293,26 @@ class Orbits(Problem):
         high, low = np.split(
             mesh.maxima(np.concatenate([smooth, -smooth], axis=3), widths), 2, axis=1
         )
+        periods, (low, high) = space.model._periods, outward(np.array([-low, high]), log)
+        states = states - recentring(low, high, periods)[:, None, None]
+        (low, high), count = swept(low, high, periods), (widths > 0).sum(axis=1)
         shown = np.repeat((widths > 0)[:, :, None], self.degree + 1, axis=2)
         shown[:, 1:, 0] = False
         times = mesh.node_places(widths, self.degree) * period[:, None, None]
-        return {
+        table = {
             "states": states[:, 0, 0],
-            "states_min": outward(-low, log),
-            "states_max": outward(high, log),
+            "states_min": low,
+            "states_max": high,
             "parameters": p,
             "period": period,
+            "winding": windings(states[range(len(p)), count - 1, -1] - states[:, 0, 0], periods),
             "orbit_size": shown.sum(axis=(1, 2)),
             "orbit_time": times[shown],
             "orbit_states": states[shown],
         }
+        if space.model.outputs:
+            values = space.model._outputs_at(states, p[:, None, None], times)
+            with np.errstate(all="ignore"):
+                table["outputs_min"] = -mesh.maxima(-values, widths)
+                table["outputs_max"] = mesh.maxima(values, widths)
+        return table

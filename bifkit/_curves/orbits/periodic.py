@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bifkit._curves import multipliers
 from bifkit._curves.collocation import floquet, mesh, variational
 from bifkit._curves.collocation.system import DIVERGENCE
 from bifkit._curves.orbits.march import Ending, cut_at_zero
@@ -16,12 +17,25 @@ from bifkit._engine.rows import Rows, widened
 from bifkit._remarks import End
 
 _HARMONICS = 4
+_NO_MULTIPLIER = -700 + 0j  # a rotation of one angle alone attracts all there is
 
 
 class Periodic(Orbits):
+    expands_together = False
+
     def critical_exponents(self, rows: Rows) -> list[np.ndarray]:
         """The logarithms of the multipliers that the system holds on the unit circle."""
         return []
+
+    def periodic_expansion(self, row: Rows) -> variational.CycleExpansion:
+        scale = self.layout.unpack(row.constants[0]).scale[: self.space.size]
+        return variational.CycleExpansion(self.space, self.shape(row), self.period(row)[0], scale)
+
+    def gauge(self, rates: np.ndarray) -> np.ndarray:
+        return multipliers.gauge(rates)
+
+    def resolves(self, rows: Rows, at: np.ndarray) -> np.ndarray:
+        return multipliers.resolves(rows, at)
 
     def amplitude(self, rows: Rows) -> np.ndarray:
         nodes, widths = self.polynomials(rows)
@@ -31,12 +45,14 @@ class Periodic(Orbits):
         return (np.maximum(high - nodes[:, 0, 0], nodes[:, 0, 0] - low) / scale).max(axis=1)
 
     def spectrum(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        if self.space.dynamics.dimension == 1:
+            return np.full((len(rows), 1), _NO_MULTIPLIER), np.zeros((len(rows), 1))
         if self.space.dynamics.planar and not self.space.field.switch_count:
             values, trivial = rows.payload[:, DIVERGENCE, None] + 0j, np.zeros(len(rows))
         else:
             values, trivial = self.multipliers(rows)
         if held := self.critical_exponents(rows):
-            values = spectra.without(np.hstack([values, np.full((len(rows), 1), np.nan)]), *held)
+            values = multipliers.without(values, held)
         noise = 1e-2 * self.tolerance + np.minimum(3 * np.abs(trivial), 0.5)
         lost = np.abs(trivial) > 0.1
         lost[lost] = self.kinks(rows[lost])[0]
@@ -72,9 +88,8 @@ class Periodic(Orbits):
 
     def table(self, rows: Rows) -> dict[str, Any]:
         trivial = [] if self.space.field.forced else [np.zeros(len(rows))]
-        values = spectra.in_order(
-            np.column_stack([rows.spectrum, *self.critical_exponents(rows), *trivial])
-        )
+        own = [rows.spectrum] * (self.space.dynamics.dimension > 1)
+        values = spectra.in_order(np.column_stack([*own, *self.critical_exponents(rows), *trivial]))
         table = super().table(rows)
         values = values[:, : max(1, int(np.isfinite(values).sum(axis=1).max()))]
         return table | {"multipliers": values, "frequency": 2 * np.pi / table["period"]}
@@ -83,7 +98,10 @@ class Periodic(Orbits):
         """The first harmonics [2, rows, k]: all, which vanish at a Hopf point, and the odd ones,
         which vanish where a cycle is another one run through twice."""
         scale = self.layout.unpack(rows.constants[0]).scale[: self.space.size]
-        waves = mesh.harmonics(*self.polynomials(rows), _HARMONICS) / scale
+        nodes, widths = self.polynomials(rows)
+        if (gain := self.winding(rows[:1])[0] * self.space.periods).any():
+            nodes = nodes - gain * mesh.node_places(widths, self.degree)[..., None]
+        waves = mesh.harmonics(nodes, widths, _HARMONICS) / scale
         odd = (np.arange(_HARMONICS) % 2 == 0)[:, None]
         return np.array([waves, waves * odd]).view(float).reshape(2, len(rows), -1)
 
@@ -97,6 +115,9 @@ class Periodic(Orbits):
         for halved in np.flatnonzero(flips.any(axis=1)).tolist():
             if self.space.field.forced and not (halved and self.shape(rows).multiple % 2 == 0):
                 continue
+            winding = self.winding(rows[:1])
+            if (winding % 2 if halved else winding).any():
+                continue
             small = np.linalg.norm(deviations[halved, 1:], axis=1) < 2 * np.diff(rows.arc)
             for at in np.flatnonzero(flips[halved] & small)[:1]:
                 overlap = partial(self._overlap, halved, deviations[halved, at])
@@ -104,9 +125,8 @@ class Periodic(Orbits):
                 return Ending(End.DOUBLING if halved else End.HOPF, Special())
         nodes = self.polynomials(rows[len(rows) - 1 :])[0][0]
         (low, high), top = self.base.walls, self.to_base(nodes.max(axis=(0, 1)))
-        if (
-            np.maximum(top - high, low - self.to_base(nodes.min(axis=(0, 1)))) > 30 * (high - low)
-        ).any():
+        beyond = np.maximum(top - high, low - self.to_base(nodes.min(axis=(0, 1))))
+        if (beyond > 30 * (high - low))[self.space.periods == 0].any():
             return Ending(End.UNBOUNDED)
         lowest = self.polynomials(rows[[0, len(rows) - 1]])[0].min(axis=(1, 2, 3))
         if (self.space.log & ~self.base.log & (top < 1e-13 * high)).any() and lowest[1] < lowest[0]:

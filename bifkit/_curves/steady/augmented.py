@@ -25,6 +25,7 @@ class FoldSystem(SteadySystem):
 
     hard = 2
     scalars = 0  # unknowns between the state and the borders
+    real_root = 0.0
     parts = 1  # 2 if the borders are complex
 
     @property
@@ -43,7 +44,7 @@ class FoldSystem(SteadySystem):
 
     def root(self, y: Array, constants: Array, data: Setting) -> tuple[Any, Any]:
         """λ, and exp(-λτ) for the present and each delay."""
-        return 0.0, jnp.ones(1 + self.field.delay_count)
+        return self.real_root, jnp.ones(1 + self.field.delay_count)
 
     def along(
         self, y: Array, free: Array, history: Array, constants: Array, data: Setting
@@ -60,7 +61,7 @@ class FoldSystem(SteadySystem):
     ) -> Array:
         history = jnp.broadcast_to(right, self.history(y).shape)
         rate, slope = self.along(y, jnp.zeros(self.hard), history, constants, data)
-        return jnp.append(rate, jnp.sum(left * slope))
+        return jnp.append(rate, jnp.sum(left * (slope - self.real_root * right)))
 
     def equations(
         self, x: Array, delta: Bordered, border: Array, constants: Array, data: Setting

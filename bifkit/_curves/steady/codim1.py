@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from bifkit._curves.multipliers import criticality
 from bifkit._curves.steady import normal_forms
 from bifkit._curves.steady.augmented import (
     BranchPointSystem,
@@ -12,7 +13,6 @@ from bifkit._curves.steady.augmented import (
     WallSystem,
     null_pair,
 )
-from bifkit._curves.steady.equilibrium import criticality
 from bifkit._curves.steady.normal_forms import LocalExpansion, Mode, dot, expansion_at
 from bifkit._curves.steady.steady import Steady, trim
 from bifkit._dynamics import spectra
@@ -46,12 +46,14 @@ class Folds(Steady):
         """The unknowns after the state, and the constants after the parameters."""
         return [], []
 
+    def critical_root(self, omega: float) -> complex:
+        return 1j * omega if omega else 0.0
+
     def start(self, v: np.ndarray, p: np.ndarray, held: int, omega: float = 0.0) -> Rows:
-        """The curve's point near the equilibrium v, with the free parameter `held` unchanged."""
+        """The curve's point near the equilibrium v, with the unknown `held` unchanged."""
         local = expansion_at(self.space, v[None], p[None])
-        right, left = spectra.null_vectors(
-            local.linear.matrix(1j * omega if omega else 0.0), local.sizes
-        )
+        matrix = local.linear.matrix(self.critical_root(omega))
+        right, left = spectra.null_vectors(matrix, local.sizes)
         borders = np.array([left[0].conj() * local.sizes[0], right[0] / local.sizes[0]])
         borders /= np.linalg.norm(borders, axis=1, keepdims=True)
         borders = np.stack([borders.real, borders.imag][: self.system.parts], axis=1)

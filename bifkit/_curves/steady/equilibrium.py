@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bifkit._curves.multipliers import criticality
 from bifkit._curves.steady import normal_forms
 from bifkit._curves.steady.steady import Steady, SteadySystem
 from bifkit._dynamics import spectra
@@ -29,12 +30,6 @@ class EquilibriumSystem(SteadySystem):
         step, tangent = solve_bordered(jacobian, border, value, self.weights(x, constants, data))
         moving = self.moving(x, data)
         return jnp.where(moving, step, 0.0), jnp.where(moving, tangent, 0.0), blocks.ravel()
-
-
-def criticality(coefficient: float) -> str:
-    return (
-        "supercritical" if coefficient < 0 else "subcritical" if coefficient > 0 else "degenerate"
-    )
 
 
 class Equilibria(Steady):

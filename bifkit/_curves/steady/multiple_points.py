@@ -12,6 +12,7 @@ import numpy as np
 from bifkit._curves.steady.equilibrium import SEVERAL_ZEROS, Equilibria
 from bifkit._engine.curve import Branch
 from bifkit._engine.rows import Rows, concatenate
+from bifkit._model.angles import wrapped
 from bifkit._remarks import End
 
 _BLURRED = 1e7  # with this condition number, rounding moves a solution by more than it is solved to
@@ -40,7 +41,8 @@ def beside(curve: Equilibria, x: np.ndarray, points: list[tuple[Branch, int]]) -
         return np.full(len(x), -1)
     centres = np.array([branch.rows.x[row] for branch, row in points])
     widths = np.diff(np.hstack([curve.space.span, curve.space.walls]), axis=0)
-    distance = np.abs((x[:, None] - centres) / widths).max(axis=2)
+    offsets = wrapped(x[:, None] - centres, np.pad(curve.space.periods, (1, 0)))
+    distance = np.abs(offsets / widths).max(axis=2)
     return np.where(distance.min(axis=1) < _NEAR, distance.argmin(axis=1), -1)
 
 

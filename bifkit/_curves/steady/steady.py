@@ -20,6 +20,7 @@ from bifkit._engine.locate import locate
 from bifkit._engine.loop import Control, Stop
 from bifkit._engine.rows import UNTAGGED, Rows, concatenate
 from bifkit._engine.tracer import Tracer
+from bifkit._model.angles import reduced, wrapped
 from bifkit._model.field import Field
 from bifkit._remarks import End
 
@@ -47,6 +48,9 @@ class SteadySystem:
     @property
     def payload_size(self) -> int:
         return (1 + self.field.delay_count) * self.field.size**2
+
+    def apart(self, x: Array, other: Array, data: Setting) -> Array:
+        return wrapped(x - other, jnp.pad(data.states[4], (self.hard, self.extra)), jnp)
 
     def drifts(self, constants: Array) -> bool:
         return False
@@ -103,7 +107,8 @@ class Steady(Problem):
 
     def bounds(self) -> np.ndarray:
         slack = -_INSIDE * np.ptp(self.space.walls, axis=0)
-        low, high = (self.space.outer or self.space).walls
+        walls = (self.space.outer or self.space).walls
+        low, high = np.where(self.space.periods > 0, [[-np.inf], [np.inf]], walls)
         return self.limits(low, high, slack)
 
     def weights(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray:
@@ -137,8 +142,8 @@ class Steady(Problem):
         return self.signature_of(rows.x)
 
     def signature_of(self, x: np.ndarray) -> np.ndarray:
-        warped, n = self.space.warped(self.system.state(x)), self.space.size
-        if n > _SIGNATURE_STATES:
+        warped = self.space.warped(self.system.state(x))
+        if (n := warped.shape[1]) > _SIGNATURE_STATES:
             warped = warped @ spectra.generic(n, _SIGNATURE_STATES) / np.sqrt(3 * n)
         return np.hstack([self.space.unit(x[:, : self.free]), warped])
 
@@ -146,7 +151,7 @@ class Steady(Problem):
         if not self.space.field.switch_count:
             return np.zeros(len(rows), bool), np.zeros(len(rows), bool)
         v, p = self.state(rows), self.parameters(rows)
-        signs = kink_sides(self.space, v, p, 1e-9)
+        signs = self.kink_sides(v, p, 1e-9)
         on = (signs[0] != signs[1]).any(axis=1)
         crossed = np.append((signs[0, 1:] != signs[0, :-1]).any(axis=1) & rows.joined, False)
         return on | crossed, on
@@ -158,7 +163,7 @@ class Steady(Problem):
             roots = spectra.in_order(np.column_stack([roots[:, :-1], *held, roots[:, -1]]))
             roots = roots[:, : max(1, int(np.isfinite(roots).sum(axis=1).max()))]
         return {
-            "states": self.space.states(self.state(rows), p),
+            "states": reduced(self.space.states(self.state(rows), p), self.space.model._periods),
             "parameters": p,
             "eigenvalues": roots,
         }
@@ -218,20 +223,20 @@ class Steady(Problem):
             End.DOMAIN: (self.margins(outer) < _INSIDE).any(axis=1),
         }
         if self.space.field.switch_count:
-            sides = kink_sides(self.space, self.state(ends), self.parameters(ends), 1e-6)
-            ahead = kink_sides(self.space, self.state(outer), self.parameters(outer), 0.0)
+            sides = self.kink_sides(self.state(ends), self.parameters(ends), 1e-6)
+            ahead = self.kink_sides(self.state(outer), self.parameters(outer), 0.0)
             reasons[End.KINK] = ((sides[0] != sides[1]) | (sides[0] != ahead[0])).any(axis=1)
         for reason, holds in reasons.items():
             for k in np.flatnonzero(holds):
                 branch.ends[k] = reason if branch.ends[k] == End.STALLED else branch.ends[k]
 
-
-def kink_sides(space: StateSpace, v: np.ndarray, p: np.ndarray, distance: float) -> np.ndarray:
-    """The signs of the switching functions [2, rows, switches] just either side of the states."""
-    nudge = distance * space.sizes(v) * spectra.generic(space.size)
-    return np.array(
-        [linearise(space, steady(space, v + side), p).switches > 0 for side in (nudge, -nudge)]
-    )
+    def kink_sides(self, v: np.ndarray, p: np.ndarray, distance: float) -> np.ndarray:
+        """The signs of the switching functions [2, rows, switches] just either side of v."""
+        space = self.space
+        nudge = distance * space.sizes(v) * spectra.generic(space.size)
+        return np.array(
+            [linearise(space, steady(space, v + side), p).switches > 0 for side in (nudge, -nudge)]
+        )
 
 
 def end_rows(rows: Rows) -> np.ndarray:

@@ -10,6 +10,7 @@ from bifkit._dynamics.motion import Motion
 from bifkit._integrate.history import History
 from bifkit._integrate.path import Path
 from bifkit._integrate.tangent import Growth, bump, grow
+from bifkit._model.angles import embedded, for_embedded
 from bifkit._remarks import Doubt, Remark
 
 # In steps of a small model: before exponents can tell chaos from a transient, and for a whole run.
@@ -94,7 +95,8 @@ class Measuring(Settling):
         if motion.space.dynamics.planar:
             _, weights, states = orbit.quadrature()
             trace = weights @ np.einsum("kdii->k", motion.jacobians(states))  # Liouville's formula
-            return self._with_exponents(found, np.sort([0.0, trace])[::-1], np.zeros(2), 1)
+            exponents = np.sort([0.0, trace][: motion.field.size])[::-1]
+            return self._with_exponents(found, exponents, 0 * exponents, 1)
         turns = int(np.clip(5e4 * self.effort / len(orbit.times), 16, 400))
         growth = self.growth(orbit, 10 * run.tolerance, run.t + turns * period, 1e6)
         return self._judged(found, growth, not self.forced)
@@ -122,7 +124,7 @@ class Measuring(Settling):
         if _is_chaotic(growth):
             kind, rates = "chaos", _block_rates(growth, 20)[1:]
             exponents, errors = rates.mean(axis=0), rates.std(axis=0) / np.sqrt(len(rates) - 1)
-        elif not _means_agree(growth.path):
+        elif not _means_agree(growth.path, self.periods):
             return None
         elif neutral[0] and neutral.sum() >= (1 if self.forced else 2):
             kind = "torus"
@@ -165,11 +167,12 @@ def _is_chaotic(growth: Growth) -> bool:
     )
 
 
-def _means_agree(path: Path) -> bool:
+def _means_agree(path: Path, periods: np.ndarray) -> bool:
     """Whether both halves of the path have the same first and second moments."""
     times, weights, states = path.quadrature()
     shares = 2 * (times - path.times[0]) / (path.times[-1] - path.times[0])
-    floor = 1e-5 * (np.abs(states).max(axis=0) + 1e-3 * path.coordinates.scale)
+    states, scale = embedded(states, periods), for_embedded(path.coordinates.scale, periods)
+    floor = 1e-5 * (np.abs(states).max(axis=0) + 1e-3 * scale)
     states = (states - states.min(axis=0)) / (np.ptp(states, axis=0) + floor)
     halves = np.stack([weights * bump(shares), weights * bump(shares - 1)])
     moments = halves @ np.hstack([states, states**2]) / halves.sum(axis=1, keepdims=True)

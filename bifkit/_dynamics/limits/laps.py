@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bifkit._integrate.path import Path, horner
+from bifkit._model.angles import embedded, for_embedded
 
 _LEVELS = 0.35, 0.65  # of a coordinate's extent: a lap goes below one and above the other
 _LONGEST = 64  # laps in one period
@@ -20,15 +21,22 @@ _DELAYED_SHARES = np.array([0.0, 0.37, 0.71, 1.0])  # of the longest delay, at w
 
 
 class Section(NamedTuple):
-    """Where `sign` times a coordinate passes `level`, having been below `reset`."""
+    """Where `sign` times a coordinate passes `level`, having been below `reset`.
+
+    With a `turn`, the coordinate is an angle that goes round, and the level repeats."""
 
     coordinate: int
     sign: float
     reset: float
     level: float
+    turn: float = 0.0
 
     def steps(self, path: Path) -> np.ndarray:
         values = self.sign * path.points[:, self.coordinate]
+        if self.turn:
+            return np.flatnonzero(
+                np.diff((np.maximum.accumulate(values) - self.level) // self.turn)
+            )
         outside = np.flatnonzero((values < self.reset) | (values > self.level))
         above = values[outside] > self.level
         return outside[1:][above[1:] & ~above[:-1]] - 1
@@ -37,6 +45,8 @@ class Section(NamedTuple):
         steps = self.steps(path)
         powers = self.sign * path.pieces[steps, :, self.coordinate].T
         powers[0] -= self.level
+        if self.turn:
+            powers[0] = powers[0] % self.turn - self.turn
         share = np.clip(-powers[0] / powers[1:].sum(axis=0), 0, 1)
         for _ in range(5):
             height, slope = horner(powers, share)
@@ -53,6 +63,7 @@ class Laps(NamedTuple):
     units: Float[np.ndarray, " state"]
     section: Section | None
     fewest: int
+    turns: Float[np.ndarray, " state"]  # the periods of the angles' coordinates
 
     def timed(self) -> "Laps":
         """Each lap with its duration, since under forcing a point does not fix what follows."""
@@ -92,17 +103,26 @@ class Laps(NamedTuple):
         return 0
 
 
-def _slowest_section(path: Path, moving: Bool[np.ndarray, " state"]) -> tuple[Section | None, int]:
+def _slowest_section(
+    path: Path, moving: Bool[np.ndarray, " state"], turns: Float[np.ndarray, " state"]
+) -> tuple[Section | None, int]:
     half = len(path.points) // 2
     low, high = path.points[half:].min(axis=0), path.points[half:].max(axis=0)
     levels = low + np.outer(_LEVELS, high - low)
-    sections = [Section(int(k), 1.0, *levels[:, k]) for k in np.flatnonzero(moving)]
+    drift, sections = path.points[-1] - path.points[half], []
+    for k in np.flatnonzero(moving).tolist():
+        if 0 < turns[k] < abs(drift[k]):
+            sections.append(Section(k, np.sign(drift[k]), 0.0, _LEVELS[0] * turns[k], turns[k]))
+        else:
+            sections.append(Section(k, 1.0, *levels[:, k]))
     steps = [each.steps(path) for each in sections]
     fewest = min((int((each >= half).sum()) for each in steps), default=0)
     recurring = [k for k, each in enumerate(steps) if len(each) > 2 and each[-1] >= half]
     if not recurring:
         return None, fewest
     rising = sections[min(recurring, key=lambda k: len(steps[k]))]
+    if rising.turn:
+        return rising, fewest
     falling = Section(rising.coordinate, -1.0, -rising.level, -rising.reset)
     # Where steps are long the motion is calm, and an error in time is a small one in the state.
     widths = [np.diff(path.times)[each.steps(path)[-3:]].sum() for each in (rising, falling)]
@@ -118,18 +138,25 @@ def laps_at(path: Path, like: Laps, faded: np.ndarray, forcing_period: float, re
         times = np.zeros(0) if like.section is None else like.section.times(path)
     times = times[times >= path.times[0] + reach]
     seen = path.points_at(times[:, None] - reach * _DELAYED_SHARES[: None if reach else 1])
-    points = (seen / like.units)[..., ~faded]
+    points = embedded(seen / like.units, like.turns / like.units)
+    points = points[..., ~for_embedded(faded, like.turns)]
     return like._replace(times=times, points=points.reshape(len(times), -1 if len(times) else 1))
 
 
 def laps(
-    path: Path, faded: np.ndarray, floor: np.ndarray, forcing_period: float, reach: float
+    path: Path,
+    faded: np.ndarray,
+    floor: np.ndarray,
+    forcing_period: float,
+    reach: float,
+    turns: np.ndarray,
 ) -> Laps:
     """A coordinate that varies by less than its `floor` is at rest."""
     extent = np.ptp(path.points[len(path.points) // 2 :], axis=0)
     section, fewest = None, 0
     if not forcing_period > 0:
-        section, fewest = _slowest_section(path, (extent > floor) & ~faded)
-    bare = Laps(np.zeros(0), np.zeros((0, 1)), extent + floor, section, fewest)
+        section, fewest = _slowest_section(path, (extent > floor) & ~faded, turns)
+    extent = np.minimum(extent, np.where(turns > 0, turns / np.pi, np.inf))
+    bare = Laps(np.zeros(0), np.zeros((0, 1)), extent + floor, section, fewest, turns)
     found = laps_at(path, bare, faded, forcing_period, reach)
     return found._replace(fewest=len(found.times) // 2) if forcing_period > 0 else found

@@ -22,6 +22,7 @@ from bifkit._integrate.forcing import landmarks
 from bifkit._integrate.history import History
 from bifkit._integrate.path import Path, joined
 from bifkit._integrate.tangent import LEADING
+from bifkit._model.angles import embedded, for_embedded, reduced
 from bifkit._remarks import Doubt, Remark
 
 FOREVER = 1e300
@@ -88,7 +89,8 @@ class Settling:
         self.forcing_period = motion.field.period_value(motion.p) if self.forced else np.nan
         self.peaks, self.end = motion.scale, -FOREVER if backward else FOREVER
         self.faded = np.zeros(motion.field.size, bool)
-        self.extents = np.zeros((2, motion.field.size))
+        self.periods = motion.space.periods
+        self.extents = for_embedded(np.zeros((2, motion.field.size)), self.periods)
         self.twin: Trajectory | None = None
         self.laps: Laps | None = None
         self.bursts = False
@@ -100,11 +102,13 @@ class Settling:
     @property
     def noise(self) -> np.ndarray:
         run = self.run
-        return run.tolerance * np.where(run.coordinates.log, 1.0, run.floor + np.abs(run.v))
+        sizes = np.where(run.turns > 0, run.turns, run.floor + np.abs(run.v))
+        return run.tolerance * np.where(run.coordinates.log, 1.0, sizes)
 
     def limit(self, kind: str, path: Path, **more: Any) -> Limit:
         state = np.where(self.faded, 0.0, path.states[-1])
-        return replace(Limit(kind, path, self.faded, state), **more)
+        found = replace(Limit(kind, path, self.faded, state), **more)
+        return replace(found, state=reduced(found.state, self.periods))
 
     def _window(self, steps: int) -> list[Path]:
         check_budget()
@@ -129,6 +133,7 @@ class Settling:
 
     def take_in(self, path: Path) -> None:
         self.peaks = np.maximum(self.peaks, np.abs(path.states).max(axis=0))
+        self.peaks = np.where(self.periods > 0, self.periods, self.peaks)
         self.faded = rest.fading(path, self.peaks)
 
     def _early_rest(self, path: Path) -> Limit | None:
@@ -194,10 +199,11 @@ class Settling:
 
     def steady(self, path: Path) -> bool:
         """Whether the last two windows fill about the same box."""
-        points = path.points[:, ~self.faded]
-        before, box = self.extents[:, ~self.faded], np.stack([points.min(0), points.max(0)])
-        self.extents[:, ~self.faded] = box
-        width = box[1] - box[0] + 1e4 * self.noise[~self.faded]
+        present = ~for_embedded(self.faded, self.periods)
+        points = embedded(path.points, self.run.turns)[:, present]
+        before, box = self.extents[:, present], np.stack([points.min(0), points.max(0)])
+        self.extents[:, present] = box
+        width = box[1] - box[0] + 1e4 * for_embedded(self.noise, self.periods)[present]
         return bool((np.abs(box - before) <= 0.25 * width).all())
 
     def irregular(self, path: Path, found: Laps) -> Limit | None:
@@ -233,7 +239,7 @@ class Settling:
         """What the run seems to be settling on, after each window. The last is the verdict.
 
         While it is "undecided", a period says that the run nearly closes on itself."""
-        planar = self.motion.space.dynamics.planar
+        planar = self.motion.space.dynamics.planar and np.count_nonzero(self.periods) < 2
         size, before, rising = float(_FIRST_WINDOW), list[Path](), 0
         while True:
             window, largest, run = self._window(int(size)), self.peaks, self.run
@@ -241,7 +247,7 @@ class Settling:
             self.take_in(path)
             floor = _FORCED_REST * self.forced + AT_REST * self.noise
             with np.errstate(all="ignore"):
-                found = laps(path, self.faded, floor, self.forcing_period, run.reach)
+                found = laps(path, self.faded, floor, self.forcing_period, run.reach, run.turns)
                 aperiodic = self.forced and np.isnan(self.forcing_period)
                 self.laps = found = found.timed() if aperiodic else found
             self.bursts = 2 <= len(found.times) < len(path.times) / _BURST
@@ -254,7 +260,7 @@ class Settling:
                 verdict = self.irregular(path, found)
             before = before if self.run is run else []
             rising = rising + 1 if (self.peaks > _RISE * largest).any() and found.fewest < 2 else 0
-            far = (np.abs(path.states[-1]) > _FAR * self.motion.scale).any()
+            far = (np.abs(path.states[-1]) > _FAR * self.motion.scale)[self.periods == 0].any()
             drifts = far and (rising >= _DRIFTING_WINDOWS or path.stop == "done")
             if verdict is None and (drifts or path.stop == "escaped"):
                 verdict = self.limit("escape", path)

@@ -1,29 +1,30 @@
 """Curves in two parameters, from the special points that lie on them."""
 
 from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
 
 from bifkit._analysis.diagram.builder import DiagramBuilder
 from bifkit._analysis.diagram.cycle_search import tails
 from bifkit._analysis.diagram.plane.lines import Line, lines_around
-from bifkit._curves.collocation.mesh import Shape
-from bifkit._curves.orbits import connection
-from bifkit._curves.orbits.cycle_curves import CycleBranchPoints, CycleFolds, Doublings, Tori
-from bifkit._curves.orbits.divergence import saddles_near
-from bifkit._curves.orbits.orbit import Orbits
+from bifkit._analysis.diagram.plane.offshoots import THROUGH, offshoots
+from bifkit._analysis.diagram.plane.regions import polyline
+from bifkit._analysis.diagram.plane.starts import (
+    CONNECTING,
+    LOCAL,
+    PERIODIC,
+    Begun,
+    connection_starts,
+    local_start,
+    start_at,
+)
 from bifkit._curves.problem import Problem
-from bifkit._curves.steady.codim1 import BranchPoints, Folds, Hopfs, Walls
+from bifkit._curves.steady.codim1 import Walls
 from bifkit._curves.steady.steady import Steady
-from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.rows import Rows
 from bifkit._remarks import DOUBTFUL_ENDS, Doubt, End
 
-LOCAL = {"LP": Folds, "BP": BranchPoints, "HB": Hopfs}
-PERIODIC = {"LPC": CycleFolds, "BPC": CycleBranchPoints, "PD": Doublings, "NS": Tori}
-CONNECTING = ("HOM", "HET")
 # The kinds of curve that may leave each point of codimension two.
 LEAVING = {
     "BT": ("LP", "BP", "HB", "HOM", "HET"),
@@ -35,60 +36,17 @@ LEAVING = {
 MOST_CURVES = 200
 _DISTANCES = (1e-2, 2e-3, 4e-2)  # of the lines around a point, in the unit square
 _MEETS = 3e-3
-
-Begun = tuple[Problem, Rows]
-
-
-def local_start(
-    space: StateSpace, kind: str, v: np.ndarray, p: np.ndarray, held: int, omega: float = 0.0
-) -> Begun | None:
-    """A point of the curve, with the parameter `held` or else the other at its value in p."""
-    curve = LOCAL[kind](space)
-    for each in (held, 1 - held):
-        rows = curve.start(v, p, each, omega)
-        if rows.solved[0] and _moved(space, rows, p) < 1e-3:
-            return curve, rows
-    return None
-
-
-def _moved(space: StateSpace, rows: Rows, p: np.ndarray) -> float:
-    return float(np.abs(space.unit(rows.x[0, :2]) - space.unit(space.free_of(p))).max())
-
-
-def periodic_start(
-    space: StateSpace, kind: str, cycles: Orbits, shape: Shape, held: int, angle: float = 0.0
-) -> Begun | None:
-    """`shape` is a cycle in the coordinates of `cycles`, whose free parameters may be others."""
-    curve = PERIODIC[kind](space, cycles.space.log)
-    on_face = space.invariant & ~cycles.space.log & ~shape.nodes[0].any(axis=(0, 1))
-    if kind == "BPC" and not on_face.any():
-        return None
-    scalars = [*space.free_of(shape.p), shape.scalars[0, cycles.free]]
-    lifted = replace(shape, scalars=np.array([scalars, np.zeros(3)]))
-    for each in (held, 1 - held):
-        rows = curve.start(lifted, each, angle)
-        if rows is not None and _moved(space, rows, shape.p) < 1e-5:
-            return curve, rows
-    return None
-
-
-def connection_starts(space: StateSpace, cycles: Orbits, shape: Shape, held: int) -> list[Begun]:
-    """The legs of a long cycle that exist only on a curve, unlike one within an invariant line."""
-    saddles, found = saddles_near(cycles, shape), []
-    legs = connection.legs(cycles, shape, saddles.v) if len(saddles.v) else []
-    for leg in legs:
-        for each in (held, 1 - held):
-            begun = connection.from_leg(space, *leg, shape.p, each)
-            if begun and _moved(space, begun[1], shape.p) < 1e-3:
-                if len(legs) == 1 or connection.is_isolated(*begun, each):
-                    found.append(begun)
-                break
-    return list(found)
+_MOST_DOUBLINGS = 2  # through GPD points in turn, of which a cascade has no end
 
 
 def _is_inside(curve: Problem, rows: Rows) -> bool:
     unit = curve.space.unit(rows.x[0, :2])
     return bool((unit > -1e-9).all() and (unit < 1 + 1e-9).all())
+
+
+def _touches(branch: Branch, point: Rows) -> bool:
+    unit = branch.curve.space.unit
+    return bool(np.abs(polyline(branch) - unit(point.x[0, :2])).max(axis=1).min() < _MEETS)
 
 
 def meets(branch: Branch, v: np.ndarray, p: np.ndarray) -> bool:
@@ -109,6 +67,7 @@ class CurveSearch:
     def __init__(self, builder: DiagramBuilder, kinds: Collection[str]) -> None:
         self.builder, self.space, self.kinds = builder, builder.space, kinds
         self.visited: list[tuple[str, np.ndarray]] = []
+        self.depths: dict[int, int] = {}  # of the curves that have grown from others
         self.explored: dict[int, Branch] = {}
 
     def follow(self, *starts: Begun) -> None:
@@ -133,13 +92,8 @@ class CurveSearch:
         if kind in CONNECTING:
             starts = connection_starts(self.space, curve, curve.shape(point), held)
         else:
-            if kind in LOCAL:
-                omega = special.coefficients.get("frequency", 0.0)
-                v, p = curve.state(point)[0], curve.parameters(point)[0]
-                start = local_start(self.space, kind, v, p, held, omega)
-            else:
-                angle = special.coefficients.get("angle", 0.0)
-                start = periodic_start(self.space, kind, curve, curve.shape(point), held, angle)
+            omega = special.coefficients.get("frequency", special.coefficients.get("angle", 0.0))
+            start = start_at(self.space, kind, curve, point, held, omega)
             starts = [start] if start else []
         if starts:
             self.follow(*starts)
@@ -157,7 +111,8 @@ class CurveSearch:
                 if not self.from_point(branch, row, special, held):
                     failed.append((special.type, curve.parameters(rows[row])[0]))
             for end, row in zip(branch.ends, (0, len(rows) - 1), strict=True):
-                if end == End.DOMAIN and "wall" in self.kinds and rows.signs[row].all():
+                walled = end == End.DOMAIN and curve.kind == "equilibrium" and "wall" in self.kinds
+                if walled and rows.signs[row].all():
                     walls, point = Walls(self.space), rows[row]
                     start = walls.start(curve.state(point)[0], curve.parameters(point)[0], held)
                     if start.solved[0]:
@@ -190,11 +145,31 @@ class CurveSearch:
                 Doubt.NO_CURVE_AT(kind=needed[0], point=code, place=self.space.place(p))
             )
 
+    def grow(self, branch: Branch, row: int, special: Special) -> None:
+        """Follow the other curves of a point of codimension two on a curve of cycles."""
+        builder, depth = self.builder, self.depths.get(id(branch), 0) + (special.type == "GPD")
+        # A map's fixed points have folds even where no cycles are wanted.
+        doubles = special.type == "GPD" and (depth > _MOST_DOUBLINGS or "LPC" not in self.kinds)
+        if doubles or not {"PD", "NS"} & set(self.kinds):
+            return
+        for kind, begun in offshoots(self.space, branch, row, special).items():
+            before = len(builder.branches)
+            if begun:
+                self.follow(begun)
+            elif not any(
+                _touches(each, branch.rows[row]) for each in builder.of_kind(kind, kind[:2])
+            ):
+                place = self.space.place(branch.curve.parameters(branch.rows[row])[0])
+                builder.say(Doubt.NO_CURVE_AT(kind=kind, point=special.type, place=place))
+            self.depths |= {id(each): depth for each in builder.branches[before:]}
+
     def explore(self) -> None:
         """Switch curves at the points of codimension two on all new curves."""
         orbits = not set(self.kinds).isdisjoint(PERIODIC)
         while new := [each for each in self.builder.branches if id(each) not in self.explored]:
             branch = self.explored.setdefault(id(new[0]), new[0])
+            for row, special in branch.points(*THROUGH):
+                self.grow(branch, row, special)
             for row, special in branch.points(*LEAVING):
                 point, code = branch.rows[row], special.type
                 v, p = branch.curve.state(point)[0], branch.curve.parameters(point)[0]

@@ -9,18 +9,22 @@ import numpy as np
 from bifkit._analysis.diagram.builder import DiagramBuilder
 from bifkit._analysis.diagram.cycle_search import CycleSearch
 from bifkit._analysis.diagram.equilibrium_search import find_equilibria, follow_seeds, seeds_around
+from bifkit._analysis.diagram.orbit_search import OrbitSearch
 from bifkit._analysis.diagram.witness.check import Check
+from bifkit._analysis.diagram.witness.maps import MapCheck
 from bifkit._analysis.diagram.witness.report import report_line
 from bifkit._curves.collocation.mesh import shape_of
+from bifkit._curves.maps.orbits import equilibria_of
 from bifkit._curves.orbits.cycle import Cycles, along_mode
-from bifkit._curves.steady.equilibrium import Equilibria
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch
 from bifkit._engine.locate import probe_between
 from bifkit._engine.marks import crossings
 
-# How many solutions there are of each kind and number of unstable directions.
-Census = frozenset[tuple[tuple[str, int], int]]
+# How many solutions there are of each kind, number of unstable directions and (of a map) period.
+Census = frozenset[tuple[tuple[str, int, int], int]]
+UNCOUNTED = (("uncounted cycles", 0, 0), 1)
+_LONGEST = 4  # a map has a tongue or a window for every period, and these are the wide ones
 _AROUND = 3.0  # the half length of a line around a point, over its distance from it
 
 
@@ -31,6 +35,8 @@ class Line:
     builder: DiagramBuilder
     along: int
     at: float
+    counted: bool = True  # False if there may be cycles, and they were not looked for
+    adopted: int = 0  # of the plane's curves, in their order
 
     def intervals(self) -> list[tuple[float, float, Census]]:
         """The stretches between special points and ends of branches, each with its census."""
@@ -45,10 +51,12 @@ class Line:
         for low, high in zip(ends, ends[1:], strict=False):
             if high - low < 1e-9:
                 continue
-            counts: Counter[tuple[str, int]] = Counter()
+            counts: Counter[tuple[str, int, int]] = Counter(dict([UNCOUNTED] * (not self.counted)))
             for branch, unit in zip(branches, units, strict=True):
                 for step in np.flatnonzero(np.diff(unit > (low + high) / 2)):
-                    counts[branch.curve.kind, _unstable(branch, int(step))] += 1
+                    kind, unstable = branch.curve.kind, _unstable(branch, int(step))
+                    if kind != "cycle" or not unstable or space.dynamics.counts_unstable_cycles:
+                        counts[kind, unstable, getattr(branch.curve, "steps", 0)] += 1
             census = frozenset(counts.items())
             if found and found[-1][2] == census:
                 low = found.pop()[0]
@@ -65,11 +73,16 @@ def adopt(line: Line, branches: Sequence[Branch], unknown: int, value: float) ->
         located = crossings(branch, unknown, value)[1]
         curve, rows = branch.curve, located.rows[located.genuine]
         for k, p in enumerate(curve.parameters(rows)):
-            if curve.kind == "equilibrium":
-                equilibria = Equilibria(space)
+            if curve.kind == "equilibrium" or getattr(curve, "steps", 0) == 1:
+                equilibria = equilibria_of(space)
                 seeds = equilibria.starts(curve.state(rows)[[k]], p[None])
                 seeds = seeds[seeds.solved]
                 follow_seeds(builder, seeds[~builder.known(equilibria, seeds)])
+                continue
+            if not line.counted:
+                continue
+            if space.field.discrete:
+                OrbitSearch(builder, 0).from_state(curve.state(rows)[k], p, curve.steps)
                 continue
             cycles, shape = Cycles(space, curve.space.log), curve.shape(rows, k)
             scalars = [space.free_of(p)[0], shape.scalars[0, curve.free]]
@@ -108,14 +121,20 @@ def whole_line(space: StateSpace, along: int, at: float, cycles: bool, known: np
     builder = DiagramBuilder(line)
     if space.dynamics.has_equilibria:
         find_equilibria(builder, 0.5, known)
-    if cycles and space.dynamics.dimension > 1:
+    if cycles and space.field.discrete:
+        orbits = OrbitSearch(builder, min(2, space.options.doublings), _LONGEST)
+        orbits.explore()
+        iterated = MapCheck(orbits, on_line=True)
+        iterated.run()
+        report_line(iterated, False)
+    elif cycles and space.can_cycle:
         search = CycleSearch(builder, min(1, space.options.doublings))
         search.from_hopf_points()
         search.explore()
         check = Check(search, on_line=True)
         check.run(line.options.slices)
         search.explore_unstable()
-        report_line(check)
+        report_line(check, search.patience.cuts > 0)
     return Line(builder, along, at)
 
 
@@ -132,7 +151,7 @@ def lines_around(
             continue
         ends = np.clip(centre[along] + _AROUND * distance * np.array([-1, 1]), 0, 1)
         builder = DiagramBuilder(_line_space(space, along, at, *ends))
-        curve = Equilibria(builder.space)
+        curve = equilibria_of(builder.space)
         follow_seeds(builder, seeds_around(curve, v, np.sqrt(distance)))
         if cycles:
             CycleSearch(builder, doublings=0).from_hopf_points()

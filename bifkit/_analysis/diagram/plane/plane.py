@@ -8,10 +8,11 @@ import numpy as np
 from bifkit._analysis.arguments import Marks
 from bifkit._analysis.diagram.builder import DiagramBuilder
 from bifkit._analysis.diagram.equilibrium_search import shares
-from bifkit._analysis.diagram.plane.curve_search import CONNECTING, LOCAL, PERIODIC, CurveSearch
-from bifkit._analysis.diagram.plane.lines import Census, Line, adopt, whole_line
-from bifkit._analysis.diagram.plane.raster import raster
+from bifkit._analysis.diagram.plane.curve_search import CurveSearch
+from bifkit._analysis.diagram.plane.lines import UNCOUNTED, Census, Line, adopt, whole_line
+from bifkit._analysis.diagram.plane.raster import EDGE, raster
 from bifkit._analysis.diagram.plane.regions import THIN, Regions, polyline
+from bifkit._analysis.diagram.plane.starts import CONNECTING, LOCAL, PERIODIC
 from bifkit._dynamics import roots, stability
 from bifkit._dynamics.derivatives import roots_at
 from bifkit._integrate.coordinates import inward
@@ -21,7 +22,6 @@ _ROUNDS = 8
 _MOST_LINES = 150
 _MOST_ORBITS = 5000  # on all lines together, beyond the plane, where there is no end of them
 _SPOTS = 24  # on each side of the square
-_EDGE = 1e-3  # at a range's very end, such as a rate of zero, a model is often degenerate
 
 Evidence = dict[int, list[tuple[Census, float, float, float]]]  # by region: census, x, y, length
 
@@ -29,11 +29,18 @@ Evidence = dict[int, list[tuple[Census, float, float, float]]]  # by region: cen
 class Plane:
     def __init__(self, builder: DiagramBuilder, cycles: bool) -> None:
         self.builder, self.space, self.cycles = builder, builder.space, cycles
-        kinds = [*LOCAL, "wall", *([*PERIODIC, *CONNECTING] if cycles else [])]
+        kinds = [
+            *LOCAL,
+            "wall",
+            *["PD", "NS"] * self.space.field.discrete,
+            *list(PERIODIC) * cycles,
+        ]
+        kinds += CONNECTING * (cycles and self.space.dynamics.has_connections)
+        self.counting = cycles  # until there are too many
         self.search = CurveSearch(builder, kinds)
         self.lines: list[tuple[Line, list[tuple[float, float, Census]]]] = []
         self.unfollowed: list[tuple[str, np.ndarray]] = []
-        self.orbits = 0
+        self.orbits = 0.0
 
     @property
     def exhausted(self) -> bool:
@@ -50,17 +57,17 @@ class Plane:
             x = branch.rows.x
             steps = np.flatnonzero(np.diff(space.unit(x[:, :2])[:, 1 - along] > at))
             known.append(x[steps][:, [along, *range(2, 2 + space.size)]])
-        line = whole_line(space, along, at, self.cycles, np.vstack(known))
+        line = whole_line(space, along, at, self.counting, np.vstack(known))
+        line.counted = self.counting == self.cycles
         self.builder.notes += line.builder.notes
         self.builder.warnings += [
             each for each in line.builder.warnings if each.code is Doubt.TOO_MANY
         ]
-        if self.cycles:
-            adopt(line, self.builder.of_kind(*PERIODIC), 1 - along, self._level(line))
+        self._adopt_curves(line)
         intervals = line.intervals()
         # Where two lines cross, each may have found what the other has missed.
         for k, (other, stretches) in enumerate(self.lines):
-            if other.along != along and _at(intervals, other.at) != _at(stretches, at):
+            if other.along != along and _differ(_at(intervals, other.at), _at(stretches, at)):
                 if adopt(line, other.builder.branches, 0, self._level(line)):
                     intervals = line.intervals()
                 if adopt(other, line.builder.branches, 0, self._level(other)):
@@ -69,21 +76,30 @@ class Plane:
         self.lines.append((line, intervals))
         self.unfollowed += self.search.from_line(line)
         self.search.explore()
-        self.orbits += sum(each.rows.tests.size for each in line.builder.of_kind("cycle"))
-        if self.cycles and self.orbits > _MOST_ORBITS and space.dynamics.has_equilibria:
-            self._give_up_cycles()
+        orbits = sum(each.rows.tests.size for each in line.builder.of_kind("cycle"))
+        self.orbits += orbits * space.dynamics.cycle_cost
+        if self.counting and self.orbits > _MOST_ORBITS and space.dynamics.has_equilibria:
+            self.counting = False
+            self.builder.say(Doubt.TOO_MANY_CYCLES())
         return True
+
+    def _adopt_curves(self, line: Line) -> bool:
+        """Follow along a line the cycles of the curves that it has not met yet."""
+        new, line.adopted = self.builder.branches[line.adopted :], len(self.builder.branches)
+        new = [each for each in new if each.curve.kind in PERIODIC and self.counting]
+        return adopt(line, new, 1 - line.along, self._level(line))
+
+    def catch_up(self) -> None:
+        """Later lines have found curves that cross the earlier ones."""
+        for k, (line, _) in enumerate(self.lines):
+            if self._adopt_curves(line):
+                self.lines[k] = line, line.intervals()
+                self.unfollowed += self.search.from_line(line)
+        self.search.explore()
 
     def _level(self, line: Line) -> float:
         """The working coordinate of the parameter that is constant along a line."""
         return self.space.free_of(line.builder.space.values)[1 - line.along]
-
-    def _give_up_cycles(self) -> None:
-        self.cycles = False
-        self.builder.say(Doubt.TOO_MANY_CYCLES())
-        for k, (line, _) in enumerate(self.lines):
-            line.builder.branches = line.builder.of_kind("equilibrium")
-            self.lines[k] = line, line.intervals()
 
     def regions(self, wanted: list[float]) -> tuple[Regions, Evidence]:
         samples = []
@@ -94,8 +110,7 @@ class Plane:
                     place[line.along] = low + share * (high - low)
                     if high - low > 4 * THIN:
                         samples.append((census, place[0], place[1], high - low))
-        borders = self.builder.branches if self.cycles else self.builder.of_kind(*LOCAL, "wall")
-        paths = [polyline(branch) for branch in borders if len(branch.rows) > 1]
+        paths = [polyline(branch) for branch in self.builder.branches if len(branch.rows) > 1]
         regions = Regions(paths, np.array([*wanted, *(each[1] for each in samples)]))
         evidence = defaultdict(list)
         for sample in samples:
@@ -109,6 +124,8 @@ class Plane:
                 y, height = regions.middle[cell], regions.height[cell]
                 if height > 6 * THIN and (there := _at(intervals, y)) is not None:
                     evidence[regions.region[cell]].append((there, line.at, y, height))
+        for own in evidence.values() if self.counting != self.cycles else ():
+            _keep_the_certain(own)
         return regions, evidence
 
     def fill(self, regions: Regions, evidence: Evidence) -> bool:
@@ -149,7 +166,7 @@ class Plane:
             here = (unit == (x, y)).all(axis=1)
             region = regions.region[regions.cell_at(x, y)]
             unstable = (stability.signs(spectra[here]) > 0).sum(axis=1)
-            seen = Counter(("equilibrium", int(k)) for k in unstable)
+            seen = Counter(("equilibrium", int(k), int(space.field.discrete)) for k in unstable)
             explained = any(seen <= Counter(dict(each[0])) for each in evidence.get(region, ()))
             if region in evidence and not (explained or region in doubted or self.exhausted):
                 doubted.add(region)
@@ -183,6 +200,25 @@ def _at(intervals: list[tuple[float, float, Census]], place: float) -> Census | 
     return next((census for low, high, census in intervals if low <= place <= high), None)
 
 
+def _without_cycles(census: Census) -> Census:
+    return frozenset([*(each for each in census if each[0][0] == "equilibrium"), UNCOUNTED])
+
+
+def _differ(one: Census | None, other: Census | None) -> bool:
+    if one is None or other is None or UNCOUNTED not in one | other:
+        return one != other
+    return _without_cycles(one) != _without_cycles(other)
+
+
+def _keep_the_certain(samples: list[tuple[Census, float, float, float]]) -> None:
+    """Curves of cycles may be missing. A region keeps its count of cycles if all lines that have
+    counted them there agree."""
+    counted = {each[0] for each in samples if UNCOUNTED not in each[0]}
+    for k, (census, *place) in enumerate(samples):
+        agreed = len(counted) == 1 and not _differ(census, *counted)
+        samples[k] = (next(iter(counted)) if agreed else _without_cycles(census), *place)  # type: ignore[assignment]
+
+
 def _conflicts(evidence: Evidence) -> list[np.ndarray]:
     """In each region with several censuses, the nearest two places at which they differ."""
     pairs = []
@@ -199,7 +235,7 @@ def survey_plane(builder: DiagramBuilder, cycles: bool, marks: Marks) -> dict[st
     """Find the curves. Returns the raster of regimes and its legend, as variables."""
     space, plane = builder.space, Plane(builder, cycles)
     inner = shares(space.options.slices)
-    for at in [*inner[np.argsort(np.abs(inner - 0.5))], _EDGE, 1 - _EDGE]:
+    for at in [*inner[np.argsort(np.abs(inner - 0.5))], EDGE, 1 - EDGE]:
         for along in (1, 0):
             plane.add_line(along, at)
     marked = [
@@ -208,6 +244,7 @@ def survey_plane(builder: DiagramBuilder, cycles: bool, marks: Marks) -> dict[st
     ]
     resolved = 0
     for turn in range(_ROUNDS + 1):
+        plane.catch_up()
         regions, evidence = plane.regions(list(marked[0]))
         if turn == _ROUNDS:
             break
@@ -218,7 +255,9 @@ def survey_plane(builder: DiagramBuilder, cycles: bool, marks: Marks) -> dict[st
         if not space.dynamics.has_equilibria or not plane.spot_check(regions, evidence):
             break
     plane.report(regions, evidence)
-    if plane.cycles and any(branch.curve.kind == "PD" for branch in builder.branches):
+    if cycles and not space.dynamics.counts_unstable_cycles:
+        builder.say(Note.CENSUS(what="unstable cycles"))
+    if cycles and builder.of_kind("PD") and not space.field.discrete:
         builder.say(Note.CENSUS(what="the cycles that a second period doubling gives"))
     builder.notes = [note for note in builder.notes if note.code is not Note.DEPTH]
-    return raster(space, regions, evidence, plane.cycles, marked)
+    return raster(builder, regions, evidence, cycles, marked)

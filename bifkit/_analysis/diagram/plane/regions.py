@@ -59,7 +59,12 @@ def _columns(paths: Sequence[np.ndarray], wanted: np.ndarray) -> np.ndarray:
         critical += [*path[[0, -1], 0], *path[1:-1, 0][slope[1:] * slope[:-1] < 0]]
     ends = np.unique(np.clip(critical, 0, 1))
     between = (ends[1:] + ends[:-1])[np.diff(ends) > 4 * THIN] / 2
-    return np.unique(np.concatenate([np.linspace(0, 1, _COLUMNS + 1), between, wanted]))
+    columns = np.concatenate([np.linspace(0, 1, _COLUMNS + 1), between])
+    # A column that a curve runs along is in neither of the regions beside it.
+    for path in paths:
+        if np.ptp(path[:, 0]) < THIN < path[0, 0] < 1 - THIN:
+            columns[np.abs(columns - path[0, 0]) < THIN] += 3 * THIN
+    return np.unique(np.append(columns, wanted))
 
 
 def _crossing(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ An attractor that lies on no stable branch becomes a seed. If it cannot be follo
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from itertools import count as counting
 
 import numpy as np
@@ -13,6 +12,7 @@ from bifkit._analysis.diagram.cycle_search import CycleSearch
 from bifkit._analysis.diagram.equilibrium_search import follow_seeds, shares
 from bifkit._analysis.diagram.runs import settling_from
 from bifkit._analysis.diagram.witness import known, starts
+from bifkit._analysis.diagram.witness.places import Place, Witnessing
 from bifkit._analysis.diagram.witness.starts import InitialState
 from bifkit._curves.orbits.cycle import Cycles
 from bifkit._curves.orbits.loops import Loop, Track, cycle_near, sampled, track_of
@@ -21,9 +21,9 @@ from bifkit._curves.steady.equilibrium import Equilibria
 from bifkit._dynamics.limits.settling import Limit, Settling
 from bifkit._dynamics.roots import find_roots
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._engine.curve import Branch
 from bifkit._engine.rows import Rows
 from bifkit._integrate.coordinates import outward
+from bifkit._model.angles import embedded, reduced
 from bifkit._results.witnesses import IRREGULAR, Attractor, Witness, turning_points
 
 # In steps of a small model: for one run, for the starts after the first at all places together,
@@ -45,24 +45,6 @@ _KICK = 5e-2  # of the way from a cycle to its mean
 _OUTSIDE = 3.0  # widths of a guessed box by which an orbit may pass it
 
 
-class BoxTooSmall(Exception):
-    """Attractors lie beyond a wall that was only guessed. `args[0]` holds their extremes."""
-
-
-@dataclass
-class Place:
-    """One value of the parameter. `found` holds what runs reached there that is on no branch."""
-
-    share: float
-    p: np.ndarray
-    followed: list[Attractor] = field(default_factory=list)
-    found: list[Attractor] = field(default_factory=list)
-    tried: list[Attractor] = field(default_factory=list)  # loops that Newton's method has had
-    repelling: list[Attractor] = field(default_factory=list)  # the unstable cycles that it found
-    witnesses: list[Witness] = field(default_factory=list)
-    sampled: bool = False  # it was added only to sample an attractor beside it
-
-
 def _track(limit: Limit, backward: bool = False) -> tuple[Track, Loop]:
     path, begin, end = limit.path, limit.begin, limit.begin + limit.period
 
@@ -74,29 +56,12 @@ def _track(limit: Limit, backward: bool = False) -> tuple[Track, Loop]:
     return Track(path.times, at), Loop(begin, end)
 
 
-class Check:
-    """`on_line` is for the lines of a plane, which take less work and are not sampled."""
-
+class Check(Witnessing):
     def __init__(self, search: CycleSearch, on_line: bool = False, may_widen: bool = False) -> None:
-        self.search, self.builder, self.space = search, search.builder, search.space
-        self.on_line, self.may_widen = on_line, may_widen
-        self.places: list[Place] = []
-        self.steps, self.neutral = 0.0, list[np.ndarray]()
+        super().__init__(search.builder, on_line, may_widen)
+        self.search, self.steps = search, 0.0
         self._cost = (1 + self.space.size / 4) / (_LINE_SHARE if on_line else 1.0)
-        self._seen: list[Branch] = []
         self._gaps = np.zeros((0, 2))
-
-    def _add_places(self, units: np.ndarray) -> list[Place]:
-        new = list(map(Place, units.tolist(), self.space.at_shares(units)))
-        self._look_up(self._seen, new)
-        self.places += new
-        return new
-
-    def _look_up(self, branches: Sequence[Branch], places: list[Place]) -> None:
-        values = np.array([self.space.free_of(place.p)[0] for place in places])
-        for branch in branches if places else ():
-            for k, attractor in known.on_branch(branch, values):
-                places[k].followed.append(attractor)
 
     def _refresh(self) -> None:
         """Take in the branches that have been followed since. They may explain earlier runs."""
@@ -253,11 +218,7 @@ class Check:
         return same if near else None
 
     def _check_box(self, place: Place, attractor: Attractor) -> None:
-        room = 0.0 if attractor.kind == "equilibrium" else _OUTSIDE
-        margins = self.space.margins(attractor.v, place.p)[:, np.tile(self.space.guessed, 2)]
-        if self.may_widen and (margins < -room - 1e-9).any():
-            states = self.space.states(attractor.v, place.p)
-            raise BoxTooSmall(np.array([states.min(axis=0), states.max(axis=0)]))
+        self.check_box(attractor.v, place.p, _OUTSIDE * (attractor.kind != "equilibrium"))
 
     def _new(
         self, place: Place, limit: Limit, run: Settling, begun: np.ndarray, seeding: bool
@@ -270,7 +231,8 @@ class Check:
         if limit.unstable or lingers:
             return None
         v = v if limit.kind in ("equilibrium", "cycle") else v[len(v) // 2 :]
-        box = np.array([v.min(axis=0), v.max(axis=0), v[-1]])
+        both = np.hstack([v, embedded(v, space.periods)]) if space.periods.any() else v
+        box = v[[*both.argmin(axis=0), *both.argmax(axis=0), -1]]
         if limit.kind == "escape" or not known.is_inside(space, v[:: 1 + len(v) // 999], place.p):
             return Attractor("escaped", box)
         new = Attractor(
@@ -288,7 +250,9 @@ class Check:
             new.sample = sample_of(space, *_track(limit), place.p)
             new.v = known.cycle_of(new.sample.curve, new.sample.rows).v
         else:
-            new.peaks = turning_points(space.states(v, place.p))
+            states, times = space.states(v, place.p), limit.path.times[-len(v) :]
+            new.peaks = reduced(turning_points(states), space.model._periods)
+            new.drift = (states[-1] - states[0]) / (times[-1] - times[0])
         place.found.append(new)
         return new
 
@@ -307,15 +271,20 @@ class Check:
 
     def _is_neutral(self, place: Place, cycle: Attractor, begun: np.ndarray) -> bool:
         """Whether a state beside a cycle lies on a cycle of its own, as in a conservative model."""
-        unit = np.ptp(cycle.v, axis=0) + 1e-300
-        if len(cycle.v) > _SPIKY or known.distance(begun[None] / unit, cycle.v / unit) > _KICK:
+        periods = self.space.periods
+        unit = np.ptp(embedded(cycle.v, periods), axis=0) + 1e-300
+
+        def distance(v: np.ndarray, loop: np.ndarray) -> float:
+            return known.distance(embedded(v[None], periods) / unit, embedded(loop, periods) / unit)
+
+        if len(cycle.v) > _SPIKY or distance(begun, cycle.v) > _KICK:
             return False  # it has drawn the run in
         kicked = cycle.v[-1] + _KICK * (cycle.v.mean(axis=0) - cycle.v[-1])
         run = settling_from(self.space, kicked, place.p)
         limit = run.verdict(_RUN_STEPS / self._cost)
         self.steps += run.steps * self._cost
         loops = cycle.v, known.states_of(self.space, limit)
-        old, new = (known.distance(kicked[None] / unit, each / unit) for each in loops)
+        old, new = (distance(kicked, each) for each in loops)
         return limit.kind == "cycle" and new < old / 3
 
 

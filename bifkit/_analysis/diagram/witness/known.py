@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bifkit._analysis.diagram.builder import DiagramBuilder
+from bifkit._curves.maps.orbits import MapOrbits
 from bifkit._curves.orbits.orbit import Orbits
 from bifkit._dynamics.limits.settling import Limit
 from bifkit._dynamics.state_space import StateSpace
@@ -13,6 +14,7 @@ from bifkit._engine.curve import Branch
 from bifkit._engine.marks import interpolated
 from bifkit._engine.rows import Rows
 from bifkit._integrate.coordinates import inward
+from bifkit._model.angles import embedded, for_embedded
 from bifkit._results.witnesses import Attractor
 
 # A run has reached a stable equilibrium within this share of the states' sizes, or within ten
@@ -23,7 +25,9 @@ _LEAST_EXTENT = 3e-2  # of a state's size: a smaller ripple does not tell cycles
 _SAMPLES = 24
 
 
-def cycle_of(curve: Orbits, rows: Rows, k: int = 0) -> Attractor:
+def cycle_of(curve: Orbits | MapOrbits, rows: Rows, k: int = 0) -> Attractor:
+    if isinstance(curve, MapOrbits):
+        return Attractor("cycle", curve.points(rows.x[[k]])[0], curve.steps)
     shape = curve.shape(rows, k)
     v = curve.to_base(shape.nodes[0]).reshape(-1, curve.space.size)
     return Attractor("cycle", v, float(np.exp(shape.scalars[0, 1])))
@@ -48,13 +52,16 @@ def on_branch(branch: Branch, values: np.ndarray) -> list[tuple[int, Attractor]]
 
 
 def stable_steps(builder: DiagramBuilder) -> list[tuple[str, np.ndarray, np.ndarray]]:
-    """For each branch: its kind, and the shares and log periods [steps, 2] of its stable steps."""
+    """For each branch: its kind, and the shares and periods [steps, 2] of its stable steps."""
     found = []
     for branch in builder.branches:
         rows, space = branch.rows, builder.space
         at = np.flatnonzero((rows.signs[1:] + rows.signs[:-1] < 0).all(axis=1) & rows.joined)
         ends = np.column_stack([at, at + 1])
-        found.append((branch.curve.kind, space.unit(rows.x[:, :1])[ends, 0], rows.x[ends, 1]))
+        kind, unit = branch.curve.kind, space.shares(rows.x)
+        found.append(
+            (kind, unit[ends], (branch.curve.period(rows) if kind == "cycle" else unit)[ends])
+        )
     return found
 
 
@@ -86,15 +93,16 @@ def miss(space: StateSpace, v: np.ndarray, period: float, known: Attractor) -> f
     """How far a run, through the states v, is from an attractor; below 1, it has reached it.
 
     With a `period`, v is one loop of the run."""
-    centre, extent = known.v.mean(axis=0), np.ptp(known.v, axis=0)
+    sizes = for_embedded(space.sizes(known.v.mean(axis=0)), space.periods)
+    v, line = embedded(v, space.periods), embedded(known.v, space.periods)
     if known.kind == "equilibrium":
-        gap = np.abs((v - centre) / space.sizes(centre)).max(axis=1) / _AT_REST
+        gap = np.abs((v - line.mean(axis=0)) / sizes).max(axis=1) / _AT_REST
         early, late = (each.max(initial=0) for each in np.array_split(gap, 2))
         if late < 0.8 * early and early < 10:
             return float(late / 10)
         return float(gap[-max(1, len(v) // 8) :].max())
-    unit = extent + _LEAST_EXTENT * space.sizes(centre)
-    boxes = [np.array([each.min(axis=0), each.max(axis=0)]) for each in (v, known.v)]
+    unit = np.ptp(line, axis=0) + _LEAST_EXTENT * sizes
+    boxes = [np.array([each.min(axis=0), each.max(axis=0)]) for each in (v, line)]
     apart = float(np.abs((boxes[0] - boxes[1]) / unit).max())
     if known.kind != "cycle":
         return apart / _SAME_BOX if np.isnan(period) else np.inf
@@ -103,7 +111,7 @@ def miss(space: StateSpace, v: np.ndarray, period: float, known: Attractor) -> f
     if not off < 10 * _ON_CYCLE:
         return np.inf
     points = v[np.linspace(0, len(v) - 1, _SAMPLES).astype(int)]
-    return max(off, distance(points / unit, known.v / unit)) / _ON_CYCLE
+    return max(off, distance(points / unit, line / unit)) / _ON_CYCLE
 
 
 def states_of(space: StateSpace, limit: Limit) -> np.ndarray:
@@ -120,7 +128,11 @@ def reached(
     return known[int(np.nanargmin(misses))] if any(each < 1 for each in misses) else None
 
 
-def is_inside(space: StateSpace, v: np.ndarray, p: np.ndarray) -> bool:
-    """Whether some of these states lie within the walls that the user gave, or that are zeros."""
+def are_inside(space: StateSpace, v: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Which of these states lie within the walls that the user gave, or that are zeros."""
     firm = np.tile(~space.guessed, 2) | (space.box.ravel() == 0)
-    return bool((space.margins(v, p)[:, firm] > -1e-9).all(axis=1).any())
+    return (space.margins(v, p)[:, firm] > -1e-9).all(axis=1)
+
+
+def is_inside(space: StateSpace, v: np.ndarray, p: np.ndarray) -> bool:
+    return bool(are_inside(space, v, p).any())

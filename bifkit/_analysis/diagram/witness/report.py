@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bifkit._analysis.diagram.witness.check import Check, Place
 from bifkit._analysis.diagram.witness.known import edges_of, stable_steps
+from bifkit._analysis.diagram.witness.places import Place, Witnessing
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._remarks import Doubt, Note, Remark
 from bifkit._results.witnesses import IRREGULAR
@@ -32,7 +32,7 @@ class Stretch(NamedTuple):
     by_turns: bool = False
 
 
-def _territories(check: Check) -> list[tuple[float, float, Place]]:
+def _territories(check: Witnessing) -> list[tuple[float, float, Place]]:
     """The stretch that each place speaks for: up to an edge, or halfway to the next place."""
     places, edges = sorted(check.places, key=lambda place: place.share), edges_of(check.builder)
     # A sample that was not finished says nothing.
@@ -52,17 +52,17 @@ def _joined(spans: list[tuple[float, float]]) -> list[tuple[float, float]]:
     return found
 
 
-def _stretches(check: Check) -> list[Stretch]:
+def _stretches(check: Witnessing) -> list[Stretch]:
     steps, territories = stable_steps(check.builder), _territories(check)
     cuts = np.union1d(edges_of(check.builder), [each[0] for each in territories])
     found: list[Stretch] = []
     for low, high in zip(cuts, cuts[1:], strict=False):
         middle, kinds, periods = (low + high) / 2, Counter[str](), []
-        for kind, unit, logs in steps:
+        for kind, unit, own in steps:
             kinds[kind] += int((np.diff(unit > middle, axis=1)).sum())
             if kind == "cycle":
-                periods += np.exp(logs[(unit >= low - 1e-9) & (unit <= high + 1e-9)]).tolist()
-                periods += np.exp(logs[np.diff(unit > middle, axis=1)[:, 0]].mean(axis=1)).tolist()
+                periods += own[(unit >= low - 1e-9) & (unit <= high + 1e-9)].tolist()
+                periods += np.sqrt(own[np.diff(unit > middle, axis=1)[:, 0]].prod(axis=1)).tolist()
         place = next(place for _, end, place in territories if middle <= end)
         # An attractor that no branch holds may be the one that a stable branch holds next door.
         beside = not (low <= place.share <= high) and sum(kinds.values()) > len(place.followed)
@@ -132,7 +132,7 @@ def _span(space: StateSpace, spans: list[tuple[float, float]]) -> str:
     return f"{space.names[0]} from {', '.join(parts[:6])}" + ", ..." * (len(parts) > 6)
 
 
-def summary(check: Check) -> Remark:
+def summary(check: Witnessing) -> Remark:
     space, stretches = check.space, _stretches(check)
     parts = [f"{_in_words(each)} up to {_value(space, each.high)}" for each in stretches[:-1]]
     parts.append(_in_words(stretches[-1]) + (" beyond" if parts else " throughout"))
@@ -145,7 +145,7 @@ def _is_blank(place: Place) -> bool:
     return not (place.followed or place.found) and kinds == {"undecided"}
 
 
-def report(check: Check) -> None:
+def report(check: Witnessing) -> None:
     """Enter the samples, and say what the branches leave out."""
     if not check.places:
         return
@@ -178,11 +178,11 @@ def report(check: Check) -> None:
     doubt([] if check.neutral else blank, Doubt.NOTHING_STABLE)
 
 
-def report_line(check: Check) -> None:
+def report_line(check: Witnessing, cut: bool) -> None:
     """Say what the census of a plane's line leaves out."""
     kinds = {each.kind for place in check.places for each in place.found}
     if not kinds.isdisjoint(IRREGULAR):
-        check.builder.say(Note.CENSUS(what="tori and chaos, which runs reach in places"))
-    if "cycle" in kinds or check.search.patience.cuts:
-        what = "cycles of many spikes or doublings, which a diagram in one parameter samples"
+        check.builder.say(Note.CENSUS(what="tori and chaos beside other attractors"))
+    if "cycle" in kinds or cut:
+        what = "cycles of many spikes, steps or doublings, which a diagram in one parameter samples"
         check.builder.say(Note.CENSUS(what=what))

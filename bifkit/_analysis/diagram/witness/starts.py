@@ -73,7 +73,7 @@ def starts(builder: DiagramBuilder, p: np.ndarray, seed: int) -> Iterator[Initia
 
     In the plane, runs backward in time then find the cycles that repel."""
     space, equilibria = builder.space, list[tuple[LocalExpansion, np.ndarray]]()
-    spread = scattered(space, 9 if space.field.forced else 5, seed)[:-1]
+    spread = space.physical(scattered(space, 9 if space.field.forced else 5, seed)[:-1], p)
     yield InitialState(nudged(space, spread[0]))
     for branch in builder.of_kind("equilibrium"):
         located = crossings(branch, 0, space.free_of(p)[0])[1]

@@ -1,0 +1,1 @@
+"""Fixed points and periodic orbits of maps, and the curves of their bifurcations."""
