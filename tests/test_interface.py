@@ -31,6 +31,7 @@ SIGNATURES = {
     "simulate": "(model, start, times, *, options=None)",
     "special_points": "(result)",
     "sweep": "(model, grid, *, cycles=False, executor=None, checkpoint=None, options=None)",
+    "table": "(result)",
     "transients": "(model, trajectory, *, options=None)",
     "Model.from_function": "(f, states, parameters=None, *, delays=None, domain=None, start=None, log=None, period=None, name=None, angles=None, discrete=False, outputs=None)",  # noqa: E501
     "Model.with_parameters": "(self, /, **values)",
