@@ -23,6 +23,7 @@ if _typing.TYPE_CHECKING:
     from bifkit._analysis.sweep.sweep import sweep  # noqa: F401
     from bifkit._analysis.transients.transients import transients  # noqa: F401
     from bifkit._errors import BifkitError, BifkitWarning  # noqa: F401
+    from bifkit._explore.explore import explore  # noqa: F401
     from bifkit._model.examples import example  # noqa: F401
     from bifkit._model.formats.files import load_model  # noqa: F401
     from bifkit._model.model import Model  # noqa: F401
@@ -43,6 +44,7 @@ _HOMES = {
     "dulac": "_analysis.dulac",
     "equilibria": "_analysis.equilibria",
     "example": "_model.examples",
+    "explore": "_explore.explore",
     "load": "_results.files",
     "load_model": "_model.formats.files",
     "plot": "_plot.plot",

@@ -22,9 +22,10 @@ SIGNATURES = {
     "dulac": "(model, h=None)",
     "equilibria": "(model, *, options=None)",
     "example": "(name)",
+    "explore": "(result, path=None)",
     "load": "(path)",
     "load_model": "(path)",
-    "plot": "(result, ax=None, *, x=None, y=None, spectrum=False, labels=True, legend=True, name=None)",  # noqa: E501
+    "plot": "(result, ax=None, *, x=None, y=None, z=None, color=None, spectrum=False, labels=True, legend=True, name=None)",  # noqa: E501
     "point": "(result, which)",
     "save": "(result, path)",
     "sensitivity": "(model, point, *, options=None)",
@@ -42,7 +43,7 @@ MODEL_ATTRIBUTES = {"definitions", "domain", "equations", "log", "metadata", "na
 MODEL_ATTRIBUTES |= {"period", "start", "states", "from_function", "with_parameters", "replace"}
 MODEL_ATTRIBUTES |= {"angles", "discrete", "outputs", "freeze"}
 LAYERS = [
-    {"_cli", "_plot"},
+    {"_cli", "_explore", "_plot"},
     {"_analysis"},
     {"_results"},
     {"_curves", "_proofs"},

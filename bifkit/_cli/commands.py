@@ -1,5 +1,6 @@
 """One function for each command: read the flags, call the library, write and print."""
 
+import os
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from bifkit._cli.outputs import Outputs
 from bifkit._errors import BifkitError, Interrupted, warn_all
 from bifkit._model.examples import example_names, example_summary
 from bifkit._model.model import Model
+from bifkit._plot.formulas import checked_quantity
 from bifkit._results.metadata import MEASURES, record, unannounced
 
 _MOST_WORKERS = 1024
@@ -26,6 +28,10 @@ _LOOPBACK = {
 }
 
 
+def _axes(arguments: Namespace) -> list[str | None]:
+    return [arguments.x, arguments.y, arguments.z, arguments.color]
+
+
 class _Run:
     """What the analyses share. Making one finds the mistakes that it can before any work."""
 
@@ -34,11 +40,12 @@ class _Run:
         self.options = values.options(arguments.option)
         known = (*self.model.states, *self.model.parameters, *self.model.outputs, *extra_axes)
         known += tuple(f"{name}_frequency" for name in self.model.angles)
-        x, y = (
-            name and self.model._find("quantity to plot", name, known)
-            for name in (arguments.x, arguments.y)
-        )
-        self.axes = (x or None, y or None)
+        self.axes = [
+            text and (self.model._match(text, known) or checked_quantity(text, known)) or None
+            for text in _axes(arguments)
+        ]
+        if arguments.command in ("sweep", "basins") and any(self.axes[2:]):
+            raise BifkitError("a grid is drawn in a plane in its own colours: no z and no color")
         self.outputs = Outputs(arguments)
 
     def finish(self, result: xr.Dataset, report: str, **figure: Any) -> None:
@@ -198,8 +205,21 @@ def plot(arguments: Namespace) -> None:
     if arguments.point is not None:
         result = _point(result, arguments.point)
     outputs = Outputs(arguments)
-    outputs.write(result, (arguments.x, arguments.y), arguments.spectrum, overlays)
+    outputs.write(result, _axes(arguments), arguments.spectrum, overlays)
     print("wrote", ", ".join(outputs.paths))
+
+
+def explore(arguments: Namespace) -> None:
+    from bifkit._explore.explore import write_page
+
+    usual = os.path.splitext(arguments.source)[0]
+    path = arguments.output or usual
+    if path.endswith(("/", os.sep)) or os.path.isdir(path) and arguments.output:
+        path = os.path.join(path, os.path.basename(usual))
+    if not path.lower().endswith((".html", ".htm")):
+        path += ".html"
+    write_page(bk.load(arguments.source), path, arguments.source)
+    print("wrote", path)
 
 
 def examples(arguments: Namespace) -> None:

@@ -49,8 +49,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "const": "",
         "help": "also write a table (NAME.csv)",
     },
-    "--x": {"metavar": "NAME", "help": "what the figure has on its x axis"},
-    "--y": {"metavar": "NAME", "help": "what the figure has on its y axis"},
+    "--x": {"metavar": "FORMULA", "help": "what the figure has on its x axis"},
+    "--y": {"metavar": "FORMULA", "help": "what the figure has on its y axis"},
+    "--z": {"metavar": "FORMULA", "help": "draw in three dimensions, with this on the z axis"},
+    "--color": {"metavar": "FORMULA", "help": "colour the lines by this"},
     "--spectrum": {"action": "store_true", "help": "draw eigenvalues, roots or multipliers"},
     "--point": {"metavar": "LABEL", "help": "draw one point, by its label or its position"},
     "--overlay": _many("RESULT", "draw another saved result on top"),
@@ -59,9 +61,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "help": "write NAME.nc and NAME.png; or end it in .pdf or .svg",
     },
 }
+_PAGE = {"metavar": "NAME.html", "help": "the page to write; by default beside the result"}
 _SHORT = {"--output": ["-o"]}
 _MODEL = "--set --named-set --domain --start --log --period --angle --freeze"
-_RESULT = f"{_MODEL} --option --output --csv --x --y"
+_AXES = "--x --y --z --color"
+_RESULT = f"{_MODEL} --option --output --csv {_AXES}"
 _BATCH = f"--scheduler --workers --checkpoint {_RESULT}"
 _COMMANDS = {
     "diagram": ("everything in one or two ranges", f"--over --mark --no-cycles {_RESULT}"),
@@ -72,7 +76,8 @@ _COMMANDS = {
     "basins": ("where each initial state of a grid ends", f"--grid {_BATCH}"),
     "simulate": ("a trajectory from the start", f"--times --transients {_RESULT}"),
     "dulac": ("a proof that a planar model has no cycle", f"--h {_MODEL}"),
-    "plot": ("draw a saved result again", "--point --spectrum --overlay --x --y --output --csv"),
+    "plot": ("draw a saved result again", f"--point --spectrum --overlay {_AXES} --output --csv"),
+    "explore": ("write a saved result as an interactive page", "--output"),
     "examples": ("list the models that ship with bifkit, or show one", ""),
 }  # fmt: skip
 
@@ -92,7 +97,7 @@ def _parser() -> _Parser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (words, flags) in _COMMANDS.items():
         command = commands.add_parser(name, help=words, description=words[0].upper() + words[1:])
-        if name == "plot":
+        if name in ("plot", "explore"):
             command.add_argument("source", metavar="RESULT", help="a .nc file")
         elif name == "examples":
             command.add_argument("source", metavar="NAME", nargs="?")
@@ -100,7 +105,8 @@ def _parser() -> _Parser:
             what = "a .toml, .ode or SBML file, a saved result, or an example's name"
             command.add_argument("source", metavar="MODEL", help=what)
         for flag in flags.split():
-            command.add_argument(*_SHORT.get(flag, []), flag, **_FLAGS[flag])
+            settings = _FLAGS[flag] | (_PAGE if name == "explore" else {})
+            command.add_argument(*_SHORT.get(flag, []), flag, **settings)
     return parser
 
 
@@ -108,9 +114,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     words = list(words) or ["--help"]
     if not words[0].startswith("-") and words[0] not in _COMMANDS:
         raise unknown_name("command", words[0], _COMMANDS)
-    # argparse would take a value such as -1:5 for a flag.
+    # argparse would take a value such as -1:5, or the formula -x, for a flag.
     for k in reversed(range(1, len(words))):
-        if re.match(r"-[\d.]", words[k]) and words[k - 1] in _FLAGS:
+        value = r"-(?!-|[oh]$)" if words[k - 1] in _AXES.split() else r"-[\d.]"
+        if re.match(value, words[k]) and words[k - 1] in _FLAGS:
             words[k - 1 : k + 1] = [f"{words[k - 1]}={words[k]}"]
     arguments, extra = _parser().parse_known_args(words)
     if extra and extra[0].startswith("-"):

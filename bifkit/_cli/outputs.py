@@ -52,7 +52,7 @@ class Outputs:
         self._importing = threading.Thread(target=_import_writers)
         self._importing.start()
 
-    def _write_figure(self, layers: Sequence[Any], asked: tuple[Any, Any], spectrum: bool) -> None:
+    def _write_figure(self, layers: Sequence[Any], asked: Sequence[Any], spectrum: bool) -> None:
         from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
 
@@ -61,7 +61,7 @@ class Outputs:
 
         figure = Figure(dpi=_DOTS_PER_INCH)
         FigureCanvasAgg(figure)
-        sheet = Sheet.filling(figure)
+        sheet = Sheet.filling(figure, solid=asked[2] is not None)
         draw(sheet, layers[0], asked, spectrum)
         for layer in layers[1:]:
             draw(sheet, layer)
@@ -73,7 +73,7 @@ class Outputs:
     def write(
         self,
         result: xr.Dataset,
-        asked: tuple[str | None, str | None],
+        asked: Sequence[str | None],
         spectrum: bool = False,
         overlays: Sequence[xr.Dataset | pd.DataFrame] = (),
     ) -> None:

@@ -4,31 +4,27 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
 from bifkit._plot import style
-from bifkit._plot.paths import distinct, runs
+from bifkit._plot.paths import runs
 from bifkit._plot.quantities import (
     Projection,
     extremes,
     frequency_names,
+    in_words,
     is_logarithmic,
     is_map,
-    moving_names,
     names_along,
 )
-from bifkit._plot.sheet import Sheet, shortened
-from bifkit._plot.texts import write_plainly
+from bifkit._plot.sheet import Sheet
 from bifkit._plot.witnesses import draw_doubts, draw_irregular, draw_samples
 from bifkit._results.metadata import record
 
-_ORBITS_PER_RUN = 6
+_ORBITS_PER_RUN = {2: 6, 3: 16}  # in the plane, and in space
 _MEMBERS_SHOWN = 12
 
 
-def _step_classes(result: xr.Dataset) -> np.ndarray:
+def branch_classes(result: xr.Dataset) -> np.ndarray:
     """The key in `style.BRANCHES` of each step from one point to the next.
 
     A special point counts no direction on the axis as unstable, so a step is unstable if either
@@ -48,19 +44,24 @@ def _orbits(view: Projection, run: slice) -> list[np.ndarray]:
     rows = rows[result["orbit_size"].values[rows] > 0]
     if rows.size == 0:
         return []
-    corners = np.column_stack([view.low[rows], view.high[rows]])
+    corners = np.nan_to_num(np.column_stack([view.low[rows], view.high[rows]]))
     change = np.abs(np.diff(corners, axis=0)) / (np.ptp(corners, axis=0) + 1e-300)
     length = np.r_[0, np.cumsum(change.sum(axis=1))]
-    chosen = rows[np.unique(np.searchsorted(length, np.linspace(0, length[-1], _ORBITS_PER_RUN)))]
-    return view.orbits(chosen)
+    places = np.linspace(0, length[-1], _ORBITS_PER_RUN[view.sheet.size])
+    return view.orbits(rows[np.unique(np.searchsorted(length, places))])
 
 
-def _strands(view: Projection, run: slice) -> list[np.ndarray]:
+def _draw_strands(view: Projection, own: Sequence[slice], name: str) -> None:
     """A line for each point of a map's orbits."""
-    return list(np.array(view.orbits(np.arange(run.start, run.stop)))[:, :-1].swapaxes(0, 1))
+    orbits = [np.array(view.orbits(np.arange(run.start, run.stop)))[:, :-1] for run in own]
+    for long in (False, True):
+        chosen = [each for each in orbits if (each.shape[1] > 2) == long]
+        strands = [strand for each in chosen for strand in each.swapaxes(0, 1)]
+        look = style.BRANCHES[name] | (style.LONG_ORBITS.get(name, {}) if long else {})
+        view.sheet.lines(strands, name, look | {"linewidth": 0.7 * look["linewidth"]})
 
 
-def _usual_height(result: xr.Dataset) -> str:
+def usual_height(result: xr.Dataset) -> str:
     """An angle that goes round fills its axis. Another state, or its frequency, shows more."""
     states, angles = names_along(result, "state"), frequency_names(result)
     if states[0] not in angles.values() or is_map(result) or not result["winding"].values.any():
@@ -69,40 +70,39 @@ def _usual_height(result: xr.Dataset) -> str:
 
 
 def _shade_envelope(view: Projection, run: slice, colour: str) -> None:
-    outline = np.r_[view.high[run], view.low[run][::-1]]
+    outline = np.r_[view.high[run], view.low[run][::-1]][:, :2]
     outline = outline[np.isfinite(outline).all(axis=1)]
     view.sheet.ax.fill(*outline.T, facecolor=colour, alpha=0.1, linewidth=0, zorder=1.5)
 
 
 def draw_branches(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> None:
     """Equilibria as lines, and cycles as the envelope of their extremes."""
-    usual = next(iter(record(result, "over"))), _usual_height(result)
+    usual = next(iter(record(result, "over"))), usual_height(result)
     view = Projection(sheet, result, asked, usual)
-    on_states = [name in moving_names(result) for name in view.names]
-    found = runs(_step_classes(result), result["branch"].values)
+    whole = sum(view.moving) > 1 and "orbit_size" in result
+    found = runs(branch_classes(result), result["branch"].values)
     for name, look in style.BRANCHES.items():
         own = found.get(name, [])
         if "cycle" in name and is_map(result):
-            strands = [each for run in own for each in _strands(view, run)]
-            sheet.lines(strands, name, look | style.MAP_CYCLES.get(name, {}))
+            _draw_strands(view, own, name)
             continue
-        if "cycle" in name and all(on_states) and "orbit_size" in result:
+        if "cycle" in name and whole:
             orbits = [orbit for run in own for orbit in _orbits(view, run)]
             sheet.lines(orbits, name, look | {"linewidth": 0.9})
             continue
         paths = [view.high[run] for run in own]
-        if "cycle" in name and any(on_states):
+        if "cycle" in name and any(view.moving):
             paths += [view.low[run] for run in own]
-            for run in own if name == "stable cycle" else ():
+            for run in own if name == "stable cycle" and len(view.columns) == 2 else ():
                 _shade_envelope(view, run, look["color"])
-        sheet.lines(distinct(paths, view.scaled), name, look)
+        sheet.lines(view.distinct(paths), in_words(result, name), look)
     draw_samples(view)
     draw_irregular(view)
     draw_doubts(view)
-    if all(on_states) and "orbit_size" in result:
+    if whole:
         cycles = np.flatnonzero((result["orbit_size"] > 0) & (result["type"] != ""))
         view.low[cycles] = view.high[cycles] = np.reshape(
-            [each[0] for each in view.orbits(cycles)], (-1, 2)
+            [each[0] for each in view.orbits(cycles)], (-1, len(view.columns))
         )
     view.special_points()
     if result.attrs["analysis"] == "diagram":
@@ -119,19 +119,17 @@ def draw_batch(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> Non
     if values.size == 0:
         return
     shown = values[np.linspace(0, len(values) - 1, min(len(values), _MEMBERS_SHOWN)).astype(int)]
-    scale = LogNorm if is_logarithmic(result, name) and values[0] > 0 else Normalize
-    shades = ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 256)))
-    colours = ScalarMappable(scale(values[0], values[-1]), shades)
-    for value, colour in zip(shown, colours.to_rgba(shown), strict=True):
+    by_member = sheet.hue is None
+    if by_member:
+        scale = sheet.colour_by(name, values, is_logarithmic(result, name))
+    for value in shown:
+        colour = scale.to_rgba(value) if by_member else style.GREY
         rows = np.flatnonzero(member == value)
         part = result[["unstable", "kind", "stability", "type", "branch"]].isel(point=rows)
-        for words, own in runs(_step_classes(part), part["branch"].values).items():
+        for words, own in runs(branch_classes(part), part["branch"].values).items():
             look = style.BRANCHES[words] | {"linewidth": 1.2}
             paths = [ends[rows[run]] for run in own for ends in (view.high, view.low)]
-            sheet.lines(distinct(paths, view.scaled), None, look | {"color": colour})
+            sheet.lines(view.distinct(paths), None, look | {"color": colour})
             if words not in sheet.entries:
-                sheet.lines([np.full((1, 2), np.nan)], words, look)
+                sheet.key(words, look)
     view.special_points(small=len(values) > 1)
-    if sheet.wants_legend and name not in view.names:
-        bar = sheet.ax.figure.colorbar(colours, ax=sheet.ax, location="top", aspect=40, pad=0.02)
-        write_plainly(bar.ax.xaxis.label, shortened(name))

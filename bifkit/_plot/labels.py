@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Annotation
+from mpl_toolkits.mplot3d.proj3d import proj_transform
 
 _CELL = 1.5  # all lengths here are in points
 _RINGS = np.array([4.5, 8.0, 13.0, 19.0, 26.0, 35.0, 46.0, 60.0])
@@ -32,6 +33,13 @@ def _along(points: np.ndarray, size: np.ndarray) -> np.ndarray:
     return first[segment] + step[segment] * (rank / counts[segment])[:, None]
 
 
+def _flattened(line: Any) -> np.ndarray:
+    """A line in space is projected only when it is drawn, which may be after the labels."""
+    if not hasattr(line, "get_data_3d"):
+        return line.get_xydata()
+    return np.column_stack(proj_transform(*line.get_data_3d(), line.axes.get_proj())[:2])
+
+
 class _Page:
     """The inside of the axes, and what has been put there."""
 
@@ -45,7 +53,7 @@ class _Page:
         self.leaders = np.empty((0, 2))
         ink = np.zeros((self.size / _CELL).astype(int) + 2)
         for line in ax.lines:
-            points = self.inside(line.get_transform().transform(line.get_xydata()))
+            points = self.inside(line.get_transform().transform(_flattened(line)))
             weight = _MARKER_INK if line.get_linestyle() == "None" else 1.0
             if weight == 1.0:
                 points = _along(points[:: len(points) // 20_000 + 1], self.size)

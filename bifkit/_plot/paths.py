@@ -9,14 +9,15 @@ _PROBES = 48
 
 def joined(paths: Sequence[np.ndarray]) -> np.ndarray:
     """One polyline, with a gap between the paths."""
-    gap = np.full((1, 2), np.nan)
+    gap = np.full((1, paths[0].shape[1]), np.nan)
     return np.concatenate([part for path in paths for part in (path, gap)][:-1])
 
 
 def at_seams(path: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """The path with a gap wherever an angle jumps from one end of its period to the other."""
     with np.errstate(invalid="ignore"):
-        jumps = ((np.abs(np.diff(path, axis=0)) > periods / 2) & (periods > 0)).any(axis=1)
+        steps = np.abs(np.diff(path[:, : len(periods)], axis=0))
+        jumps = ((steps > periods / 2) & (periods > 0)).any(axis=1)
     return np.insert(path, np.flatnonzero(jumps) + 1, np.nan, axis=0) if jumps.any() else path
 
 

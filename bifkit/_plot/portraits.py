@@ -1,6 +1,6 @@
 """Equilibria in the phase plane, and phase portraits with basins."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 
 from bifkit._model.angles import reduced
 from bifkit._plot import style
+from bifkit._plot.formulas import checked_name
 from bifkit._plot.paths import distinct, runs
 from bifkit._plot.quantities import (
     Projection,
-    checked_name,
     is_logarithmic,
     is_map,
     names_along,
@@ -24,8 +24,8 @@ from bifkit._results.metadata import record
 
 _ARROWS_PER_INCH = 3.6
 _MOST_BASINS_NAMED = 12
-_LOST = {-1: ("undecided", style.UNKNOWN_SHADE), -2: ("escapes", "white")}
-_CURVES = {
+LOST = {-1: ("undecided", style.UNKNOWN_SHADE), -2: ("escapes", "white")}
+PORTRAIT_CURVES = {
     "stable manifold": ("separatrix (stable manifold)", style.line(style.INK, "-", 1.0, 3)),
     "unstable manifold": ("unstable manifold", style.line(style.GREY, "-", 0.7, 2.8)),
     "stable cycle": ("stable cycle", style.line(style.BLUE, "-", 1.8, 3.5)),
@@ -44,7 +44,7 @@ def _mark_equilibria(sheet: Sheet, points: np.ndarray, stability: np.ndarray) ->
 def draw_equilibria(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> None:
     """Markers by type. A single state is drawn against the growth rate of disturbances."""
     states = names_along(result, "state")
-    if len(states) > 1 or asked[1] is not None:
+    if len(states) > 1 or asked[1] is not None or sheet.size == 3 or sheet.hue is not None:
         points = Projection(sheet, result, asked, (states * 2)[:2]).high
     else:
         name = checked_name(asked[0] or states[0], states)
@@ -64,7 +64,7 @@ def draw_equilibria(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -
         sheet.title("no equilibria in the domain")
 
 
-def _attractor_names(result: xr.Dataset) -> list[str]:
+def attractor_names(result: xr.Dataset) -> list[str]:
     """Each attractor's type and place, and its extent if another has the same of both."""
     low, high = result["states_min"].values, result["states_max"].values
     middles = np.where(np.abs(low + high) < 1e-3 * (high - low), 0.0, (low + high) / 2)
@@ -90,26 +90,24 @@ def _attractor_names(result: xr.Dataset) -> list[str]:
     ]
 
 
-def _basin_colours(sheet: Sheet, result: xr.Dataset, basin: np.ndarray) -> dict[int, Any]:
-    """Enter each basin in the legend, under a description of its attractor.
-
-    The hue tells the attractor's type, so that the panels of a figure can be compared.
-    """
+def basin_colours(result: xr.Dataset, basin: np.ndarray, known: dict[str, Any]) -> dict[int, Any]:
+    """The hue tells the attractor's type, so that the panels of a figure can be compared."""
     colours: dict[int, Any] = {}
-    names, known = _attractor_names(result), sheet.shared("basins")
+    names = attractor_names(result)
     size = np.abs([result["states_min"].values, result["states_max"].values]).max(axis=0)
     for k in sorted(np.unique(basin[basin >= 0]).tolist(), key=lambda k: -size[k, 0]):
         family = str(result["stability"].values[k]) if size[k].any() else "origin"
         choices = [known[names[k]]] if names[k] in known else []
         choices += [*style.BASINS.get(family, style.BASINS["other"]), *style.SHADES[::-1]]
         colours[k] = known[names[k]] = min(choices, key=list(colours.values()).count)
-        if len(colours) <= _MOST_BASINS_NAMED:
-            sheet.swatch(f"basin of the {names[k]}", colours[k])
-    for k, (words, colour) in _LOST.items():
-        if np.any(basin == k):
-            colours[k] = colour
-            sheet.swatch(words, colour)
-    return colours
+    return colours | {k: colour for k, (_, colour) in LOST.items() if np.any(basin == k)}
+
+
+def _name_basins(sheet: Sheet, result: xr.Dataset, colours: dict[int, Any]) -> None:
+    names = attractor_names(result)
+    for rank, (k, colour) in enumerate(colours.items()):
+        if k < 0 or rank < _MOST_BASINS_NAMED:
+            sheet.swatch(LOST[k][0] if k < 0 else f"basin of the {names[k]}", colour)
 
 
 def _draw_arrows(ax: Axes, mesh: list[np.ndarray], flow: np.ndarray) -> None:
@@ -133,23 +131,33 @@ def _draw_arrows(ax: Axes, mesh: list[np.ndarray], flow: np.ndarray) -> None:
     )  # fmt: skip
 
 
-def _draw_flow(sheet: Sheet, result: xr.Dataset, names: Sequence[str], swapped: bool) -> None:
+def nullclines(result: xr.Dataset, names: Sequence[str]) -> Iterator[tuple[str, Any, style.Style]]:
+    """The words, paths and look of each. `names` are the grid's two states, in its order."""
     from contourpy import contour_generator
 
-    dimensions = ("flow_y", "flow_x") if swapped else ("flow_x", "flow_y")
-    flow = result["flow"].sel(state=list(names)).transpose(*dimensions, "state").values
-    mesh = [result[each].values for each in dimensions]
+    flow = result["flow"].sel(state=list(names)).transpose("state", "flow_y", "flow_x").values
+    mesh = result["flow_x"].values, result["flow_y"].values
     if min(np.unique(axis).size for axis in mesh) < 2:
         return
-    _draw_arrows(sheet.ax, mesh, flow)
-    for k, (name, (colour, dashes)) in enumerate(zip(names, _NULLCLINES, strict=True)):
+    for name, values, (colour, dashes) in zip(names, flow, _NULLCLINES, strict=True):
         # On an invariant axis at the edge, the rate is zero and the contour would run into it.
-        rate = np.ma.masked_invalid(flow[..., k].T)
+        rate = np.ma.masked_invalid(values)
         for edge in (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1]):
-            if not flow[..., k].T[edge].any():
+            if not values[edge].any():
                 rate[edge] = np.ma.masked
-        paths: Any = contour_generator(mesh[0], mesh[1], rate, line_type="Separate").lines(0.0)
-        sheet.lines(paths, f"nullcline of {name}", style.line(colour, dashes, 1.1, 2))
+        paths = contour_generator(*mesh, rate, line_type="Separate").lines(0.0)
+        yield f"nullcline of {name}", paths, style.line(colour, dashes, 1.1, 2)
+
+
+def _draw_flow(sheet: Sheet, result: xr.Dataset, names: Sequence[str], swapped: bool) -> None:
+    order = slice(None, None, -1 if swapped else 1)
+    dimensions = ("flow_x", "flow_y")[order]
+    flow = result["flow"].sel(state=list(names)).transpose(*dimensions, "state").values
+    mesh = [result[each].values for each in dimensions]
+    if min(np.unique(axis).size for axis in mesh) > 1:
+        _draw_arrows(sheet.ax, mesh, flow)
+    for words, paths, look in nullclines(result, names[order]):
+        sheet.lines([path[:, order] for path in paths], words, look)
 
 
 def _lighten(ax: Axes, first: int) -> None:
@@ -167,7 +175,9 @@ def draw_basins(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> No
     first = len(sheet.ax.lines)
     basin, names = grid_plane(sheet, result, result["basin"], states, asked)
     centres = [basin[each].values for each in basin.dims]
-    colours, periods = _basin_colours(sheet, result, basin.values), periods_of(result, names)
+    colours = basin_colours(result, basin.values, sheet.shared("basins"))
+    _name_basins(sheet, result, colours)
+    periods = periods_of(result, names)
     sheet.periods, corner = (
         np.resize(periods, 2) * (len(names) > 1),
         [each.min() for each in centres],
@@ -190,7 +200,7 @@ def draw_basins(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> No
     if len(names) == 2 and "curve_states" in result.data_vars and result.sizes["curve_point"]:
         points = in_view(result["curve_states"])
         found = runs(result["curve_kind"].values[:-1], result["curve"].values)
-        for kind, (words, look) in _CURVES.items():
+        for kind, (words, look) in PORTRAIT_CURVES.items():
             paths = [points[run] for run in found.get(kind, [])]
             if kind == "unstable cycle":
                 paths = distinct(paths, sheet.ax.transScale.transform)

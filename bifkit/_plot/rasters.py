@@ -12,7 +12,8 @@ from matplotlib.text import Annotation
 
 from bifkit._errors import BifkitError
 from bifkit._plot import style
-from bifkit._plot.quantities import checked_name, is_logarithmic
+from bifkit._plot.formulas import checked_name, is_formula
+from bifkit._plot.quantities import is_logarithmic
 from bifkit._plot.sheet import Sheet
 from bifkit._results.metadata import plain_name
 
@@ -41,6 +42,9 @@ def grid_plane(
     # An axis may be asked for by the name of its dimension, too.
     own, spelt = list(dimensions), {each: name for name, each in dimensions.items()}
     asked = [spelt.get(name, name) if isinstance(name, str) else name for name in asked]
+    sheet.keep_flat("a grid")
+    if any(is_formula(name, own) for name in asked):
+        raise BifkitError(f"the axes of a grid take no formula, only {' or '.join(own[:8])}")
     if not own:
         raise BifkitError("this is a single cell; keep at least one dimension of the grid to plot")
     if len(own) > 1 and len(asked) > 1:

@@ -35,13 +35,12 @@ def _letters() -> Iterator[str]:
     return (string.ascii_uppercase[k % 26] + str(k // 26 or "") for k in itertools.count())
 
 
-def regimes_of(sheet: Sheet, result: xr.Dataset) -> dict[int, Regime]:
-    """How each regime is shown. One that another panel of the figure has looks the same here.
+def regimes_of(result: xr.Dataset, known: dict[str, Regime]) -> dict[int, Regime]:
+    """How each regime is shown. One that is `known` from another panel looks the same here.
 
     With delays only the regimes with a stable equilibrium have a colour. The others are greys
     that darken with the number of unstable roots, and that number is the tag if it can be.
     """
-    known: dict[str, Regime] = sheet.shared("regimes")
     numbers, words = result["regime_id"].values.tolist(), result["description"].values.tolist()
     order, tags = np.arange(len(numbers)), [""] * len(numbers)
     roots, stable = _count(result, "unstable_roots"), _count(result, "stable")
@@ -98,4 +97,4 @@ def shade_regimes(sheet: Sheet, result: xr.Dataset, names: Sequence[str]) -> Non
     dimensions = [own[name] for name in names]
     classes = trusted_regimes(result).transpose(*dimensions).values
     raster = Raster.on(sheet.ax, [result[each].values for each in dimensions], classes)
-    name_regimes(sheet, regimes_of(sheet, result), raster)
+    name_regimes(sheet, regimes_of(result, sheet.shared("regimes")), raster)

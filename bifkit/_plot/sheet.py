@@ -2,24 +2,30 @@
 
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Annotation
 from matplotlib.ticker import LogFormatterSciNotation
 from matplotlib.transforms import Bbox, TransformedBbox
+from mpl_toolkits.mplot3d.proj3d import proj_transform
 
+from bifkit._errors import BifkitError
 from bifkit._plot import style
+from bifkit._plot.formulas import can_plot, checked_quantity
+from bifkit._plot.hues import colour_scale, coloured_dots, coloured_line
 from bifkit._plot.labels import arrange
 from bifkit._plot.paths import at_seams, joined
 from bifkit._plot.texts import AS_TEXT, escaped, is_mathematics, is_ours, write_plainly
 
 FIGURE_SIZE = (5.6, 4.2)
+_SOLID_SIZE = (5.8, 5.0)
 _LONGEST_NAME = 60
 LEGEND_PLACES: dict[str, dict[str, Any]] = {
     "right": {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0},
@@ -60,12 +66,17 @@ class Sheet(Artist):
     def __init__(self, ax: Axes) -> None:
         super().__init__()
         self.ax = ax
-        self.names: tuple[str, str] | None = None
-        self.periods = np.zeros(2)  # of the angles on the axes
+        self.size = 3 if ax.name == "3d" else 2  # the number of axes
+        self.names: tuple[str, ...] | None = None
+        self.periods = np.zeros(self.size)  # of the angles on the axes
         self.shaded = False  # a raster fills the axes and has set their limits
         self.owns_figure = False
         self.wants_labels = self.wants_legend = True
         self.caption: str | None = None  # of the layer being drawn
+        self.depth: Any = None  # what that layer is asked to have on z
+        self.hue: Any = None  # and what it is coloured by
+        self._scales: dict[str, ScalarMappable] = {}
+        self._anchors: list[tuple[Annotation, np.ndarray]] = []  # of the labels in space
         self.entries: dict[str, Artist] = {}
         self.labels: list[tuple[Annotation, bool]] = []
         self.before_arranging: list[Callable[[Axes], None]] = []
@@ -81,11 +92,17 @@ class Sheet(Artist):
         return next((each for each in ax.artists if isinstance(each, cls)), None) or cls(ax)
 
     @classmethod
-    def filling(cls, figure: Figure) -> "Sheet":
+    def filling(cls, figure: Figure, solid: bool = False) -> "Sheet":
         """A sheet on an empty figure, which may grow to hold the legend."""
-        figure.set_size_inches(FIGURE_SIZE)
+        figure.set_size_inches(_SOLID_SIZE if solid else FIGURE_SIZE)
         figure.set_layout_engine("constrained")
-        sheet = cls(figure.add_subplot())
+        ax: Any = figure.add_subplot(projection="3d" if solid else None)
+        if solid:
+            ax.set_box_aspect(None, zoom=0.88)  # leaves room for the names of the axes
+            ax.locator_params(nbins=5)
+            for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
+                axis.set_pane_color("white")
+        sheet = cls(ax)
         sheet.owns_figure = True
         return sheet
 
@@ -96,23 +113,50 @@ class Sheet(Artist):
         return self._shared.setdefault(topic, next(found, {}))
 
     def choose(
-        self, asked: Sequence[Any], usual: Sequence[str], possible: Iterable[str]
-    ) -> tuple[str, str]:
-        """The names for x and y: those asked for, else those already there, else the usual."""
-        if self.names and set(self.names) <= set(possible):
+        self, asked: Sequence[Any], usual: Sequence[str], possible: Sequence[str]
+    ) -> list[str]:
+        """The names for the axes: those asked for, else those already there, else the usual."""
+        if self.names and all(can_plot(name, possible) for name in self.names):
             usual = self.names
-        x, y = asked
-        if x is None:
-            x = usual[0] if y != usual[0] else usual[1]
-        if y is None:
-            y = usual[1] if x != usual[1] else usual[0]
-        return x, y
+        names = [*asked, self.depth][: self.size]
+        for k in range(self.size):
+            if names[k] is None:
+                unused = (each for each in (usual[k % len(usual)], *usual) if each not in names)
+                names[k] = next(unused, usual[k % len(usual)])
+        return names
 
-    def name_axes(self, x: str, y: str) -> None:
-        self.names = (x, y)
-        for axis, name in ((self.ax.xaxis, x), (self.ax.yaxis, y)):
-            if is_ours(axis.label):
-                write_plainly(axis.label, shortened(name))
+    def columns(
+        self, asked: Sequence[Any], usual: Sequence[str], known: Sequence[str]
+    ) -> list[str]:
+        """The quantity on each axis, and then that of the colour, if there is one."""
+        names = self.choose(asked, usual, known) + [self.hue] * (self.hue is not None)
+        return [checked_quantity(name, known) for name in names]
+
+    def keep_flat(self, what: str) -> None:
+        if self.size == 3 or self.hue is not None:
+            raise BifkitError(f"{what} is drawn in a plane in its own colours: no z and no color")
+
+    def colour_by(self, name: str, values: np.ndarray, logarithmic: bool) -> ScalarMappable:
+        """Layers that are coloured by one quantity share its scale and its bar."""
+        if not np.isfinite(values).any():
+            raise BifkitError(f"no point of this result has a {name}")
+        own = colour_scale(values, logarithmic)
+        scale, self.hue = self._scales.setdefault(name, own), name
+        if scale is not own:
+            ends = [*scale.get_clim(), *own.get_clim()]
+            scale.set_clim(min(ends), max(ends))
+        elif self.wants_legend and (self.size == 3 or name not in (self.names or ())):
+            look = {"location": "top", "aspect": 40, "pad": 0.02, "shrink": 2 / self.size}
+            bar = self.ax.figure.colorbar(scale, ax=self.ax, **look)  # type: ignore[arg-type]
+            write_plainly(bar.ax.xaxis.label, shortened(name))
+        return scale
+
+    def name_axes(self, *names: str) -> None:
+        self.names = names
+        for letter, name in zip("xyz", names, strict=False):
+            label = getattr(self.ax, f"{letter}axis").label
+            if is_ours(label):
+                write_plainly(label, shortened(name))
 
     def title(self, text: str) -> None:
         if is_ours(self.ax.title):
@@ -146,14 +190,32 @@ class Sheet(Artist):
             # Matplotlib leaves out of a legend what begins with an underscore.
             artist.set_label(" " + name if name.startswith("_") else name)
 
+    def _is_coloured(self, points: np.ndarray) -> bool:
+        """A column beyond those of the axes holds the colour's quantity."""
+        return bool(np.isfinite(points[:, self.size :]).any())
+
+    def key(self, name: str | None, look: style.Style) -> None:
+        """A legend entry alone, in grey."""
+        look = look | {"color": style.GREY, "markerfacecolor": style.GREY}
+        self.enter(name, self.ax.add_line(Line2D([], [], **look)))
+
     def lines(self, paths: Sequence[np.ndarray], name: str | None, look: style.Style) -> None:
-        if len(paths):
-            self.enter(name, self.ax.plot(*at_seams(joined(paths), self.periods).T, **look)[0])
+        if not len(paths):
+            return
+        path = at_seams(joined(paths), self.periods)
+        if self._is_coloured(path):
+            coloured_line(self.ax, path, self._scales[self.hue], look)
+            self.key(name, look)
+        else:
+            self.enter(name, self.ax.plot(*path[:, : self.size].T, **look)[0])
 
     def markers(self, points: np.ndarray, name: str | None, look: style.Style) -> None:
-        points = points[np.isfinite(points).all(axis=1)]
-        if len(points):
-            (line,) = self.ax.plot(*points.T, **look)
+        points = points[np.isfinite(points[:, : self.size]).all(axis=1)]
+        if self._is_coloured(points):
+            coloured_dots(self.ax, points, self._scales[self.hue], look)
+            self.key(name, look)
+        elif len(points):
+            (line,) = self.ax.plot(*points[:, : self.size].T, **look)
             # A point on the edge of the range shows whole.
             line.set_clip_box(TransformedBbox(Bbox.unit().padded(0.015), self.ax.transAxes))
             self.enter(name, line)
@@ -166,10 +228,12 @@ class Sheet(Artist):
     def label(self, text: str, at: Any, centred: bool = False, **look: Any) -> Annotation:
         look = {"fontsize": style.SMALL_TEXT, "color": style.INK, "zorder": 7, **AS_TEXT, **look}
         label = self.ax.annotate(
-            shortened(text), tuple(at), (0, 0), textcoords="offset points", ha="center",
+            shortened(text), tuple(at[:2]), (0, 0), textcoords="offset points", ha="center",
             va="center", annotation_clip=False, in_layout=False, **look,
         )  # fmt: skip
         self.labels.append((label, centred))
+        if self.size == 3:
+            self._anchors.append((label, at[:3]))
         return label
 
     def legend(self, place: bool | str) -> None:
@@ -193,14 +257,18 @@ class Sheet(Artist):
                 write_plainly(text, text.get_text())
         if self.owns_figure and isinstance(figure, Figure) and place != "inside":
             width, height = np.array(legend.get_window_extent().size) / figure.dpi
+            wide, tall = FIGURE_SIZE if self.size == 2 else _SOLID_SIZE
             if place == "right":
-                figure.set_size_inches(FIGURE_SIZE[0] + width, max(FIGURE_SIZE[1], height + 0.7))
+                figure.set_size_inches(wide + width, max(tall, height + 0.7))
             else:
-                figure.set_size_inches(max(FIGURE_SIZE[0], width + 0.9), FIGURE_SIZE[1] + height)
+                figure.set_size_inches(max(wide, width + 0.9), tall + height)
 
     def arrange(self, renderer: Any = None) -> None:
-        ax = self.ax
-        view = (ax.viewLim.bounds, ax.bbox.bounds, ax.get_xscale(), ax.get_yscale())
+        ax: Any = self.ax
+        for label, at in self._anchors:
+            label.xy = tuple(map(float, proj_transform(*at, ax.get_proj())[:2]))
+        places = [label.xy for label, _ in self._anchors]
+        view = (ax.viewLim.bounds, ax.bbox.bounds, ax.get_xscale(), ax.get_yscale(), places)
         state = (view, len(ax.lines), len(ax.texts), ax.get_legend() is None)
         if self.labels and state != self._arranged_for:
             self._arranged_for = state

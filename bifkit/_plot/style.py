@@ -61,12 +61,9 @@ BRANCHES = {
 SAMPLES = marker("o", BLUE, 2.6, "none") | {"zorder": 3.2}
 SAMPLE_SPANS: dict[str, Any] = line(BLUE, "-", 1.6, 1.5) | {"alpha": 0.13}
 IRREGULAR = marker("o", GREEN, 1.3, "none") | {"zorder": 2.5, "rasterized": True}
-ITERATES = marker("o", GREY, 0.55, "none") | {"zorder": 2.5, "rasterized": True, "alpha": 0.8}
+ITERATES = marker("o", INK, 0.5, "none") | {"zorder": 2.5, "rasterized": True, "alpha": 0.7}
 # A map has many lines for each branch, and its unstable ones run through all the chaos.
-MAP_CYCLES = {
-    "stable cycle": {"linewidth": 1.2},
-    "unstable cycle": {"linewidth": 0.5, "alpha": 0.6},
-}
+LONG_ORBITS = {"unstable cycle": {"linewidth": 0.6, "alpha": 0.5}}
 DOUBT = {"facecolor": ORANGE, "edgecolor": ORANGE, "alpha": 0.22, "linewidth": 3, "zorder": 1}
 
 CURVES = {

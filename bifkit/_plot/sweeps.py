@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from bifkit._plot import style
-from bifkit._plot.quantities import checked_name, is_logarithmic, names_along
+from bifkit._plot.formulas import checked_name
+from bifkit._plot.quantities import is_logarithmic, names_along
 from bifkit._plot.rasters import Raster, grid_plane
 from bifkit._plot.regimes import name_regimes, regimes_of, trusted_regimes
 from bifkit._plot.sheet import Sheet
@@ -45,4 +46,4 @@ def draw_sweep(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> Non
         regime, names = grid_plane(sheet, result, regime, parameters, asked)
         raster = Raster.on(sheet.ax, [regime[each].values for each in regime.dims], regime.values)
         sheet.name_axes(*names)
-    name_regimes(sheet, regimes_of(sheet, result), raster)
+    name_regimes(sheet, regimes_of(result, sheet.shared("regimes")), raster)

@@ -1,6 +1,7 @@
 """Time series and phase plots of trajectories, attractors and single orbits, and transients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,13 @@ import xarray as xr
 
 from bifkit._errors import BifkitError
 from bifkit._plot import style
-from bifkit._plot.quantities import (
-    checked_name,
-    is_logarithmic,
-    is_map,
-    moving_names,
-    names_along,
-    on_circle,
-    periods_of,
-)
+from bifkit._plot.formulas import can_plot, checked_quantity, evaluated
+from bifkit._plot.quantities import frame, is_logarithmic, is_map, names_along, on_circle
 from bifkit._plot.sheet import Sheet
+from bifkit._results.metadata import record
 
 TIME = "time"
+Values = Callable[[str], np.ndarray]
 _DASHES = ("-", "-", (0, (5, 1.3)), style.DASH_DOT, style.DOTTED)
 _MANY_TURNS = 25
 _EPISODES = {
@@ -41,14 +37,37 @@ def _width(values: np.ndarray) -> float:
     return 1.4 if turns < _MANY_TURNS else 0.9 if turns < 8 * _MANY_TURNS else 0.45
 
 
-def _on_log_axis(result: xr.Dataset, names: Sequence[str]) -> bool:
-    return all(is_logarithmic(result, name) for name in names)
+def path_columns(result: xr.Dataset) -> dict[str, np.ndarray]:
+    """The states and the outputs along a trajectory, an attractor or one orbit."""
+    path = result["orbit" if "orbit" in result else "states"]
+    if TIME not in path.dims:
+        raise BifkitError("this is one moment of a trajectory; select a range of times to plot")
+    columns: dict[str, np.ndarray] = {}
+    outputs = result.get("orbit_outputs", result.get("outputs"))
+    for kind, array in (("state", path), ("output", outputs)):
+        if array is not None and TIME in array.dims:
+            rows = np.atleast_2d(array.transpose(..., TIME).values)
+            columns |= zip(names_along(result, kind), rows, strict=True)
+    return columns
 
 
-def _draw_series(sheet: Sheet, result: xr.Dataset, path: xr.DataArray, names: list[str]) -> None:
-    times, values = path[TIME].values, path.sel(state=names).transpose("state", TIME).values
-    if _on_log_axis(result, names):
+def _constants(result: xr.Dataset) -> dict[str, np.ndarray]:
+    """The parameters, with which a path can lie over a diagram."""
+    values = record(result, "model", {}).get("parameters", {})
+    if "parameters" in result:
+        values = dict(
+            zip(names_along(result, "parameter"), result["parameters"].values.flat, strict=True)
+        )
+    return {name: np.full(result.sizes[TIME], value) for name, value in values.items()}
+
+
+def _draw_series(sheet: Sheet, result: xr.Dataset, of: Values, names: list[str]) -> None:
+    times, values = result[TIME].values, np.array([of(name) for name in names])
+    if all(is_logarithmic(result, name) for name in names):
         sheet.logarithmic("y", values)
+    hues = [] if sheet.hue is None else [of(sheet.hue)]
+    if hues:
+        sheet.colour_by(sheet.hue, hues[0], is_logarithmic(result, sheet.hue))
     width = min(map(_width, values))
     for name, series in zip(names, values, strict=True):
         # Dashes break up spikes. The first line is bold instead, and so shows under the second.
@@ -59,26 +78,25 @@ def _draw_series(sheet: Sheet, result: xr.Dataset, path: xr.DataArray, names: li
             look |= {"marker": "o", "markersize": 2.5 if len(times) < 300 else 0.8}
             look |= {"linewidth": 0.5 * (len(times) < 300)}
         named = len(names) > 1 and k < 2 * len(style.SERIES)
-        sheet.lines([np.column_stack([times, series])], name if named else None, look)
+        sheet.lines([np.column_stack([times, series, *hues])], name if named else None, look)
     sheet.ax.margins(x=0)
     sheet.name_axes(TIME, ", ".join(names) if len(names) <= 4 else "states")
 
 
-def _draw_phase(sheet: Sheet, result: xr.Dataset, path: xr.DataArray, names: list[str]) -> None:
-    points = on_circle(result, names, path.sel(state=names).transpose(TIME, "state").values)
-    sheet.periods = periods_of(result, names)
-    for axis, name, values in zip("xy", names, points.T, strict=True):
-        if _on_log_axis(result, [name]):
-            sheet.logarithmic(axis, values)
+def _draw_phase(sheet: Sheet, result: xr.Dataset, of: Values, names: list[str]) -> None:
+    over_branches = not sheet.shaded and any("equilibrium" in name for name in sheet.entries)
+    names = frame(sheet, result, names, of)
+    points = on_circle(result, names, np.column_stack([of(name) for name in names]))
     words = next((str(result[each].item()) for each in ("stability", "kind") if each in result), "")
     width = _width(points[:, 0])
     if is_map(result) and len(points) > 1:
         look = style.marker("o", style.BLUE, 5 if len(points) < 100 else 1, "none")
         sheet.markers(points, words or "iterates", look)
     elif result.attrs["analysis"] == "simulate":
-        colour = style.WINE if sheet.shaded else style.BLUE
-        sheet.lines([points], "trajectory", style.line(colour, "-", 0.7 * width, 4))
-        sheet.markers(points[:1], "start", style.marker("s", colour, 5, "white"))
+        colour = style.WINE if sheet.shaded else style.GREEN if over_branches else style.BLUE
+        look = style.line(colour, "-", 0.7 * width, 2.8 if over_branches else 4)
+        sheet.lines([points], "trajectory", look)
+        sheet.markers(points[:1, : sheet.size], "start", style.marker("s", colour, 5, "white"))
     elif len(points) == 1:
         sheet.markers(points, words, style.EQUILIBRIA["stable node"])
     else:
@@ -86,11 +104,12 @@ def _draw_phase(sheet: Sheet, result: xr.Dataset, path: xr.DataArray, names: lis
             words = str(result["label"].item())
         elif "type" in result and result["kind"].item() != "cycle":
             words = str(result["kind"].item())
-        sheet.lines([points], words, style.BRANCHES.get(words, style.line(style.BLUE, "-", width)))
-    if "saddle_states" in result:
+        colour = style.GREEN if over_branches else style.BLUE
+        sheet.lines([points], words, style.BRANCHES.get(words, style.line(colour, "-", width)))
+    names = names[: sheet.size]
+    if "saddle_states" in result and set(names) <= set(names_along(result, "state")):
         saddles = result["saddle_states"].sel(state=names).values
         sheet.markers(saddles, "equilibrium that it joins", style.EQUILIBRIA["saddle"])
-    sheet.name_axes(*names)
 
 
 def draw_path(sheet: Sheet, result: xr.Dataset, asked: Sequence[Any]) -> None:
@@ -98,19 +117,12 @@ def draw_path(sheet: Sheet, result: xr.Dataset, asked: Sequence[Any]) -> None:
 
     Asking for a state on x gives the phase plane, and asking for `time` the series.
     """
-    path = result["orbit" if "orbit" in result else "states"]
-    states, (x, y) = names_along(result, "state"), asked
-    if TIME not in path.dims:
-        raise BifkitError("this is one moment of a trajectory; select a range of times to plot")
-    if "state" not in path.dims:
-        path = path.expand_dims("state")
-    known, outputs = states, result.get("orbit_outputs", result.get("outputs"))
-    if outputs is not None and {TIME, "output"} <= set(outputs.dims):
-        known, path = (
-            moving_names(result),
-            xr.concat([path, outputs.rename(output="state")], "state"),
-        )
-    in_plane = sheet.names is not None and set(sheet.names) <= set(known)
+    columns, states, (x, y) = path_columns(result), names_along(result, "state"), asked
+    columns = dict.fromkeys((TIME, "t"), result[TIME].values) | _constants(result) | columns
+    known = list(columns)
+    of = partial(evaluated, known=known, lookup=columns.__getitem__)
+    there = sheet.names or (TIME,)
+    in_plane = there[0] != TIME and all(can_plot(name, known) for name in there)
     in_time = (
         result.attrs["analysis"] == "simulate"
         or "pullback" in result.dims
@@ -118,18 +130,20 @@ def draw_path(sheet: Sheet, result: xr.Dataset, asked: Sequence[Any]) -> None:
         or isinstance(y, (list, tuple))
         or (sheet.names is not None and sheet.names[0] == TIME)
     )
-    if x in (TIME, "t") if x is not None else in_time and not in_plane:
+    if sheet.size == 2 and (x in (TIME, "t") if x is not None else in_time and not in_plane):
         wanted = states if y is None else y if isinstance(y, (list, tuple)) and y else [y]
-        _draw_series(sheet, result, path, [checked_name(name, known) for name in wanted])
+        sheet.hue = None if sheet.hue is None else checked_quantity(sheet.hue, known)
+        _draw_series(sheet, result, of, [checked_quantity(name, known) for name in wanted])
     else:
-        names = sheet.choose(asked, (states[0], states[min(1, len(states) - 1)]), known)
-        _draw_phase(sheet, result, path, [checked_name(name, known) for name in names])
+        usual = [*states, TIME] if sheet.size == 3 else states
+        _draw_phase(sheet, result, of, sheet.columns(asked, usual, known))
 
 
 def draw_transients(sheet: Sheet, episodes: pd.DataFrame) -> None:
     """Shade the episodes of a time series, or mark their places in a phase plot."""
     if not {"kind", "start", "end"} <= set(episodes.columns):
         raise BifkitError("the only table that can be plotted is that of transients")
+    sheet.keep_flat("a table of transients")
     names = sheet.names or (TIME, "")
     columns = [name + "_" if name + "_" in episodes else name for name in names]
     if names[0] != TIME and not set(columns) <= set(episodes.columns):

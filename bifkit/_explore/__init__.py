@@ -1,0 +1,1 @@
+"""A result as one interactive page. Python chooses what to show, and `page/` shows it."""
