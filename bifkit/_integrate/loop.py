@@ -58,8 +58,8 @@ def between(time: Array, low: Array, high: Array, reach: Array | float = 0.0) ->
 
 
 def overturning(change: Array, turn: Array) -> Array:
-    """An error that keeps a step within a quarter turn, so that turns can be counted."""
-    return jnp.max(4 * jnp.abs(change) / turn, axis=0) ** 5
+    """An error that keeps a step within 1/24 turn, so that its points trace a uniform rotation."""
+    return jnp.max(24 * jnp.abs(change) / turn, axis=0) ** 5
 
 
 def _past(problem: InitialValues, carry: _Carry, h: Array, when: Array) -> Array:

@@ -119,7 +119,7 @@ def _special_points(
     labels = []
     for special in specials:
         numbers[special.type] += 1
-        labels.append(f"{special.type}{numbers[special.type]}")
+        labels.append(f"{special.type}{'_' * special.type[-1].isdigit()}{numbers[special.type]}")
     types, details = [each.type for each in specials], [each.detail for each in specials]
     for name, texts in (("type", types), ("label", labels), ("detail", details)):
         variables[name] = ("point", _texts(count))

@@ -12,6 +12,8 @@ from bifkit._engine.rows import Rows
 from bifkit._model.maps import LONGEST_PERIOD
 from bifkit._remarks import Doubt, End, Note
 
+_CASCADE = 0.02  # of the range: how far the rest of a cascade reaches beyond its third doubling
+
 
 class OrbitSearch:
     """Follows each branch once, up to the period `longest`. See `CycleSearch` for its depth."""
@@ -21,11 +23,17 @@ class OrbitSearch:
     ) -> None:
         self.builder, self.space = builder, builder.space
         self.doublings, self.longest = doublings, longest
+        self.deepest: list[tuple[int, float]] = []  # the periods and places of unfollowed doublings
         self.unexplored = deque((each, 0) for each in builder.of_kind("equilibrium"))
 
     @property
     def full(self) -> bool:
         return len(self.builder.of_kind("cycle")) >= MOST_BRANCHES
+
+    def is_too_deep(self, steps: int, shares: np.ndarray) -> np.ndarray:
+        """Whether orbits of this period, at these places, belong to a cascade that was ended."""
+        ended = [at for own, at in self.deepest if steps > own and np.log2(steps / own) % 1 == 0]
+        return (np.abs(shares[:, None] - np.array(ended)) < _CASCADE).any(axis=1)
 
     def follow(self, curve: MapOrbits, start: Rows, depth: int = 0) -> None:
         builder = self.builder
@@ -64,6 +72,7 @@ class OrbitSearch:
             elif depth and (rows.signs[row] > 0).any():
                 self.builder.say(Note.DOUBLED_ONCE())
             elif depth >= self.doublings:
+                self.deepest.append((curve.steps, self.space.shares(rows.x)[row]))
                 self.builder.say(Note.DEPTH(depth=self.doublings))
             elif 2 * curve.steps <= self.longest:
                 self.from_doubling(curve, rows[row], depth)

@@ -46,7 +46,8 @@ class GridOrbits:
             found = fates(space, starts, self.p[cells], _ESCAPE * np.maximum(-box.low, box.high))
             inside = ((found.low <= box.high) & (found.high >= box.low)).all(axis=1)
             # A run that creeps to a fixed point is neither a cycle nor irregular.
-            creeps = (found.high - found.low < 1e-2 * box.sizes(found.state, xp=np)).all(axis=1)
+            with np.errstate(invalid="ignore"):
+                creeps = (found.high - found.low < 1e-2 * box.sizes(found.state, xp=np)).all(axis=1)
             self.undecided[cells[inside & (found.kind == "undecided") & ~creeps]] = True
             keep = inside & found.attracting & (found.period != 1)
             cells, found = cells[keep], found.at(keep)

@@ -19,7 +19,9 @@ from bifkit._engine.rows import Rows
 from bifkit._remarks import End
 
 _RESONANT = 2e-3  # a torus curve ends this near to the angles 0 and π
-_BESIDE = 0.03  # in arclength: so near to a collapse, multipliers are within the mesh's error of 1
+# Of `clearance`: so near to a collapse, multipliers are within the mesh's error of 1; and so near,
+# the fold of a doubled cycle is lost in that error.
+_BESIDE, _COLLAPSED = 0.02, 0.003
 _UNFOLDED = 1e-6  # ε, beyond which a branch point has been destroyed
 
 
@@ -81,9 +83,15 @@ class Doublings(Periodic):
     def watch(self, pieces: list[Rows], final: bool) -> Ending | None:
         if ending := self.collapses(pieces):
             return ending
+        rows = pieces[-1]
+        odd = self.clearance(rows)[1]
+        if (lost := np.flatnonzero((odd[1:] < _COLLAPSED) & (odd[1:] < odd[:-1]))).size:
+            pieces[-1] = rows[: lost[0] + 2]
+            return Ending(End.DOUBLING)
+        if final and odd[-1] < min(odd[0], _BESIDE):
+            return Ending(End.DOUBLING)
         if self.space.field.forced:
             return None
-        rows = pieces[-1]
         amplitude, period = self.amplitude(rows[[0, len(rows) - 1]]), self.period(rows)
         if amplitude[1] < min(amplitude[0], 0.1 if final else 5e-3):
             return Ending(End.HOPF)
@@ -95,9 +103,9 @@ class Doublings(Periodic):
 
     def follow(self, start: Rows) -> Branch:
         branch = whole(self, start, self.watch)
-        rows, ends = self.measure(branch.rows), branch.ends_with(End.HOPF, End.DOUBLING, End.FACE)
+        rows = self.measure(branch.rows)
         # Nothing is located where the multipliers are no better than their errors.
-        blurred = (np.abs(rows.arc[:, None] - rows.arc[ends]) < _BESIDE).any(axis=1)
+        blurred = self.clearance(rows).min(axis=0) < _BESIDE
         blurred |= (rows.spectrum[:, 0].real > multipliers.HUGE) | self.kinks(rows)[0]
         signs, tests, arcs = rows.signs.copy(), rows.tests.copy(), rows.arc.copy()
         rows.signs[blurred], rows.tests[blurred] = 0, np.nan
@@ -107,7 +115,7 @@ class Doublings(Periodic):
             old = np.flatnonzero(arcs == rows.arc[row])[0]
             rows.signs[row, : signs.shape[1]], rows.tests[row] = signs[old], tests[old]
         for row, special in branch.points(*multipliers.CODIMENSION_TWO):
-            special.type *= not (np.abs(rows.arc[row] - arcs[ends]) < _BESIDE).any()
+            special.type *= bool(self.clearance(rows[row]).min() > _BESIDE)
         branch.excuse(lambda each: np.isin(each.arc, arcs[blurred]))
         return branch
 
@@ -170,14 +178,7 @@ class Tori(Doublings):
 
     def locate_points(self, branch: Branch) -> None:
         """The system is singular at R1 and R2. Near them, the parameters are even in the angle."""
-        ends = branch.ends_with(End.RESONANCE)
-        # A small cycle beside a Hopf point has all its multipliers near 1, and no resonance.
-        ends = [
-            row
-            for row in ends
-            if self.space.field.forced or self.amplitude(branch.rows[row])[0] > 0.1
-        ]
-        for row in ends:
+        for row in branch.ends_with(End.RESONANCE):
             x, tangent = branch.rows.x[row], branch.rows.tangent[row]
             code = "R1" if x[3] < 1 else "R2"
             shift = tangent[:3] / tangent[3] * (np.pi * (code == "R2") - x[3]) / 2

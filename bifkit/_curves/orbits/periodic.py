@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from bifkit._curves import multipliers
 from bifkit._curves.collocation import floquet, mesh, variational
@@ -97,7 +98,7 @@ class Periodic(Orbits):
     def _deviations(self, rows: Rows) -> np.ndarray:
         """The first harmonics [2, rows, k]: all, which vanish at a Hopf point, and the odd ones,
         which vanish where a cycle is another one run through twice."""
-        scale = self.layout.unpack(rows.constants[0]).scale[: self.space.size]
+        scale = self.layout.unpack(rows.constants).scale[:, None, : self.space.size]
         nodes, widths = self.polynomials(rows)
         if (gain := self.winding(rows[:1])[0] * self.space.periods).any():
             nodes = nodes - gain * mesh.node_places(widths, self.degree)[..., None]
@@ -108,15 +109,23 @@ class Periodic(Orbits):
     def _overlap(self, halved: int, deviation: np.ndarray, rows: Rows) -> np.ndarray:
         return self._deviations(rows)[halved] @ deviation
 
+    def _may_collapse(self, rows: Rows) -> np.ndarray:
+        """Whether these cycles can shrink to a Hopf point, and to a cycle of half their period."""
+        winding, forced = self.winding(rows[:1]), self.space.field.forced
+        even = not (winding % 2).any() and not (forced and self.shape(rows).multiple % 2)
+        return np.array([not (forced or winding.any()), even])
+
+    def clearance(self, rows: Rows) -> Float[np.ndarray, "2 row"]:
+        """How far each cycle is from those two collapses."""
+        sizes = np.linalg.norm(self._deviations(rows), axis=2)
+        return np.where(self._may_collapse(rows)[:, None], sizes, np.inf)
+
     def collapses(self, pieces: list[Rows]) -> Ending | None:
         """The end at which a branch would turn back on itself, or leave the space it is in."""
         rows, deviations = pieces[-1], self._deviations(pieces[-1])
         flips = (deviations[:, 1:] * deviations[:, :-1]).sum(axis=2) < 0
         for halved in np.flatnonzero(flips.any(axis=1)).tolist():
-            if self.space.field.forced and not (halved and self.shape(rows).multiple % 2 == 0):
-                continue
-            winding = self.winding(rows[:1])
-            if (winding % 2 if halved else winding).any():
+            if not self._may_collapse(rows)[halved]:
                 continue
             small = np.linalg.norm(deviations[halved, 1:], axis=1) < 2 * np.diff(rows.arc)
             for at in np.flatnonzero(flips[halved] & small)[:1]:

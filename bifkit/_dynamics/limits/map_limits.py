@@ -14,7 +14,7 @@ from bifkit._integrate.iteration import orbit
 from bifkit._integrate.path import Path
 from bifkit._remarks import Doubt
 
-_STEPS, _BLOCKS = 20_000, 20  # on an irregular set, and the parts whose spread gives the error
+_STEPS, _BLOCKS = 100_000, 40  # on an irregular set, and the parts whose spread gives the error
 
 
 def limit_of(motion: Motion, fate: Fates) -> Limit:

@@ -59,6 +59,7 @@ class MapCheck(Witnessing):
                 continue
             at = owners[which]
             wide = np.all([np.isin(at + k, at) for k in range(1, _WIDE)], axis=0)
+            wide &= ~search.is_too_deep(steps, space.shares(space.free_of(p[at])))
             which = which[wide | marked[at] | (steps <= _LOW_PERIOD)]
             curve = MapOrbits(space, steps)
             v = inward(found.state[which], space.log)
