@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
 
 from bifkit._curves.collocation.mesh import basis
 from bifkit._curves.collocation.system import OrbitSystem, Past
@@ -19,8 +20,8 @@ from bifkit._engine.linear import take, with_jacobian
 _DENSE = 1e-8  # the dense rows are scaled down, so that they become pivots last and cause no fill
 
 
-def _solve(*arrays: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The step and tangent of the nodes and of the scalars.
+def _solve(context: Any, results: Any, *arrays: Any) -> None:
+    """Write the step and tangent of the nodes and of the scalars into `results`.
 
     `entries` [intervals, Gauss points, 1 + delays, nodes, d, d] act on the nodes of `sources`, and
     `rest` on the scalars. `ends` are the boundary conditions, on the last and first nodes and the
@@ -29,9 +30,9 @@ def _solve(*arrays: Any) -> tuple[np.ndarray, np.ndarray]:
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
-    used, (entries, sources, rest, ends, sums, corner) = int(arrays[0]), map(np.asarray, arrays[1:])
-    capacity, m, _, _, d, _ = entries.shape
-    size, count, moves = used * m * d, corner.shape[1] - 1, np.zeros((capacity, m + 1, d, 2))
+    intervals, entries, sources, rest, ends, sums, corner = map(np.asarray, arrays)
+    used, (_, m, _, _, d, _) = int(intervals), entries.shape
+    size, count, (moves, shifts) = used * m * d, corner.shape[1] - 1, map(np.asarray, results)
     numbers = (np.arange(used)[:, None] * m + np.arange(m + 1))[..., None] * d + np.arange(d)
     equations = np.arange(size).reshape(used, m, 1, 1, d, 1)
     rest, scalars = rest[:used].reshape(size, -1), size + d + np.arange(count)
@@ -53,8 +54,7 @@ def _solve(*arrays: Any) -> tuple[np.ndarray, np.ndarray]:
         solved = splu(matrix).solve(right) if np.isfinite(values).all() else right * np.nan
     except RuntimeError:  # exactly singular
         solved = right * np.nan
-    moves[:used] = solved[numbers]
-    return moves, solved[size + d :]
+    moves[:used], moves[used:], shifts[:] = solved[numbers], 0.0, solved[size + d :]
 
 
 class DelayCycleSystem(OrbitSystem):
@@ -130,10 +130,10 @@ class DelayCycleSystem(OrbitSystem):
             jnp.pad(border[:count], (0, 1)),
         ]
         shapes = [jax.ShapeDtypeStruct(s, x.dtype) for s in ((*nodes.shape, 2), (count, 2))]
-        moves, solved = jax.pure_callback(
-            *(_solve, shapes, used, entries, sources, rest[:, :m] / scale[:, None], closing),
+        # `pure_callback` copies large arguments on another thread, and hangs on a single core.
+        moves, solved = buffer_callback(_solve, shapes, vmap_method="sequential")(
+            *(used, entries, sources, rest[:, :m] / scale[:, None], closing),
             *(jnp.stack([*sums, self.nodes(border) * scale]), jnp.stack(corner)),
-            vmap_method="sequential",
         )
         moves *= scale[:, None] * self.moving(nodes, data)[..., None]
         step = jnp.append(solved[:, 0], moves[..., 0] + (nodes - given) * (h > 0))
