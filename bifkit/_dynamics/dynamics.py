@@ -88,7 +88,7 @@ class ForcedDelayEquation(DelayEquation, ForcedFlow):
 class Map(Dynamics):
     """u ↦ F(u, p). The field is F - u, and the exponents are the logarithms of the multipliers."""
 
-    noun, largest_for_cycles, cycle_cost = "maps", 200, 0.01
+    noun, largest_for_cycles, cycle_cost = "maps", 200, 0.1
     has_connections = counts_unstable_cycles = False
 
     @property

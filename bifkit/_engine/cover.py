@@ -7,15 +7,18 @@ from bifkit._engine.locate import probe_between
 from bifkit._engine.rows import Rows
 
 
-def passes(curve: Curve, rows: Rows, targets: np.ndarray) -> np.ndarray:
+def passes(
+    curve: Curve, rows: Rows, targets: np.ndarray, marks: np.ndarray | None = None
+) -> np.ndarray:
     """For each target signature, the step of `rows` that passes through it, or -1.
 
     A target that is near a chord is compared with true solutions there, not with the chord.
+    `marks` are the signatures of the rows, if they are at hand.
     """
     result = np.full(len(targets), -1)
     if not len(targets) or not len(rows):
         return result
-    marks = curve.signature(rows)
+    marks = curve.signature(rows) if marks is None else marks
     chords = np.diff(marks, axis=0) * rows.joined[:, None]
     squares = np.square(chords).sum(axis=1)
     pairs = []

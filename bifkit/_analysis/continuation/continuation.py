@@ -15,7 +15,7 @@ from bifkit._analysis.diagram.cycle_search import too_large
 from bifkit._analysis.diagram.plane.circles import mark_circles
 from bifkit._analysis.diagram.plane.curve_search import LEAVING
 from bifkit._analysis.diagram.plane.starts import LOCAL
-from bifkit._analysis.domain.box import box_around
+from bifkit._analysis.domain.box import box_around, with_vanished
 from bifkit._budget import budget
 from bifkit._dynamics.state_space import StateSpace, make_space
 from bifkit._errors import BifkitError, unknown_name
@@ -90,7 +90,7 @@ def _cut_short(builder: DiagramBuilder) -> bool:
 def _space_at(
     start: Start, options: Options, ranges: arguments.Ranges, room: float = 10.0, varied: Any = ()
 ) -> StateSpace:
-    box = box_around(start.model, start.path, room)
+    box = box_around(start.model, with_vanished(start.model, start.path), room)
     return make_space(start.model, options, box, ranges, start.state, tuple(varied))
 
 

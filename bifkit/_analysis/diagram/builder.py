@@ -41,6 +41,7 @@ class DiagramBuilder:
     doing: str = "the search for starting points"
     left: str = ""  # what comes after that, in words
     finished: bool = True
+    _signatures: dict[int, tuple[Rows, np.ndarray]] = field(default_factory=dict)
 
     def begin(self, what: str, p: np.ndarray) -> None:
         """Say what is being worked on: for the progress bar, and in case it is never finished."""
@@ -58,7 +59,7 @@ class DiagramBuilder:
         for old in () if branch.many else self.of_kind(branch.curve.kind):
             if End.STALLED in old.ends and not old.many and len(old.rows) > 2:
                 inner = old.rows[np.linspace(1, len(old.rows) - 2, 5).astype(int)]
-                if (passes(branch.curve, branch.rows, old.curve.signature(inner)) >= 0).all():
+                if self._passes(branch, old.curve.signature(inner)).all():
                     self.remove([old])
         self.branches.append(branch)
         self.advance(1)
@@ -70,8 +71,16 @@ class DiagramBuilder:
         """Whether each solution lies on a branch that has been followed."""
         known, targets = np.zeros(len(rows), bool), curve.signature(rows)
         for branch in self.of_kind(curve.kind):
-            known[~known] = passes(branch.curve, branch.rows, targets[~known]) >= 0
+            if not known.all():
+                known[~known] = self._passes(branch, targets[~known])
         return known
+
+    def _passes(self, branch: Branch, targets: np.ndarray) -> np.ndarray:
+        rows, marks = self._signatures.get(id(branch), (None, targets))
+        if rows is not branch.rows:
+            marks = branch.curve.signature(branch.rows)
+            self._signatures[id(branch)] = branch.rows, marks
+        return passes(branch.curve, branch.rows, targets, marks) >= 0
 
     def mark(self, marks: Marks) -> None:
         space = self.space

@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from bifkit._analysis.domain.walls import mirrored, walls_at_zero
+from bifkit._dynamics.dynamics import dynamics_of
 from bifkit._dynamics.limits.iterates import fates
 from bifkit._dynamics.limits.settling import TOLERANCE, Settling
 from bifkit._dynamics.motion import Motion, natural_sizes
@@ -23,6 +25,9 @@ _ENLARGEMENTS = 3
 _PILOT_STEPS = 40_000
 _NEGLIGIBLE = 1e-3  # of a start that nobody gave: what settles below this has other units
 _ROUNDING = 1e-14  # of that start: what settles below this is zero
+_TENS, _LARGEST_POWER = 10.0 ** np.arange(300), 50
+_NONLINEAR = 0.03  # of a rate: a change that shows
+_MOST_VANISHED = 20
 _MOST_ROOTS = 30  # far out, a periodic function has ever more
 
 
@@ -57,6 +62,33 @@ def reach_of(model: Model, states: np.ndarray) -> np.ndarray:
     if reach.any() and not reach.all():
         reach = np.where(reach > 0, reach, natural_sizes(model, reach, 0.0, np.inf))
     return np.where(reach > 0, reach, reach.max() or 1.0)
+
+
+def _linear_reach(model: Model, reach: np.ndarray, small: np.ndarray) -> float:
+    """By what factor these states can grow while they act only on one another, and linearly."""
+    point = reach * np.random.default_rng(0).uniform(0.5, 1, (4, len(reach)))
+    tens = _TENS[: max(2, int(_LARGEST_POWER - np.log10(reach[small].max())))]
+    factors = np.where(small, tens[:, None, None], 1.0)
+    u = (factors * point).reshape(-1, len(reach))
+    with np.errstate(all="ignore"):
+        rates = dynamics_of(model._field).rates(u, model._values, 0.0).reshape(-1, *point.shape)
+        change = np.abs(rates / factors - rates[0]).max(axis=1)
+        linear = (change <= _NONLINEAR * np.abs(rates[0]).max(axis=0)).all(axis=1)
+    return 1.0 if linear.all() else _TENS[max(int(linear.argmin()) - 1, 0)]
+
+
+def with_vanished(model: Model, states: Float[np.ndarray, "point state"]) -> np.ndarray:
+    """These states, and one in which those that have died away have the size at which they matter.
+
+    Such are the differences between cells on a synchronous cycle. What is left of them is noise."""
+    reach = reach_of(model, states)
+    for count in range(min(len(reach), _MOST_VANISHED), 0, -1):
+        small = reach <= np.sort(reach)[count - 1]
+        if (factor := _linear_reach(model, reach, small)) > 1 / _NEGLIGIBLE:
+            raised = np.where(small, ROOM * factor * reach, reach)
+            raised = np.maximum(raised, natural_sizes(model, raised, 0.0, np.inf))
+            return np.vstack([states, np.where(small, np.copysign(raised, states[0]), states[0])])
+    return states
 
 
 def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

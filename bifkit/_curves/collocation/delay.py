@@ -125,15 +125,13 @@ class DelayCycleSystem(OrbitSystem):
         anchors = jax.vmap(self.anchors, (0, None))(self.nodes(guess), known)
         sums = [each * local.quadrature[:, None] / scale * (h > 0) for each in anchors]
         missed = [jnp.sum(each * (nodes - self.nodes(guess)) / scale) for each in sums]
-        corner = [
-            *(jnp.append(jnp.zeros(count), each) for each in missed),
-            jnp.pad(border[:count], (0, 1)),
-        ]
+        corner = self.anchored_scalars(x, guess, known, len(sums)).at[:, -1].add(jnp.array(missed))
+        corner = jnp.vstack([corner, jnp.pad(border[:count], (0, 1))])
         shapes = [jax.ShapeDtypeStruct(s, x.dtype) for s in ((*nodes.shape, 2), (count, 2))]
         # `pure_callback` copies large arguments on another thread, and hangs on a single core.
         moves, solved = buffer_callback(_solve, shapes, vmap_method="sequential")(
             *(used, entries, sources, rest[:, :m] / scale[:, None], closing),
-            *(jnp.stack([*sums, self.nodes(border) * scale]), jnp.stack(corner)),
+            *(jnp.stack([*sums, self.nodes(border) * scale]), corner),
         )
         moves *= scale[:, None] * self.moving(nodes, data)[..., None]
         step = jnp.append(solved[:, 0], moves[..., 0] + (nodes - given) * (h > 0))

@@ -75,7 +75,18 @@ class CycleFoldSystem(DoublingSystem):
         return modes
 
     def further_weights(self, known: Constants, xp: Any) -> Any:
-        return xp.full((*known.p.shape[:-1], self.further), 0.1)
+        """As the mode's, since they are in proportion to it."""
+        return xp.repeat(
+            known.scale[..., :1] / known.scale[..., [self.field.size]], self.further, -1
+        )
+
+    def scalar_anchors(self, guess: Array, known: Constants, count: int) -> Array:
+        """β counts in the size of the mode, which may change the period alone."""
+        found = super().scalar_anchors(guess, known, count)
+        if self.field.forced:
+            return found
+        weight = jnp.sum(known.widths > 0) * self.further_weights(known, jnp)[0] ** 2
+        return found.at[1, self.free + 1].set(weight * self.stretching(guess))
 
     def anchors(self, guess: Array, known: Constants) -> list[Array]:
         found = super().anchors(guess, known)

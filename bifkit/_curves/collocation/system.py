@@ -190,6 +190,16 @@ class OrbitSystem:
         slopes = product(jnp.asarray(basis(self.degree).node_slopes), guess)
         return [jnp.where(jnp.arange(self.width) < self.field.size, slopes, 0.0)]
 
+    def scalar_anchors(self, guess: Array, known: Constants, count: int) -> Array:
+        """The weights [anchor, scalar] of the scalars in those conditions."""
+        return jnp.zeros((count, self.scalar_count))
+
+    def anchored_scalars(self, x: Array, guess: Array, known: Constants, count: int) -> Array:
+        """Those weights, and last what the scalars add to each condition."""
+        weights = self.scalar_anchors(guess, known, count)
+        moved = (x - guess)[: self.scalar_count]
+        return jnp.column_stack([weights, jnp.sum(weights * moved, axis=1)])
+
     def strain(self, x: Array, known: Constants) -> Any:
         """Any further error of the discretisation, over its tolerance."""
         return 0.0
@@ -311,8 +321,10 @@ class OrbitSystem:
             return chain, pivots, errors, place + h, divergence + part
 
         # The chain's columns are the current mesh point, the first one, the scalars, and -F.
-        opening = np.pad(np.kron([1, -1], np.eye(joint)), ((0, anchored), (0, count + 1)))
-        chain = jnp.concatenate([opening, jnp.pad(border[:count], (2 * joint, 1))[None]])
+        opening = np.pad(np.kron([1, -1], np.eye(joint)), ((0, 0), (0, count + 1)))
+        held = self.anchored_scalars(x, guess, known, anchored) * np.append(np.ones(count), -1)
+        held = jnp.pad(held, ((0, 0), (2 * joint, 0)))
+        chain = jnp.concatenate([opening, held, jnp.pad(border[:count], (2 * joint, 1))[None]])
         pivots, zero = jnp.zeros((self.capacity, inner, 2 * joint + count + 1)), jnp.float64(0)
         start = (chain, pivots, jnp.zeros(self.capacity), zero, zero)
         chain, pivots, errors, _, divergence = lax.fori_loop(

@@ -21,7 +21,8 @@ from bifkit._remarks import End
 _RESONANT = 2e-3  # a torus curve ends this near to the angles 0 and π
 # Of `clearance`: so near to a collapse, multipliers are within the mesh's error of 1; and so near,
 # the fold of a doubled cycle is lost in that error.
-_BESIDE, _COLLAPSED = 0.02, 0.003
+BESIDE, _COLLAPSED = 0.02, 0.003
+_AT_THE_END = 1e-6  # of the ranges: so near to a collapse, the curve's direction is rounding
 _UNFOLDED = 1e-6  # ε, beyond which a branch point has been destroyed
 
 
@@ -52,7 +53,8 @@ class Doublings(Periodic):
         """The mode needs less accuracy than the cycle, and has less say in the step."""
         scale, relative = super().scales(shape)
         modes = shape.nodes[0, :, :, len(scale) :].reshape(-1, len(scale))
-        size = np.tile(np.abs(modes / scale).max() * scale, self.layout.copies - 1)
+        size = max(np.abs(modes / scale).max(), abs(self.layout.stretching(shape.scalars[0])))
+        size = np.tile(size * scale, self.layout.copies - 1)
         return np.append(scale, 4 * size), np.append(relative, 20 * size)
 
     def critical(self, angle: float) -> complex:
@@ -88,13 +90,15 @@ class Doublings(Periodic):
         if (lost := np.flatnonzero((odd[1:] < _COLLAPSED) & (odd[1:] < odd[:-1]))).size:
             pieces[-1] = rows[: lost[0] + 2]
             return Ending(End.DOUBLING)
-        if final and odd[-1] < min(odd[0], _BESIDE):
+        if final and odd[-1] < min(odd[0], BESIDE):
             return Ending(End.DOUBLING)
         if self.space.field.forced:
             return None
         amplitude, period = self.amplitude(rows[[0, len(rows) - 1]]), self.period(rows)
         if amplitude[1] < min(amplitude[0], 0.1 if final else 5e-3):
             return Ending(End.HOPF)
+        unit = self.space.unit(rows.x[-1, :2])
+        final &= bool(np.minimum(unit, 1 - unit).min() > _AT_THE_END)
         if period[-1] > period[0] and (final or period[-1] > 1.5 * self.period(pieces[0])[0]):
             saddles = saddles_near(self, self.shape(rows, len(rows) - 1), 1e-2 if final else 1e-6)
             if len(saddles.v) and np.isfinite(leading_rates(saddles.roots)).all():
@@ -105,7 +109,10 @@ class Doublings(Periodic):
         branch = whole(self, start, self.watch)
         rows = self.measure(branch.rows)
         # Nothing is located where the multipliers are no better than their errors.
-        blurred = self.clearance(rows).min(axis=0) < _BESIDE
+        blurred = self.clearance(rows).min(axis=0) < BESIDE
+        unit = self.space.unit(rows.x[:, :2])
+        for row in branch.ends_with(End.DOUBLING) + branch.ends_with(End.HOPF):
+            blurred |= np.abs(unit - unit[row]).max(axis=1) < _AT_THE_END
         blurred |= (rows.spectrum[:, 0].real > multipliers.HUGE) | self.kinks(rows)[0]
         signs, tests, arcs = rows.signs.copy(), rows.tests.copy(), rows.arc.copy()
         rows.signs[blurred], rows.tests[blurred] = 0, np.nan
@@ -115,7 +122,8 @@ class Doublings(Periodic):
             old = np.flatnonzero(arcs == rows.arc[row])[0]
             rows.signs[row, : signs.shape[1]], rows.tests[row] = signs[old], tests[old]
         for row, special in branch.points(*multipliers.CODIMENSION_TWO):
-            special.type *= bool(self.clearance(rows[row]).min() > _BESIDE)
+            beside = np.isin(rows.arc[max(row - 1, 0) : row + 2], arcs[blurred]).any()
+            special.type *= bool(self.clearance(rows[row]).min() > BESIDE and not beside)
         branch.excuse(lambda each: np.isin(each.arc, arcs[blurred]))
         return branch
 

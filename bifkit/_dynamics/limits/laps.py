@@ -16,6 +16,7 @@ _LONGEST = 64  # laps in one period
 # How far a lap may miss an earlier one, over the extent of the motion: for a guess at a cycle, for
 # a cycle, and summed over half of the path, since a slow drift hardly shows in one lap.
 _NEARLY, _CLOSED, _DRIFT = 0.1, 3e-4, 1e-3
+_SPIRAL = 10  # laps
 _LEAVING = 1e-6  # a smaller miss is the error of integration
 _DELAYED_SHARES = np.array([0.0, 0.37, 0.71, 1.0])  # of the longest delay, at which a lap is seen
 
@@ -85,6 +86,12 @@ class Laps(NamedTuple):
         misses = np.array([self.misses(lag)[-3:].max() for lag in lags.tolist()])
         scores = np.where(misses < _NEARLY, misses * lags**3.0, np.inf)
         return int(lags[scores.argmin()]) if np.isfinite(scores).any() else 0
+
+    def spirals(self) -> bool:
+        """Whether the later laps move one way only, as they never do on a torus or in chaos."""
+        steps = np.diff(self.points[len(self.points) // 2 :], axis=0)
+        steps = steps[:, np.abs(steps).sum(axis=0).argmax()]
+        return len(steps) > _SPIRAL and bool((steps > 0).all() or (steps < 0).all())
 
     def periodic(self) -> int:
         """The least number of laps after which the motion repeats, or 0."""

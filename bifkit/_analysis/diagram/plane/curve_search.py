@@ -18,6 +18,8 @@ from bifkit._analysis.diagram.plane.starts import (
     local_start,
     start_at,
 )
+from bifkit._curves.orbits.cycle import Cycles
+from bifkit._curves.orbits.cycle_curves import BESIDE
 from bifkit._curves.problem import Problem
 from bifkit._curves.steady.codim1 import Walls
 from bifkit._curves.steady.steady import Steady
@@ -88,6 +90,9 @@ class CurveSearch:
         """Follow the curve through a special point of a one-parameter branch. Say if it could."""
         curve, point, kind = branch.curve, branch.rows[row], special.type
         if kind not in self.kinds:
+            return True
+        # Deep in a cascade, a cycle is hardly more than a shorter one run through twice.
+        if isinstance(curve, Cycles) and kind in PERIODIC and curve.clearance(point)[1, 0] < BESIDE:
             return True
         if kind in CONNECTING:
             starts = connection_starts(self.space, curve, curve.shape(point), held)

@@ -20,7 +20,8 @@ from bifkit._remarks import Doubt, Note
 
 _ROUNDS = 8
 _MOST_LINES = 150
-_MOST_ORBITS = 5000  # on all lines together, beyond the plane, where there is no end of them
+# On all lines together. Where cycles double there may be no end of them; elsewhere it comes.
+_MOST_ORBITS, _MOST_PLAIN_ORBITS = 5000, 40_000
 _SPOTS = 24  # on each side of the square
 
 Evidence = dict[int, list[tuple[Census, float, float, float]]]  # by region: census, x, y, length
@@ -78,7 +79,8 @@ class Plane:
         self.search.explore()
         orbits = sum(each.rows.tests.size for each in line.builder.of_kind("cycle"))
         self.orbits += orbits * space.dynamics.cycle_cost
-        if self.counting and self.orbits > _MOST_ORBITS and space.dynamics.has_equilibria:
+        most = _MOST_ORBITS if self.builder.of_kind("PD") else _MOST_PLAIN_ORBITS
+        if self.counting and self.orbits > most and space.dynamics.has_equilibria:
             self.counting = False
             self.builder.say(Doubt.TOO_MANY_CYCLES())
         return True

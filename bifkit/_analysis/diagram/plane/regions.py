@@ -13,6 +13,7 @@ from bifkit._engine.curve import Branch
 from bifkit._remarks import End
 
 THIN = 1e-5  # curves nearer than this are taken to coincide
+_RANKS = 4
 _COLUMNS = 512
 _SUBDIVISIONS = 12
 _LOOSE_END = 2e-2
@@ -119,8 +120,10 @@ class Regions:
     def _links(self, k: int) -> np.ndarray:
         left, right = (self.middle[self.first[j] : self.first[j + 1]] for j in (k, k + 1))
         level = np.concatenate([left, right])
-        y0 = np.concatenate([np.repeat(left, len(right)), level])
-        y1 = np.concatenate([np.tile(right, len(left)), level])
+        # A cell's rank changes only by the curves that end or cross between two columns.
+        ranks = np.subtract.outer(np.arange(len(left)), np.arange(len(right)))
+        pairs = np.nonzero(np.abs(ranks) <= abs(len(left) - len(right)) + _RANKS)
+        y0, y1 = np.concatenate([left[pairs[0]], level]), np.concatenate([right[pairs[1]], level])
         x0, x1 = self._at[k : k + 2]
         trials = np.stack(
             [np.column_stack([x0 + 0 * y0, y0]), np.column_stack([x1 + 0 * y1, y1])], 1

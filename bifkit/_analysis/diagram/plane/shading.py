@@ -32,7 +32,8 @@ class _Runs:
             if limit.kind == "escape" or not is_inside(space, states_of(space, limit)[-100:], p):
                 continue
             if limit.kind == "undecided" and run.laps is not None and run.laps.fewest > 1:
-                return CYCLE if run.laps.nearly_periodic() and limit.period > 0 else IRREGULAR
+                closing = run.laps.nearly_periodic() and limit.period > 0
+                return CYCLE if closing or run.laps.spirals() else IRREGULAR
             if limit.kind in _KINDS and not limit.unstable:
                 return _KINDS[limit.kind]
         return NOTHING
