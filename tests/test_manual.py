@@ -2,16 +2,14 @@
 
 import doctest
 import re
-from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pytest
 
 import bifkit as bk
+from manual.samples import PAGES, ROOT, run, samples
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 METHODS = {
     name: getattr(bk.Model, name) for name in ("from_function", "with_parameters", "replace")
 }
@@ -31,11 +29,18 @@ def scratch(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_samples_of_a_page_run_and_its_links_exist(page):
     text, names = page.read_text(encoding="utf-8"), {}
-    for sample in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        exec(compile(sample, page.name, "exec"), names)
+    for sample in samples(page):
+        if (figures := run(sample, names)) and page.parent != ROOT:
+            assert len(figures) == len(sample.figures), sample.text
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", text, flags=re.DOTALL)
     links = re.findall(r"\]\(([^)#:]+)[)#]", prose)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_each_figure_follows_its_sample_and_is_small():
+    shown = [path for page in PAGES for sample in samples(page) for path in sample.figures]
+    assert sorted(shown) == sorted((ROOT / "docs/figures").iterdir())
+    assert max(path.stat().st_size for path in shown) < 120_000
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -8,12 +8,22 @@ import xarray as xr
 from bifkit._explore.packing import packed
 from bifkit._explore.thinning import PATH_NUMBERS, evenly, outline
 from bifkit._plot.quantities import along_orbits, is_logarithmic, is_map, moving_names
+from bifkit._plot.witnesses import are_sampled
+
+_SHARES = (0.3, 0.65, 0.85, 1.0)  # of the budget, that may be spent when each rank is done
 
 
-def _affordable(costs: np.ndarray, special: np.ndarray, budget: int) -> np.ndarray:
-    """Which orbits to keep: first those of special points, then others, evenly spread."""
+def _ranks(result: xr.Dataset) -> np.ndarray:
+    """Special points, samples, other stable orbits, and the rest."""
+    cases = [result["label"].values != "", are_sampled(result), result["unstable"].values == 0]
+    return np.select(cases, [0, 1, 2], 3)
+
+
+def _affordable(costs: np.ndarray, ranks: np.ndarray, budget: int) -> np.ndarray:
+    """Which orbits to keep: of each rank in turn, an even spread."""
     kept = np.zeros(len(costs), bool)
-    for group, share in ((np.flatnonzero(special), 0.5), (np.flatnonzero(~special), 1.0)):
+    for rank, share in enumerate(_SHARES):
+        group = np.flatnonzero(ranks == rank)
         count, room = len(group), share * budget - costs[kept].sum()
         while count > 2 and costs[group[evenly(len(group), count)]].sum() > room:
             count = int(0.95 * count)
@@ -40,7 +50,7 @@ def orbits_of(result: xr.Dataset, thinned: list[str]) -> dict[str, Any] | None:
     costs = np.array([len(path) for path in paths])
     kept = np.full(len(rows), True)
     if costs.sum() > budget:
-        kept = _affordable(costs, result["label"].values[rows] != "", budget)
+        kept = _affordable(costs, _ranks(result)[rows], budget)
         thinned.append(f"{kept.sum():,} of {len(rows):,} orbits are kept")
     shown, branch = np.full(len(sizes), -1), result["branch"].values
     for row in rows:

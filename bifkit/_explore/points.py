@@ -21,7 +21,7 @@ from bifkit._plot.quantities import (
     quantity_names,
     spans_decades,
 )
-from bifkit._remarks import End
+from bifkit._plot.witnesses import are_sampled
 from bifkit._results.metadata import record
 from bifkit._results.tables import varied_parameters
 from bifkit._results.witnesses import IRREGULAR
@@ -75,7 +75,7 @@ def _lines(result: xr.Dataset) -> list[dict[str, Any]]:
 
 def _markers(result: xr.Dataset) -> list[dict[str, Any]]:
     types, stability = result["type"].values, result["stability"].values
-    sampled = result["stop"].values == End.SAMPLED if "stop" in result else types != types
+    sampled = are_sampled(result)
     groups = [("stable cycle, sampled", style.SAMPLES, sampled)]
     _, branch, sizes = np.unique(result["branch"].values, return_inverse=True, return_counts=True)
     alone = (sizes[branch] == 1) & ~sampled & (types == "")
@@ -124,22 +124,23 @@ def _irregular(result: xr.Dataset, thinned: list[str]) -> dict[str, Any] | None:
     """The peaks, or a map's iterates, as a column for each state and free parameter."""
     if "witness_peaks" not in result:
         return None
-    runs = result.isel(witness=np.isin(result["witness_kind"].values, IRREGULAR))
-    run, peak = np.nonzero(np.isfinite(runs["witness_peaks"].values).any(axis=2))
+    wild = result.isel(witness=np.isin(result["witness_kind"].values, IRREGULAR))
+    run, peak = np.nonzero(np.isfinite(wild["witness_peaks"].values).any(axis=2))
     most = min(MOST_DOTS, TABLE_NUMBERS // (2 * result.sizes["state"] + 2))
     if len(run) > most:
         thinned.append(f"{most:,} of {len(run):,} dots of irregular motion are kept")
         # Not every k-th: that could fall in step with the bands of the attractor.
         chosen = np.sort(np.random.default_rng(0).choice(len(run), most, replace=False))
         run, peak = run[chosen], peak[chosen]
-    peaks = runs["witness_peaks"].values[run, peak].T
+    peaks = wild["witness_peaks"].values[run, peak].T
     columns = dict(zip(names_along(result, "state"), peaks, strict=True))
     for name in varied_parameters(result):
-        columns[name] = runs["witness_parameters"].sel(parameter=name).values[run]
+        columns[name] = wild["witness_parameters"].sel(parameter=name).values[run]
     look = style.ITERATES if is_map(result) else style.IRREGULAR
     return {
         "name": "irregular motion: " + ("iterates" if is_map(result) else "peaks"),
-        "marker": marker(look) | {"size": 2},
+        "marker": marker(look)
+        | ({"size": 1.4, "opacity": 0.6} if is_map(result) else {"size": 2.5}),
         "columns": [[name, packed(values)] for name, values in columns.items()],
     }
 

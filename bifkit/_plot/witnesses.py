@@ -18,10 +18,16 @@ from bifkit._results.witnesses import IRREGULAR
 _ORBITS_SHOWN = 4
 
 
+def are_sampled(result: xr.Dataset) -> np.ndarray:
+    if "stop" not in result:
+        return np.zeros(result.sizes["point"], bool)
+    return result["stop"].values == End.SAMPLED
+
+
 def draw_samples(view: Projection) -> None:
     """Cycles that are not joined, as dots at their extremes; among states, as a few orbits."""
     result, name = view.result, "stable cycle, sampled"
-    rows = np.flatnonzero(result["stop"].values == End.SAMPLED if "stop" in result else [])
+    rows = np.flatnonzero(are_sampled(result))
     if rows.size and is_map(result):
         view.sheet.markers(np.vstack(view.orbits(rows)), name, style.SAMPLES | {"markersize": 1.2})
     elif rows.size and sum(view.moving) > 1:

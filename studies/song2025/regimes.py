@@ -11,11 +11,12 @@ from studies.figures import one_legend, panels, titled, unmarked
 from studies.report import Report
 
 MODEL, ASYMMETRIC = bk.example("song2025"), bk.example("song2025-asymmetric")
+EXTINCTION = "extinction"  # only the origin exists; the paper gives this domain no numeral
 # The paper's domains, by stable equilibria (with the origin), saddles, repellers and stable cycles.
 # It does not tell VI from VII, so they are numbered in order of c.
 DOMAINS = {
     (2, 1, 0, 0): "I", (4, 3, 0, 0): "II", (2, 3, 2, 2): "III", (3, 2, 0, 0): "IV",
-    (1, 2, 2, 2): "V", (1, 2, 2, 0): "VI", (1, 1, 1, 0): "VII", (1, 0, 0, 0): "white",
+    (1, 2, 2, 2): "V", (1, 2, 2, 0): "VI", (1, 1, 1, 0): "VII", (1, 0, 0, 0): EXTINCTION,
 }  # fmt: skip
 BORDERS = {
     0.5: {"LP": [0.1200893394, 0.44093104371], "BP": [0.20331473026, 0.42037858403],
@@ -49,7 +50,7 @@ def sections(report: Report) -> None:
 def with_domains(plane: xr.Dataset) -> xr.Dataset:
     counts = plane[["stable", "saddles", "repellers", "stable_cycles"]].to_dataframe()
     tags = [DOMAINS.get(tuple(row), "?") for row in counts.values]
-    colours = ["white" if tag == "white" else "" for tag in tags]
+    colours = ["white" if tag == EXTINCTION else "" for tag in tags]
     # These numerals happen to sort alphabetically.
     return plane.assign(tag=("regime_id", tags), colour=("regime_id", colours)).sortby("tag")
 
@@ -78,12 +79,12 @@ def figure_1(report: Report) -> None:
     report.show("fig1", figure)
 
     for plane, b, third in zip(planes, BORDERS, ("III", "IV"), strict=True):
-        order = ["I", "II", third, "V", "VI", "VII", "white"]
+        order = ["I", "II", third, "V", "VI", "VII", EXTINCTION]
         report.claim(
             f"Fig. 1: the domains along b = {b}", ", ".join(order), domains_along(plane, b), order
         )
     count = max(plane.sizes["regime_id"] for plane in planes)
-    report.claim("Fig. 1: the number of domains, with the white one", "8", count, 8)
+    report.claim("Fig. 1: the number of domains, with extinction", "8", count, 8)
     report.claim(
         "b where the Hopf curve ends (BT)", "", values(planes[0], "BT", "b"), 0.043915831121
     )

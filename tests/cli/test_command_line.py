@@ -93,6 +93,9 @@ def test_dulac_prints_its_verdict(run):
 def test_plot_draws_a_saved_result_and_its_names_stay_text(run):
     bk.save(closed_forms.bautin(("=1+1", "y")), "saved.nc")
     assert run("plot saved.nc --y period --csv")[0] == 0
+    assert run("plot saved.nc --y -period --z 1/period --color period -o space")[0] == 0
+    assert Path("space.png").read_bytes().startswith(PNG)
+    assert run("explore saved.nc") == (0, "wrote saved.html\n", "")
     assert "'=1+1" in pd.read_csv("saved.csv").columns
     assert run("plot saved.nc --point LPC1 -o fold.svg")[0] == 0
     assert sorted(os.listdir()) == ["fold.svg", "saved.csv", "saved.nc", "saved.png"]
@@ -154,6 +157,9 @@ def test_ctrl_c_says_one_true_thing(line, during, message, files, run, monkeypat
         ("diagram lorenz --over rho=0:1 --mark 0.5", "--mark takes"),
         ("diagram lorenz --over rho=0:1 --option max_perod=3", "did you mean 'max_period'"),
         ("diagram lorenz --over rho=0:1 --y zz", "did you mean 'z'"),
+        ("diagram lorenz --over rho=0:1 --color 1/perod", "did you mean 'period'"),
+        ("sweep lorenz --grid rho=0:1:3 --z x", "no z and no color"),
+        ("explore absent.nc", "absent.nc"),
         ("diagram lorenz --over rho=0:1 -o missing/name", "no folder"),
         ("diagram lorenz --over rho=0:1 --csv missing/name.csv", "no folder"),
         ("sweep lorenz --grid rho=0:1:1e12", "count"),

@@ -189,6 +189,7 @@ function showGrid() {
     const rows = (alike ? found : []).map(({ unstable, of }) => [
       unstable > 0 ? counted(unstable, "unstable direction") : unstable ? "undefined" : "stable",
       scene.states.slice(0, 6).map((name) => `${name} = ${digits(of(name), 5)}`).join(", "),
+      true,
     ]);
     const where = valuesAt(near).map(([name, value]) => `${name} = ${digits(value, 4)}`).join(", ");
     const aside = String(near) === String(cell) ? "" : alike ? ` The equilibria are those at ${where}.` : " This page does not hold this cell's equilibria.";

@@ -6,7 +6,7 @@ const { title, subtitle, model, warnings, notes, thinned, version } = scene.abou
 
 for (const [id, text] of Object.entries({
   title, subtitle, model,
-  hint: `${shown.hint} Drag to zoom, shift-drag to pan, double-click to reset.`,
+  hint: `${shown.hint} Drag to zoom; double-click to reset.`,
   thinned: `Thinned for display: ${thinned.join("; ")}. The result's file has everything.`,
   alert: counted(warnings.length, "warning"),
   version: `Computed by bifkit ${version}. Drawn with Plotly.`,

@@ -8,8 +8,8 @@ const NEUTRAL = 1e-5;
 function describe(heading, words, details = [], command = "") {
   byId("heading").textContent = heading;
   byId("words").textContent = words;
-  byId("details").replaceChildren(...details.map(([name, text]) => element(
-    "div", { className: (name + text).length > 34 ? "wide" : "" }, element("dt", {}, name), element("dd", {}, text),
+  byId("details").replaceChildren(...details.map(([name, text, wide]) => element(
+    "div", { className: wide || (name + text).length > 34 ? "wide" : "" }, element("dt", {}, name), element("dd", {}, text),
   )));
   byId("command").textContent = command;
   byId("command-box").hidden = !command;

@@ -52,7 +52,7 @@ function showPoints() {
       const rows = range(...run), kept = rows.filter(hasOrbit);
       if (kept.length && movingAxes() && scene.discrete) {
         const paths = kept.map(places);
-        trace.data.line.width = Math.min(line.width, 1.3);
+        trace.data.line.width = Math.min(line.width, name === "unstable cycle" ? 0.6 : 1.6);
         paths[0].forEach((_, k) => trace.add(...[0, 1].map((j) => paths.map((path) => path[k]?.[j])), kept));
       } else if (kept.length && movingAxes() > 1 && over.size === 1) {
         trace.data.line.width = 1.2;

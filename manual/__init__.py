@@ -1,0 +1,1 @@
+"""What draws the figures of the manual, and builds its site."""
