@@ -111,7 +111,7 @@ def _further_details(result: xr.Dataset) -> list[list[Any]]:
         if table is not None and labels[row] in table.index:
             own = table.loc[labels[row]].dropna()
             found += [[row, name, digits(value)] for name, value in own.items()]
-        if "error" in result and np.isfinite(error := result["error"].values[row]):
+        if "error" in result and (error := result["error"].values[row]) > 0:
             found.append([row, "error of the location", f"{error:.1g}"])
     if "winding" in result:
         states, winding = names_along(result, "state"), result["winding"].values

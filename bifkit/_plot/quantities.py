@@ -222,7 +222,7 @@ class Projection:
                 look = look | {"markersize": 0.55 * look["markersize"], "markeredgewidth": 0.3}
                 if len(points) > 200:
                     look |= {"markeredgewidth": 0, "markersize": 0.7 * look["markersize"]}
-            elif len(special) > _CROWD:
+            elif len(special) > _CROWD or (is_map(self.result) and any(self.moving)):
                 look = look | {"markersize": 0.7 * look["markersize"], "markeredgewidth": 0.5}
             self.sheet.markers(points, f"{code}: {words}", look)
         if self.sheet.wants_labels and not small:

@@ -69,7 +69,7 @@ def _draw_roots(sheet: Sheet, result: xr.Dataset, spectra: np.ndarray) -> None:
     # Real parts that are rounding errors must not fill the width.
     reach = 0.05 * np.nanmax(np.abs(spectra))
     sheet.ax.update_datalim([(-reach, -reach), (reach, reach)])
-    sheet.ax.locator_params(axis="x", nbins=6)
+    sheet.ax.locator_params(axis="x", nbins=6 if sheet.owns_figure else 4)
     sheet.name_axes("Re λ", "Im λ")
 
 

@@ -14,7 +14,7 @@ for (const [id, text] of Object.entries({
 byId("thinned").hidden = !thinned.length;
 byId("alert").hidden = !warnings.length;
 byId("remarks").hidden = !(warnings.length + notes.length);
-byId("notes").append(...notes.map((note) => element("li", {}, capital(note))));
+byId("notes").append(...notes.map((note) => element("li", {}, note)));
 byId("warnings").append(...warnings.map(([warning, stretch]) => {
   const item = element("li", {}, `Warning: ${warning}`);
   if (stretch && shown.zoomTo) {

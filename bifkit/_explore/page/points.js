@@ -128,7 +128,7 @@ function showPoints() {
 
   function sentences(row) {
     const said = [], unstable = points.unstable[row], stop = text("stop", row);
-    if (detail(row)) said.push(capital(detail(row)));
+    if (detail(row) && text("type", row) !== "UZ") said.push(capital(detail(row)));
     const noun = spectrumOf("multipliers", row).length ? "multiplier" : ROOT.toLowerCase();
     if (stop === "sampled") said.push("Found by a run in time, and not followed");
     else if (unstable >= 0) said.push(unstable ? counted(unstable, `unstable ${noun}`) : `No unstable ${noun}`);
