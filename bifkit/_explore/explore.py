@@ -1,7 +1,5 @@
 """One file that holds a result, the plotting library and the page's own code."""
 
-import base64
-import hashlib
 import html
 import json
 import os
@@ -31,7 +29,14 @@ _SCENES = {
     "simulate": path_scene,
     "attractor": path_scene,
 }
+# The page may use what it holds, and can ask the network for nothing.
+_POLICY = "default-src 'unsafe-inline' 'unsafe-eval' data: blob:"
 _FRAME_HEIGHT = 860  # pixels: the chart and its panels show without scrolling
+
+
+def _escaped(text: str) -> str:
+    """In ASCII, which reads the same in a document of any encoding."""
+    return html.escape(text).encode("ascii", "xmlcharrefreplace").decode()
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +52,7 @@ class Page:
         return (
             f'<iframe title="bifkit explorer" sandbox="allow-scripts allow-downloads" '
             f'style="width: 100%; height: {_FRAME_HEIGHT}px; border: 0" '
-            f'srcdoc="{html.escape(self.html)}"></iframe>'
+            f'srcdoc="{_escaped(self.html)}"></iframe>'
         )
 
 
@@ -86,19 +91,15 @@ def scene(result: xr.Dataset, source: str | None = None) -> dict[str, Any]:
 def _page(result: xr.Dataset, source: str | None) -> str:
     library, data = _library(), scene(result, source)
     own = "".join(_part(f"{name}.js") for name in _SCRIPTS)
-    scripts = [library.replace("\r\n", "\n"), f'"use strict";\n(() => {{\n{own}}})();']
-    # The browser runs these two scripts and no other, and asks the network for nothing.
-    digests = (base64.b64encode(hashlib.sha256(each.encode()).digest()) for each in scripts)
-    allowed = " ".join(f"'sha256-{each.decode()}'" for each in digests)
-    policy = f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; "
+    scripts = [library, f'"use strict";\n(() => {{\n{own}}})();']
     # With no "<" in it, no text of the user's can end the element that holds the data.
     text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    title = html.escape(data["about"]["title"]).encode("ascii", "xmlcharrefreplace").decode()
+    title = _escaped(data["about"]["title"])
     return "\n".join(
         [
             '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f'<meta http-equiv="Content-Security-Policy" content="{policy}img-src data: blob:">',
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             f"<title>{title}</title>",
             f"<style>\n{_part('style.css')}</style>\n</head>\n<body>",
             _part("body.html"),

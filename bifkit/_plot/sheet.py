@@ -148,6 +148,8 @@ class Sheet(Artist):
         elif self.wants_legend and (self.size == 3 or name not in (self.names or ())):
             look = {"location": "top", "aspect": 40, "pad": 0.02, "shrink": 2 / self.size}
             bar = self.ax.figure.colorbar(scale, ax=self.ax, **look)  # type: ignore[arg-type]
+            if bar.ax.get_xscale() == "log":
+                bar.ax.xaxis.set(major_formatter=_LogTicks(), minor_formatter=_LogTicks())
             write_plainly(bar.ax.xaxis.label, shortened(name))
         return scale
 

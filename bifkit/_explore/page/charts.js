@@ -28,6 +28,9 @@ function layout(xaxis, yaxis, more = {}) {
   };
 }
 
+// The rounding errors of a constant must not fill an axis.
+const rounded = (value) => Number(value?.toPrecision(11));
+
 // A trace that grows by paths. `rows` holds what a click on each corner selects.
 class Trace {
   constructor(names, look) {
@@ -45,7 +48,7 @@ class Trace {
     const seam = (values, k, period) => Math.abs(values[k] - values[k - 1]) > period / 2;
     for (let k = 0; k < xs.length; k++) {
       if (seam(xs, k, this.periods[0]) || seam(ys, k, this.periods[1])) push(NaN, NaN);
-      push(xs[k], ys[k], Array.isArray(rows) ? rows[k] : rows);
+      push(rounded(xs[k]), rounded(ys[k]), Array.isArray(rows) ? rows[k] : rows);
     }
     push(NaN, NaN);
     return this;
