@@ -86,6 +86,7 @@ class Doubt(_Code):
     CYCLES_TOO_LARGE = "there are cycles, but {reason}"
     NO_OFFSHOOT = "no {what} was found beside the {point} at {place}{why}"
     INCOMPLETE = "a {noun} may be incomplete: it ends with {end} at {place}{advice}"
+    MORE_INCOMPLETE = "{count} more curves may be incomplete; the variable stop says why each ends"
     KINK = (
         "{what} a kink of the equations (abs, min, max, heav, ...) at {place}; stability is not "
         "defined by a Jacobian on a kink, and may change there with no bifurcation{more}"

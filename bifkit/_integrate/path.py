@@ -98,11 +98,12 @@ def along(pieces: np.ndarray, share: np.ndarray) -> np.ndarray:
 
 
 def joined(paths: list[Path]) -> Path:
-    """Successive paths as one."""
+    """Successive paths as one. Each state is contiguous, which makes its extremes far quicker."""
     first, last = paths[0], paths[-1]
+    points = np.empty((first.points.shape[1], 1 + sum(len(path.times) - 1 for path in paths))).T
     return Path(
         np.concatenate([first.times[:1], *(path.times[1:] for path in paths)]),
-        np.concatenate([first.points[:1], *(path.points[1:] for path in paths)]),
+        np.concatenate([first.points[:1], *(path.points[1:] for path in paths)], out=points),
         np.concatenate([path.pieces for path in paths]),
         last.coordinates,
         last.stop,

@@ -6,7 +6,6 @@ import pytest
 import xarray as xr
 
 import bifkit as bk
-from bifkit._results.tables import flat_table
 
 
 def test_special_points_have_their_parameter_states_and_coefficients():
@@ -85,6 +84,6 @@ def test_only_tables_of_points_have_special_points(other):
 
 
 def test_the_flat_table_has_every_point_with_its_extremes():
-    cycles = flat_table(closed_forms.bautin()).query("kind == 'cycle'")
+    cycles = bk.table(closed_forms.bautin()).query("kind == 'cycle'")
     assert len(cycles) == 33
     np.testing.assert_allclose(cycles["mu"], cycles["y_max"] ** 4 - 2 * cycles["x_min"] ** 2)

@@ -65,4 +65,13 @@ def doubts(branches: Sequence[Branch]) -> list[Remark]:
         for doubt, part, end in doubted:
             words = {"noun": noun(branch), "end": end, "advice": ADVICE.get(end, "")}
             found.append(doubt(branch.curve.parameters(part), place=places(branch, part), **words))
-    return found
+    return _merged(found)
+
+
+def _merged(remarks: list[Remark]) -> list[Remark]:
+    """In a plane, a few curves that end early are named, and any further ones counted."""
+    early = [each for each in remarks if each.code is Doubt.INCOMPLETE and "curve" in str(each)]
+    if len(early) <= _SHOWN + 1:
+        return remarks
+    kept = [each for each in remarks if all(each is not other for other in early[_SHOWN:])]
+    return [*kept, Doubt.MORE_INCOMPLETE(count=len(early) - _SHOWN)]

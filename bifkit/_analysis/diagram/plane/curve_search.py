@@ -51,6 +51,14 @@ def _touches(branch: Branch, point: Rows) -> bool:
     return bool(np.abs(polyline(branch) - unit(point.x[0, :2])).max(axis=1).min() < _MEETS)
 
 
+def _is_one_of_many(curve: Problem, point: Rows) -> bool:
+    """Whether this is a bifurcation of one of the endless cycles that come with chaos: a map's
+    cycle that is unstable on both sides, or a flow's that is nearly a shorter one, twice over."""
+    if isinstance(curve, Cycles):
+        return bool(curve.clearance(point)[1, 0] < BESIDE)
+    return getattr(curve, "steps", 1) > 1 and bool((point.signs > 0).any())
+
+
 def meets(branch: Branch, v: np.ndarray, p: np.ndarray) -> bool:
     """Whether a curve passes through the equilibrium v at p, or its orbits shrink to it."""
     curve, rows = branch.curve, branch.rows
@@ -91,8 +99,7 @@ class CurveSearch:
         curve, point, kind = branch.curve, branch.rows[row], special.type
         if kind not in self.kinds:
             return True
-        # Deep in a cascade, a cycle is hardly more than a shorter one run through twice.
-        if isinstance(curve, Cycles) and kind in PERIODIC and curve.clearance(point)[1, 0] < BESIDE:
+        if kind in PERIODIC and _is_one_of_many(curve, point):
             return True
         if kind in CONNECTING:
             starts = connection_starts(self.space, curve, curve.shape(point), held)
@@ -155,7 +162,11 @@ class CurveSearch:
         builder, depth = self.builder, self.depths.get(id(branch), 0) + (special.type == "GPD")
         # A map's fixed points have folds even where no cycles are wanted.
         doubles = special.type == "GPD" and (depth > _MOST_DOUBLINGS or "LPC" not in self.kinds)
-        if doubles or not {"PD", "NS"} & set(self.kinds):
+        if (
+            doubles
+            or _is_one_of_many(branch.curve, branch.rows[row])
+            or not {"PD", "NS"} & set(self.kinds)
+        ):
             return
         for kind, begun in offshoots(self.space, branch, row, special).items():
             before = len(builder.branches)
