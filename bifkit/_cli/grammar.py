@@ -61,7 +61,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "help": "write NAME.nc and NAME.png; or end it in .pdf or .svg",
     },
 }
-_PAGE = {"metavar": "NAME.html", "help": "the page to write; by default beside the result"}
+_PAGE: dict[str, Any] = {
+    "metavar": "NAME.html",
+    "help": "the page to write; by default beside the result",
+}
 _SHORT = {"--output": ["-o"]}
 _MODEL = "--set --named-set --domain --start --log --period --angle --freeze"
 _AXES = "--x --y --z --color"

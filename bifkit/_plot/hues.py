@@ -35,14 +35,14 @@ def coloured_line(ax: Axes, path: np.ndarray, scale: ScalarMappable, look: style
     )  # fmt: skip
     ax.add_collection(lines, autolim=False)
     # Dashes would begin anew at each step, so the gaps are one line that is laid over them all.
-    dashes, over = look["linestyle"], {"color": "none"}
-    if dashes != "-":
+    over: style.Style = {"color": "none"}
+    if (dashes := look["linestyle"]) != "-":
         gaps = (dashes[1][-1], (dashes[1][-1], *dashes[1][:-1]))
         over = {"color": "white", "linestyle": gaps, "linewidth": 1.15 * width}
     ax.plot(*path[:, :-1].T, zorder=look["zorder"] + 0.01, **over)
 
 
-def coloured_dots(ax: Axes, points: np.ndarray, scale: ScalarMappable, look: style.Style) -> None:
+def coloured_dots(ax: Any, points: np.ndarray, scale: ScalarMappable, look: style.Style) -> None:
     flat: Any = {"depthshade": False} if points.shape[1] == 4 else {}
     ax.scatter(
         *points[:, :-1].T, c=points[:, -1], norm=scale.norm, cmap=scale.cmap, linewidths=0,

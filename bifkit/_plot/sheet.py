@@ -268,7 +268,8 @@ class Sheet(Artist):
     def arrange(self, renderer: Any = None) -> None:
         ax: Any = self.ax
         for label, at in self._anchors:
-            label.xy = tuple(map(float, proj_transform(*at, ax.get_proj())[:2]))
+            x, y, _ = proj_transform(*at, ax.get_proj())
+            label.xy = float(x), float(y)
         places = [label.xy for label, _ in self._anchors]
         view = (ax.viewLim.bounds, ax.bbox.bounds, ax.get_xscale(), ax.get_yscale(), places)
         state = (view, len(ax.lines), len(ax.texts), ax.get_legend() is None)
