@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,8 @@ def _entry(name: str, thing: Any, level: int) -> str:
     if not (inspect.isclass(thing) and issubclass(thing, BaseException)):
         given = inspect.signature(thing).parameters.values()
         bare = [each.replace(annotation=each.empty) for each in given if each.name != "self"]
-        parts.append(f"```python\n{name}{inspect.Signature(bare)}\n```")
+        call = textwrap.fill(f"{name}{inspect.Signature(bare)}", 88, subsequent_indent="    ")
+        parts.append(f"```python\n{call}\n```")
     text = inspect.getdoc(thing) or ""
     parts.append(re.sub(r"^>>>.*(\n.+)*", r"```python\n\g<0>\n```", text, flags=re.MULTILINE))
     return "\n\n".join(parts)

@@ -1,6 +1,7 @@
 """Every Python sample in the manual and in the docstrings runs, and every link leads somewhere."""
 
 import doctest
+import inspect
 import re
 
 import matplotlib
@@ -10,9 +11,7 @@ import pytest
 import bifkit as bk
 from manual.samples import PAGES, ROOT, run, samples
 
-METHODS = {
-    name: getattr(bk.Model, name) for name in ("from_function", "with_parameters", "replace")
-}
+METHODS = {name: each for name, each in inspect.getmembers(bk.Model, callable) if name[0] != "_"}
 PUBLIC = {name: getattr(bk, name) for name in bk.__all__} | METHODS
 
 

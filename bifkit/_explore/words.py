@@ -26,7 +26,7 @@ def _model_lines(model: dict[str, Any], varied: set[str]) -> list[str]:
     lines = [form.format(*each) for each in model.get("equations", {}).items()]
     lines = lines or ["a Python function of " + ", ".join(model["states"])]
     for table in ("definitions", "outputs"):
-        lines += [f"{name} = {text}" for name, text in model.get(table, {}).items()]
+        lines += [f"{name} = {text}" for name, text in model.get(table, {}).items() if name != text]
     lines += [f"{name} is an angle of period {x}" for name, x in model.get("angles", {}).items()]
     lines += [f"the forcing has the period {model['period']}"] if model.get("period") else []
     fixed = [f"{k} = {digits(x)}" for k, x in model["parameters"].items() if k not in varied]

@@ -20,6 +20,8 @@ function panel(name, title, traces, axes, more = {}) {
   box.hidden = !traces;
   if (!traces) return;
   byId(`${name}-title`).textContent = title;
+  // Ticks that tilt would change the margin of a small panel without end.
+  Object.assign(axes[0], { tickangle: 0, automargin: false, nticks: name === "time" ? 0 : 5 });
   Plotly.react(byId(name), traces, layout(...axes, more), { ...CONFIG, displayModeBar: false });
 }
 
