@@ -103,7 +103,7 @@ def jobs(device: str) -> list[Job]:
             song_basins,
             diffrax_basins,
             _same_basins,
-            target=5,
+            target=8,
             one_core=device == "cpu",
         )
     ]

@@ -156,5 +156,5 @@ LORENZ = Cycles(
 def jobs(device: str) -> list[Job]:
     return [
         Job("cycles_vs_auto", SONG.ours, SONG.peer, target=1.5),
-        Job("cycles3_vs_auto", LORENZ.ours, LORENZ.peer),
+        Job("cycles3_vs_auto", LORENZ.ours, LORENZ.peer, target=1.5),
     ]

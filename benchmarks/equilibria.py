@@ -41,6 +41,11 @@ def branch() -> Timing:
     return _ours(bk.example("song2025"), OVER_C, symmetric_state(0.5, 0.192), STEPS)
 
 
+def default_branch() -> Timing:
+    model, start = bk.example("song2025"), symmetric_state(0.5, 0.192)
+    return _counted(timed(lambda: bk.continuation(model, OVER_C, start), 60))
+
+
 def symmetric_constants(b: float) -> dict[str, Any]:
     start = {"U": numbered(symmetric_state(b, 0.0)), "PAR": numbered([0.0, b])}
     # With a looser EPSS, AUTO's branch points are off by over 1e-6.
@@ -190,6 +195,7 @@ def same_hopf_point(result: Any, run: Run) -> dict[str, float]:
 def jobs(device: str) -> list[Job]:
     return [
         Job("equilibria_vs_auto", branch, branch_by_auto, same_special_points, target=3),
+        Job("default_branch_vs_auto", default_branch, branch_by_auto, same_special_points, 0.5),
         Job("hopf_curve_vs_auto", hopf_curve, hopf_curve_by_auto, same_ends, target=3),
         Job("batch_vs_auto", batch, batch_by_auto, same_members, target=30),
         Job("dense400_vs_auto", dense, dense_by_auto, same_hopf_point, target=2),

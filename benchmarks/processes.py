@@ -19,9 +19,21 @@ from benchmarks.harness import Disagreement, Job, Skipped, Timing, agree, timed
 
 _SONG = "diagram song2025-asymmetric --over b1=0.5:0.8"
 _SONG_PLANE = "diagram song2025 --over b=0.01:1 --over c=0:1"
-_LAKKIES_PLANE = "diagram lakkies --over tau1=0:4 --over tau2=0:4"
+_LAKKIES_PLANE = "diagram lakkies --over tau1=0:4 --over tau2=0:4 --no-cycles"
 # From AUTO-07p, checked by shooting or by Newton's method at 40 digits.
 _SONG_POINTS = [0.5063325029, 0.5318729645, 0.6590609258, 0.6614173550, 0.6713027270, 0.7359366112]
+
+# Predators invade at K = 1/2, and cycles begin at K = 2.
+_EDITED = """
+[equations]
+x = "x*(1 - x/K) - x*y/(1 + x)"
+y = "y*(3*x/(1 + x) - 1)"
+[parameters]
+K = 1
+[domain]
+x = [0, 4]
+y = [0, 8]
+"""
 
 # The A -> B reaction of Uppal, Ray and Poore (1974), with two folds and a Hopf point. Its
 # parameter is scaled by ten, or JaxCont would take the two folds for one.
@@ -92,6 +104,18 @@ def _command(words: str, check: Callable[[Any], object], cached: bool = False) -
     return Timing(seconds, extras={"warnings": json.loads(result.attrs["warnings"])})
 
 
+def _edited() -> Timing:
+    """Other equations with as many states, after the README's command has filled the cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        _python(["-m", "bifkit", *_SONG.split(), "-o", "result"], folder)
+        Path(folder, "edited.toml").write_text(_EDITED)
+        words = "-m bifkit diagram edited.toml --over K=0.2:3 -o result"
+        seconds = _python(words.split(), folder).seconds
+        found = bk.special_points(bk.load(Path(folder, "result.nc")))
+    agree("special points", np.sort(found["K"]), [0.5, 2.0], 1e-9)
+    return Timing(seconds)
+
+
 def _check_song(result: Any) -> None:
     agree("special points", np.sort(bk.special_points(result)["b1"]), _SONG_POINTS, 1e-7)
 
@@ -144,7 +168,7 @@ def jobs(device: str) -> list[Job]:
             "first_diagram_vs_import",
             song,
             _imports,
-            target=0.15,
+            target=0.3,
             limits={"peak_megabytes": 2000},
             one_core=False,
         ),
@@ -152,12 +176,15 @@ def jobs(device: str) -> list[Job]:
             "cached_diagram_vs_import",
             partial(song, cached=True),
             _imports,
-            target=0.4,
+            target=0.7,
             one_core=False,
         ),
+        Job("edited_model_vs_import", _edited, _imports, target=0.5, one_core=False),
         Job(
-            "song_figure",
+            "plane_vs_import",
             partial(_command, _SONG_PLANE, _check_song_plane),
+            _imports,
+            target=0.08,
             limits={"ours": 180, "peak_megabytes": 3000},
             one_core=False,
         ),

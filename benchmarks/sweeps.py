@@ -78,7 +78,7 @@ def jobs(device: str) -> list[Job]:
             delay_sweep,
             lambda _: timed(_chebyshev_counts, 1, False),
             _same_counts,
-            target=20,
+            target=40,
             one_core=one_core,
         ),
         Job(

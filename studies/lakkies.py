@@ -108,6 +108,35 @@ def chart(report: Report) -> None:
         report.claim("Double Hopf points on them", "", (curves.type == "HH").sum(), 10)
 
 
+def _charted(chart: xr.Dataset, tau1: float, tau2: float) -> set[str]:
+    """What the chart says may be reached there."""
+    regime = chart.sel(regime_id=chart.regime.sel(tau1=tau1, tau2=tau2, method="nearest"))
+    counts = {"rest": ["stable"], "cycle": ["stable_cycles", "sampled_cycles"]}
+    counts["neither"] = ["irregular"]
+    return {word for word, names in counts.items() if any(regime.get(name, 0) for name in names)}
+
+
+def regimes(report: Report) -> None:
+    """Where the populations rest, cycle, or do neither, against runs at random delays."""
+    if report.quick:
+        return
+    chart = report.keep("regimes", bk.diagram(MODEL, {"tau1": (0, 4), "tau2": (0, 4)}))
+    points, agreed = np.random.default_rng(0).uniform(0, 4, (30, 2)), []
+    for tau1, tau2 in points:
+        kind = bk.attractor(MODEL.with_parameters(tau1=tau1, tau2=tau2), [1.5, 2.5]).kind.item()
+        word = {"equilibrium": "rest", "cycle": "cycle"}.get(kind, "neither")
+        agreed.append(word in _charted(chart, tau1, tau2))
+    figure, (ax,) = panels(1, 1, 7.2, 7.2)
+    bk.plot(chart, ax, legend=False, labels=False)
+    ax.plot(*points[agreed].T, "k.", label="a run agrees")
+    if not all(agreed):
+        ax.plot(*points[np.logical_not(agreed)].T, "kx", label="a run reaches something else")
+    ax.set_aspect("equal")
+    one_legend(figure, 2)
+    report.show("regimes", figure)
+    report.claim("Of 30 runs at random delays, those that the chart foretells", "", sum(agreed), 30)
+
+
 def cycles(report: Report) -> None:
     if report.quick:
         return
@@ -171,4 +200,4 @@ def simulations(report: Report) -> None:
     report.claim("The deviation near t = 80", "", late, 1.32, rtol=0.01)
 
 
-PARTS = (coefficients, critical_delays, chart, cycles, simulations)
+PARTS = (coefficients, critical_delays, chart, regimes, cycles, simulations)

@@ -74,6 +74,7 @@ class CycleSearch:
     ) -> None:
         self.builder, self.space = builder, builder.space
         self.doublings, self.wanted_period = doublings, wanted_period
+        self.most_unstable = _MOST_UNSTABLE  # roots of a delay equation, at a Hopf point
         self.unexplored: deque[tuple[Branch, int]] = deque()
         self.ignored = DiagramBuilder(self.space)
         self.patience, self.thorough = Patience(self.space), thorough
@@ -256,8 +257,12 @@ class CycleSearch:
             for row, special in branch.points("HB"):
                 curve, at = branch.curve, branch.rows[row]
                 v, p = curve.state(at)[0], curve.parameters(at)[0]
-                if space.field.delay_count and (branch.rows.signs[row] > 0).sum() > _MOST_UNSTABLE:
-                    self.builder.say(Note.VERY_UNSTABLE(count=_MOST_UNSTABLE))
+                if (
+                    space.field.delay_count
+                    and (branch.rows.signs[row] > 0).sum() > self.most_unstable
+                ):
+                    if self.most_unstable:
+                        self.builder.say(Note.VERY_UNSTABLE(count=self.most_unstable))
                     continue
                 if not any(np.array_equal(each, np.append(v, p)) for each in self._hopf_points):
                     self._hopf_points.append(np.append(v, p))

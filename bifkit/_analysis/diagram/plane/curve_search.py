@@ -52,11 +52,14 @@ def _touches(branch: Branch, point: Rows) -> bool:
 
 
 def _is_one_of_many(curve: Problem, point: Rows) -> bool:
-    """Whether this is a bifurcation of one of the endless cycles that come with chaos: a map's
-    cycle that is unstable on both sides, or a flow's that is nearly a shorter one, twice over."""
-    if isinstance(curve, Cycles):
-        return bool(curve.clearance(point)[1, 0] < BESIDE)
-    return getattr(curve, "steps", 1) > 1 and bool((point.signs > 0).any())
+    """Whether this is a bifurcation of one of the endless cycles that chaos or a long delay gives.
+
+    It is if the cycle is nearly a shorter one twice over, or is left out of the census on both
+    sides."""
+    if isinstance(curve, Cycles) and curve.clearance(point)[1, 0] < BESIDE:
+        return True
+    hidden = not curve.space.dynamics.counts_unstable_cycles and (point.signs > 0).any()
+    return bool(hidden and getattr(curve, "steps", 0) != 1)
 
 
 def meets(branch: Branch, v: np.ndarray, p: np.ndarray) -> bool:
@@ -72,9 +75,13 @@ def meets(branch: Branch, v: np.ndarray, p: np.ndarray) -> bool:
 
 
 class CurveSearch:
-    """Follows each curve once, if its kind is among `kinds`."""
+    """Follows each curve once, if its kind is among `kinds`. A `selective` search leaves out the
+    bifurcations of cycles of which there is no end."""
 
-    def __init__(self, builder: DiagramBuilder, kinds: Collection[str]) -> None:
+    def __init__(
+        self, builder: DiagramBuilder, kinds: Collection[str], selective: bool = False
+    ) -> None:
+        self.selective = selective
         self.builder, self.space, self.kinds = builder, builder.space, kinds
         self.visited: list[tuple[str, np.ndarray]] = []
         self.depths: dict[int, int] = {}  # of the curves that have grown from others
@@ -99,7 +106,7 @@ class CurveSearch:
         curve, point, kind = branch.curve, branch.rows[row], special.type
         if kind not in self.kinds:
             return True
-        if kind in PERIODIC and _is_one_of_many(curve, point):
+        if kind in PERIODIC and self.selective and _is_one_of_many(curve, point):
             return True
         if kind in CONNECTING:
             starts = connection_starts(self.space, curve, curve.shape(point), held)
@@ -137,9 +144,11 @@ class CurveSearch:
         for line in lines_around(self.space, v, p, distance, cycles):
             self.from_line(line)
 
-    def around(self, code: str, v: np.ndarray, p: np.ndarray, detail: str = "") -> None:
+    def around(
+        self, code: str, v: np.ndarray, p: np.ndarray, detail: str = "", cycles: bool = True
+    ) -> None:
         """Follow the curves that leave a point of codimension two."""
-        leaving = [kind for kind in LEAVING[code] if kind in self.kinds]
+        leaving = [k for k in LEAVING[code] if k in self.kinds and (cycles or k in LOCAL)]
         orbits = [kind for kind in leaving if kind not in LOCAL]
         # These must exist. Others depend on the normal form.
         needed = {"GH": ["LPC"], "BT": [] if detail else ["HOM", "HET"]}.get(code, [])
@@ -162,11 +171,8 @@ class CurveSearch:
         builder, depth = self.builder, self.depths.get(id(branch), 0) + (special.type == "GPD")
         # A map's fixed points have folds even where no cycles are wanted.
         doubles = special.type == "GPD" and (depth > _MOST_DOUBLINGS or "LPC" not in self.kinds)
-        if (
-            doubles
-            or _is_one_of_many(branch.curve, branch.rows[row])
-            or not {"PD", "NS"} & set(self.kinds)
-        ):
+        many = self.selective and _is_one_of_many(branch.curve, branch.rows[row])
+        if doubles or many or not {"PD", "NS"} & set(self.kinds):
             return
         for kind, begun in offshoots(self.space, branch, row, special).items():
             before = len(builder.branches)
@@ -196,5 +202,6 @@ class CurveSearch:
                 omega = special.coefficients.get("frequency_2")
                 if omega and (start := local_start(self.space, "HB", v, p, 0, omega)):
                     self.follow(start)
-                if orbits or code not in ("GH", "HH"):
-                    self.around(code, v, p, special.detail)
+                cycles = orbits and not _is_one_of_many(branch.curve, point)
+                if cycles or code not in ("GH", "HH"):
+                    self.around(code, v, p, special.detail, cycles)

@@ -129,11 +129,13 @@ def whole_line(space: StateSpace, along: int, at: float, cycles: bool, known: np
         report_line(iterated, False)
     elif cycles and space.can_cycle:
         search = CycleSearch(builder, min(1, space.options.doublings))
+        search.most_unstable *= space.dynamics.counts_unstable_cycles
         search.from_hopf_points()
         search.explore()
         check = Check(search, on_line=True)
         check.run(line.options.slices)
-        search.explore_unstable()
+        if space.dynamics.counts_unstable_cycles:
+            search.explore_unstable()
         report_line(check, search.patience.cuts > 0)
     return Line(builder, along, at)
 

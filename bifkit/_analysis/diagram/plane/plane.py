@@ -15,6 +15,7 @@ from bifkit._analysis.diagram.plane.regions import THIN, Regions, polyline
 from bifkit._analysis.diagram.plane.starts import CONNECTING, LOCAL, PERIODIC
 from bifkit._dynamics import roots, stability
 from bifkit._dynamics.derivatives import roots_at
+from bifkit._engine.curve import Branch
 from bifkit._integrate.coordinates import inward
 from bifkit._remarks import Doubt, Note
 
@@ -22,6 +23,7 @@ _ROUNDS = 8
 _MOST_LINES = 150
 # On all lines together. Where cycles double there may be no end of them; elsewhere it comes.
 _MOST_ORBITS, _MOST_PLAIN_ORBITS = 5000, 40_000
+_USUAL_INTERVALS = 30
 _SPOTS = 24  # on each side of the square
 
 Evidence = dict[int, list[tuple[Census, float, float, float]]]  # by region: census, x, y, length
@@ -38,7 +40,7 @@ class Plane:
         ]
         kinds += CONNECTING * (cycles and self.space.dynamics.has_connections)
         self.counting = cycles  # until there are too many
-        self.search = CurveSearch(builder, kinds)
+        self.search = CurveSearch(builder, kinds, selective=True)
         self.lines: list[tuple[Line, list[tuple[float, float, Census]]]] = []
         self.unfollowed: list[tuple[str, np.ndarray]] = []
         self.orbits = 0.0
@@ -77,8 +79,7 @@ class Plane:
         self.lines.append((line, intervals))
         self.unfollowed += self.search.from_line(line)
         self.search.explore()
-        orbits = sum(each.rows.tests.size for each in line.builder.of_kind("cycle"))
-        self.orbits += orbits * space.dynamics.cycle_cost
+        self.orbits += sum(map(_weight, line.builder.of_kind("cycle"))) * space.dynamics.cycle_cost
         most = _MOST_ORBITS if self.builder.of_kind("PD") else _MOST_PLAIN_ORBITS
         if self.counting and self.orbits > most and space.dynamics.has_equilibria:
             self.counting = False
@@ -196,6 +197,13 @@ class Plane:
         if large := [cell for cell in cells if regions.height[cell] > 1e-3]:
             first = regions.columns[regions.column[large[0]]], regions.middle[large[0]]
             warnings.append(Doubt.UNKNOWN_REGIONS(count=len(large), place=place(first)))
+
+
+def _weight(branch: Branch) -> float:
+    """The orbits whose multipliers were tested. A delay equation's large ones count for more."""
+    curve, rows = branch.curve, branch.rows
+    size = curve.intervals(rows.constants).mean() if curve.space.field.delay_count else 0.0
+    return rows.tests.size * max(1.0, size / _USUAL_INTERVALS)
 
 
 def _at(intervals: list[tuple[float, float, Census]], place: float) -> Census | None:
