@@ -2,10 +2,11 @@
 
 import codecs
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from bifkit._errors import BifkitError
 
-MAX_LINES = 50_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -22,6 +23,18 @@ class LineError(BifkitError):
     def __init__(self, cause: str, line: int | None = None) -> None:
         super().__init__(cause)
         self.line = line
+
+
+def refusal(feature: str, line: int | None = None) -> LineError:
+    return LineError(f"{feature} is not supported", line)
+
+
+@contextmanager
+def at_line(line: int) -> Iterator[None]:
+    try:
+        yield
+    except BifkitError as error:
+        raise LineError(str(error), line) from None
 
 
 def decode(data: bytes) -> tuple[str, bool]:
@@ -50,8 +63,6 @@ def decode(data: bytes) -> tuple[str, bool]:
             f"it is not plain text, since it has {found[0]!r}; save it as plain text, in UTF-8",
             text.count("\n", 0, found.start()) + 1,
         )
-    if text.count("\n") > MAX_LINES:
-        raise BifkitError(f"a model file may have at most {MAX_LINES:,} lines")
     return re.sub(r"(?m)^```\w*$", "", text), legacy  # the fences of a pasted Markdown block
 
 

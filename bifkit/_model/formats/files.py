@@ -1,4 +1,4 @@
-"""Models from files: TOML, XPPAUT, and saved results."""
+"""Models from files: TOML, XPPAUT, SBML, and saved results."""
 
 import json
 import os
@@ -10,6 +10,7 @@ from typing import Any
 from bifkit import _netcdf
 from bifkit._errors import BifkitError, unknown_name, warn_all
 from bifkit._model.formats.decoding import LineError, decode
+from bifkit._model.formats.sbml.document import read_document
 from bifkit._model.formats.toml_file import read_toml
 from bifkit._model.formats.xppaut import read_xppaut
 from bifkit._model.model import Model, build_model
@@ -17,6 +18,8 @@ from bifkit._model.text.parser import plain
 from bifkit._model.text.resolve import EntryError
 
 MAX_FILE_SIZE = 2_000_000
+MAX_LINES = 50_000
+MAX_SBML_SIZE = 20_000_000  # most of an SBML file is markup and annotation
 _DESCRIBED = "name states parameters domain start log period equations definitions xppaut"
 _DESCRIBED += " angles discrete outputs totals nonnegative"
 _LEGACY = "the file is not UTF-8 and was read as Windows-1252"
@@ -38,22 +41,45 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     file = Path(os.path.expanduser(path))
     try:
         with file.open("rb") as stream:
-            data = stream.read(MAX_FILE_SIZE + 1)
+            data = stream.read(MAX_SBML_SIZE + 1)
     except (OSError, ValueError) as error:
         raise BifkitError(f"cannot read {file}: {getattr(error, 'strerror', error)}") from None
     try:
         if data.startswith(_netcdf.SIGNATURES) or file.suffix.lower() == ".nc":
             return model_from_description(_saved_description(file))
-        return _from_text(file, data)
+        return _from_sbml(file, data) if _is_xml(file, data) else _from_text(file, data)
     except BifkitError as error:
         line = error.line if isinstance(error, LineError) else None
         raise BifkitError(f"{file}{f', line {line}' if line else ''}: {error}") from None
+
+
+def _is_xml(file: Path, data: bytes) -> bool:
+    if (suffix := file.suffix.lower()) in (".xml", ".sbml", ".toml", ".ode"):
+        return suffix in (".xml", ".sbml")
+    # Byte-order marks and the zero bytes of wide encodings may come first.
+    return bool(re.match(rb"[\s\0\xef\xbb\xbf\xfe\xff]*+<", data))
+
+
+def _from_sbml(file: Path, data: bytes) -> Model:
+    if len(data) > MAX_SBML_SIZE:
+        raise BifkitError(f"an SBML file may have at most {MAX_SBML_SIZE:,} bytes")
+    if data.startswith((b"PK\3\4", b"\x1f\x8b")):
+        raise BifkitError("it is a compressed archive; unpack the SBML file in it")
+    document = read_document(decode(data)[0])
+    from bifkit._model.formats.sbml.reader import read_network  # it needs libSBML
+
+    recipe, doubts = read_network(document.getModel())
+    model = build_model({"name": file.stem} | recipe)
+    warn_all([f"{file}: {doubt}" for doubt in doubts])
+    return model
 
 
 def _from_text(file: Path, data: bytes) -> Model:
     if len(data) > MAX_FILE_SIZE:
         raise BifkitError(f"a model file may have at most {MAX_FILE_SIZE:,} bytes")
     text, legacy = decode(data)
+    if text.count("\n") > MAX_LINES:
+        raise BifkitError(f"a model file may have at most {MAX_LINES:,} lines")
     suffix, doubts = file.suffix.lower(), list[str]()
     lines: dict[tuple[str, str], int] = {}
     try:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 
 from bifkit._errors import BifkitError, unknown_name
-from bifkit._model.formats.xppaut_lines import refusal
+from bifkit._model.formats.decoding import refusal
 from bifkit._model.text.expression import (
     Call,
     Name,

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from bifkit._model.formats.decoding import LineError
+from bifkit._model.formats.decoding import LineError, refusal
 from bifkit._model.text.parser import NAME, excerpt, plain_numbers
 
 MAX_STATEMENTS = 20_000
@@ -42,10 +42,6 @@ class Statement(NamedTuple):
     line: int
     command: str  # "par", "init", "number", "aux", "@", "skip", or "" for `left = right`
     text: str
-
-
-def refusal(feature: str, line: int | None = None) -> LineError:
-    return LineError(f"{feature} is not supported", line)
 
 
 def statements(text: str) -> tuple[list[Statement], dict[str, str]]:

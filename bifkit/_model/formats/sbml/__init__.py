@@ -1,0 +1,1 @@
+"""SBML files, read with libSBML into the arguments of a text model."""
