@@ -33,9 +33,14 @@ def verdict(path: Path) -> tuple[str, str]:
     rates = model._field.evaluate(start, past, 0.0, model._values)
     if not np.isfinite(rates).all():
         return "loaded, with a rate that is not finite at the start", detail
+    # Away from the start, which is often at rest.
+    moved = (start + np.abs(start).mean() + 1e-3) * np.random.default_rng(0).uniform(
+        1, 2, start.size
+    )
+    rates = model._field.evaluate(moved, past, 0.0, model._values)
     laws = laws_of(model._totals, model.states)
-    conserved = (np.abs(laws @ rates) <= ROUNDING * np.abs(laws) @ np.abs(rates)).all()
-    return "loaded" if conserved else "FAILED to conserve a total", detail
+    drifts = (np.abs(laws @ rates) > ROUNDING * np.abs(laws) @ np.abs(rates)).any()
+    return "FAILED to conserve a total" if drifts else "loaded", detail
 
 
 def main() -> int:

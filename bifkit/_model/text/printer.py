@@ -5,7 +5,18 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from bifkit._errors import BifkitError
-from bifkit._model.text.expression import Call, Lagged, Name, Node, Number, call, number, operands, symbol, walk
+from bifkit._model.text.expression import (
+    Call,
+    Lagged,
+    Name,
+    Node,
+    Number,
+    call,
+    number,
+    operands,
+    symbol,
+    walk,
+)
 from bifkit._model.text.parser import APPLY, COMPARISONS, MAX_LENGTH, MAX_NAME, MAX_NESTING, Parser
 
 _ATOM = 9

@@ -77,7 +77,13 @@ def derivative(name: str, tree: Node, varying: Collection[str]) -> Node:
 
 
 def _chain_rule(name: str, node: Call, rates: list[Node]) -> Node:
-    function, a, b, da, db = node.function, node.arguments[0], node.arguments[-1], rates[0], rates[-1]
+    function, a, b, da, db = (
+        node.function,
+        node.arguments[0],
+        node.arguments[-1],
+        rates[0],
+        rates[-1],
+    )
     if function in _SLOPES:
         return times(_SLOPES[function](a), da)
     if function in ("+", "-"):
@@ -126,7 +132,9 @@ def with_delays(
 def _earlier(tree: Node, time: Node, states: Collection[str]) -> Node:
     def rule(node: Node) -> Node:
         if isinstance(node, Name):
-            return time if node is TIME else call(APPLY, node, time) if node.name in states else node
+            return (
+                time if node is TIME else call(APPLY, node, time) if node.name in states else node
+            )
         # A state that was delayed already has its earlier time by now, and needs no other.
         if (parts := operands(node, APPLY)) and (inner := operands(parts[0], APPLY)):
             return call(APPLY, inner[0], parts[1])

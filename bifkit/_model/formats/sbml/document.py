@@ -25,6 +25,8 @@ def read_document(text: str) -> Any:
         import libsbml
     except ImportError:
         raise BifkitError("SBML needs python-libsbml: pip install 'bifkit[sbml]'") from None
+    if re.match(r"\s*+<(!doctype )?html", text, re.IGNORECASE):
+        raise BifkitError("it is a web page, not SBML; download the model's file itself")
     # The text is decoded already, whatever its declaration says.
     text = re.sub(r"\A\s*+<\?xml\s[^>]*+>", lambda found: "\n" * found[0].count("\n"), text)
     text = '<?xml version="1.0" encoding="UTF-8"?>' + text
@@ -92,9 +94,10 @@ def _check_errors(document: Any) -> None:
     """libSBML skips what it cannot read, so each such fault must stop the reading."""
     for error in map(document.getError, range(document.getNumErrors())):
         harmless = any(error.getErrorId() in numbers for numbers in _HARMLESS)
-        if (error.isError() or error.isFatal()) and not (
-            harmless or error.getPackage() in _DRAWINGS
-        ):
+        # Faults in a drawing are not always filed under its package.
+        drawing = re.search(r"[Pp]ackage '?(layout|render)\b", error.getMessage())
+        harmless = harmless or bool(drawing) or error.getPackage() in _DRAWINGS
+        if (error.isError() or error.isFatal()) and not harmless:
             detail = error.getMessage().strip().rpartition("\n")[2].strip()[:300]
             cause = f"it is not valid SBML: {error.getShortMessage()}. {detail}"
             raise LineError(cause, error.getLine())

@@ -16,6 +16,7 @@ from bifkit._model.text.resolve import MAX_OPERATIONS
 
 TIME = symbol("#time")  # no SBML id can be spelt so
 ZERO, ONE = number(0), number(1)
+UNDEFINED = number(math.nan)  # where no piece of a piecewise formula holds
 _AVOGADRO = 6.02214179e23  # the value that SBML level 3 fixes
 _MAX_CALLS = 100  # functions within functions
 
@@ -60,7 +61,7 @@ def _root(degree: Node, x: Node) -> Node:
 
 
 def _piecewise(*parts: Node) -> Node:
-    result = parts[-1] if len(parts) % 2 else number(math.nan)
+    result = parts[-1] if len(parts) % 2 else UNDEFINED
     for value, condition in reversed(list(zip(parts[::2], parts[1::2], strict=False))):
         result = call("if", condition, value, result)
     return result

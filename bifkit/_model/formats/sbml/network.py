@@ -10,8 +10,8 @@ from bifkit._errors import BifkitError
 from bifkit._model.checks import check_size
 from bifkit._model.formats.decoding import LineError, at_line, refusal
 from bifkit._model.formats.sbml.calculus import derivative, minus, names_in, plus, times
-from bifkit._model.formats.sbml.mathml import ONE, TIME, ZERO, Formulas, rate_name
-from bifkit._model.text.expression import Node, Number, call, number, symbol
+from bifkit._model.formats.sbml.mathml import ONE, TIME, UNDEFINED, ZERO, Formulas, rate_name
+from bifkit._model.text.expression import Node, Number, call, number, symbol, walk
 
 
 class Network:
@@ -52,7 +52,10 @@ class Network:
 
     def _tree(self, element: Any, local: Mapping[str, str] | None = None) -> Node:
         with at_line(element.getLine()):
-            return self._math.tree(element.getMath(), local)
+            tree = self._math.tree(element.getMath(), local)
+        if any(x is not UNDEFINED and _is_nan(x) for x in walk([tree])):
+            self.doubts.append(f"the formula in line {element.getLine()} holds a NaN")
+        return tree
 
     def _read_quantities(self) -> None:
         compartments = {each.getId(): each for each in self._model.getListOfCompartments()}
@@ -86,6 +89,8 @@ class Network:
             self._declare(name, reaction, None)
             if law is not None and law.isSetMath():
                 own = law.getListOfLocalParameters() if law.getLevel() > 2 else law.parameters
+                if own.get("LOWER_BOUND") and own.get("UPPER_BOUND"):
+                    raise refusal("flux balance (bounds in place of rates)", law.getLine())
                 local = {each.getId(): f"{name}.{each.getId()}" for each in own}
                 for each in own:
                     self._declare(local[each.getId()], each, _value(each))
@@ -102,7 +107,9 @@ class Network:
         if lawless and len(lawless) == self._model.getNumReactions() and not self._model.rules:
             raise refusal("a network without kinetic laws", self.lines[lawless[0]])
         if lawless:
-            self.doubts.append(f"the rate of {listed(lawless)} is taken as 0: it has no kinetic law")
+            self.doubts.append(
+                f"the rate of {listed(lawless)} is taken as 0: it has no kinetic law"
+            )
 
     def _stoichiometry(self, reference: Any) -> Node:
         if reference.isSetStoichiometryMath():
@@ -203,7 +210,9 @@ class Network:
                         if base != name:
                             raise refusal(f"the rate of {base}")
                         raise BifkitError(f"the formula of {user} uses {name!r}, which is no id")
-                    self.formulas[name] = derivative(base, self.formulas.get(base, ZERO), self.varying)
+                    self.formulas[name] = derivative(
+                        base, self.formulas.get(base, ZERO), self.varying
+                    )
                 self.varying.add(name)
                 pending.append((name, self.formulas[name]))
 
@@ -213,8 +222,14 @@ class Network:
         for reaction, sign, count in self.changes[name]:
             if not isinstance(count, Number) or not math.isfinite(count.value):
                 return None
-            net[reactions.setdefault(reaction, len(reactions))] += sign * Fraction(repr(count.value))
+            net[reactions.setdefault(reaction, len(reactions))] += sign * Fraction(
+                repr(count.value)
+            )
         return net
+
+
+def _is_nan(node: Node) -> bool:
+    return isinstance(node, Number) and math.isnan(node.value)
 
 
 def _value(parameter: Any) -> Node | None:

@@ -13,7 +13,7 @@ from bifkit._model.formats.sbml.calculus import in_order, names_in, with_delays
 from bifkit._model.formats.sbml.mathml import ONE, TIME, rate_name
 from bifkit._model.formats.sbml.moieties import conserved_sums
 from bifkit._model.formats.sbml.network import Network, listed
-from bifkit._model.formats.sbml.values import fill_gaps, initial_values
+from bifkit._model.formats.sbml.values import check_histories, fill_gaps, initial_values
 from bifkit._model.text.expression import Call, Name, Node, number, operands, rewrite, symbol, walk
 from bifkit._model.text.parser import APPLY
 from bifkit._model.text.printer import Names, texts_of
@@ -26,8 +26,9 @@ def read_network(model: Any) -> tuple[dict[str, Any], list[str]]:
     fill_gaps(network)
     states, doubts = network.states, network.doubts
     initial = {name: tree for name, tree in network.initial.items() if name not in network.formulas}
+    check_histories(network, initial)
     formulas, initial = _with_delays(network, initial)
-    values = initial_values(network, initial | formulas)
+    values = initial_values(initial | formulas)
     for name in states:
         if not math.isfinite(values[name]):
             raise LineError(f"the initial value of {name} is {values[name]}", network.lines[name])
@@ -88,9 +89,7 @@ def _constants(
     return parameters, constants
 
 
-def _spelling(
-    ids: list[str], trees: list[Node], doubts: list[str]
-) -> tuple[Names, dict[str, str]]:
+def _spelling(ids: list[str], trees: list[Node], doubts: list[str]) -> tuple[Names, dict[str, str]]:
     """Ids are kept, but for `t` and those that would hide a function that the model calls."""
     names = Names(["t", *(node.function for node in walk(trees) if isinstance(node, Call))])
     own = [name for name in ids if name.isidentifier()]
