@@ -1,8 +1,8 @@
-"""Read every example that XPPAUT installs, and compare short simulations with its binary.
+"""Read every `.ode` file in a folder, and compare short simulations with the XPPAUT program.
 
     python -m benchmarks.xppaut_examples [FOLDER]
 
-Each file must load, or be refused for a named feature. For one that loads, both programs must
+The default folder has the examples that Debian installs. Each file must load, or be refused for a named feature. For one that loads, both programs must
 read the same initial state, and must agree on a run from a state near it: many files start at
 rest, where any two programs would agree.
 """
@@ -13,68 +13,101 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 import bifkit as bk
+from benchmarks.corpus import outcome_of, report
 
 DEBIAN_FOLDER = Path("/usr/share/doc/xppaut")
 TOLERANCE = 1e-6  # XPPAUT writes single precision
 LONGEST_RUN = 5.0
 SAMPLES = 20
-DELAY_STEPS = 5000
+FIXED_STEPS = 5000
+SMALLEST = 1e-30  # near the end of single precision
 
 
 def run_xppaut(path: Path, additions: list[str]) -> np.ndarray:
-    """The rows (t, states, ...) that XPPAUT computes, with its options replaced by `additions`."""
+    """The rows (t, states, aux) that XPPAUT computes, with its options replaced by `additions`."""
     text = re.split(r"(?im)^\s*d(?:one)?\s*$", path.read_text(encoding="latin-1"))[0]
-    text = re.sub(r"(?m)^\s*(@|only |set )(.*\\\n)*.*", "", text)
+    text = re.sub(r"(?im)^\s*(@|only |set |opt\w* )(.*\\\n)*.*", "", text)
+    text = re.sub(r"(?im)^\s*w([ie]+ner)? +(?![ =])", "number ", text)  # no noise
     # XPPAUT 6.11 stops at a last bracket that is left open, as in tstar.ode.
     text = re.sub(r"(?m)\[j$", "[j]", text)
     with tempfile.TemporaryDirectory() as folder:
+        for name in re.findall(r"(?im)^\s*tab\w*\s+\S+\s+(\w[\w.]*)", text):
+            shutil.copy(path.parent / name, folder)
         Path(folder, "m.ode").write_text("\n".join([text, *additions, "done\n"]), "latin-1")
         subprocess.run(
             ["xppaut", "m.ode", "-silent"],
             cwd=folder,
             stdin=subprocess.DEVNULL,
             capture_output=True,
-            timeout=120,
+            timeout=60,
             check=True,
         )
         return np.loadtxt(Path(folder, "output.dat"), ndmin=2)
 
 
+def relative(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """The largest difference, relative to the size of each column."""
+    if theirs.shape != ours.shape:
+        return np.inf
+    sizes = np.maximum(np.abs(ours).max(axis=0), SMALLEST)
+    return float((np.abs(ours - theirs).max(axis=0) / sizes).max(initial=0))
+
+
 def disagreement(path: Path, model: bk.Model) -> float:
-    """The largest difference between the two programs, relative to the size of each state."""
-    options, columns = model.metadata["options"], slice(1, 1 + len(model.states))
+    """The largest difference between the two programs, in the states and in the outputs."""
+    options, size = model.metadata["options"], len(model.states)
     first, length = float(options.get("t0", 0)), min(float(options.get("total", 20)), LONGEST_RUN)
 
     start = np.array(list((model.start or {}).values()))
     read = run_xppaut(path, [f"@ t0={first},total=0,bound=1e30,delay={options.get('delay', 0)}"])
-    if not np.allclose(start, read[0, columns], rtol=1e-6, atol=0):
+    if not np.allclose(start, read[0, 1 : 1 + size], rtol=1e-6, atol=SMALLEST):
         return np.inf
 
-    start = start + 0.01 * np.random.default_rng(0).uniform(0.5, 1, start.size)
-    # Unlike init, x(0)= also sets the history of a delay equation.
-    initial = [f"{name}(0)={value}" for name, value in zip(model.states, start, strict=True)]
+    initial = []
+    # A file of the old layout, which starts with a number, has no way to set the state again.
+    if not re.match(r"\s*\d+\s", path.read_text(encoding="latin-1")):
+        nudges = 0.01 * np.random.default_rng(0).uniform(0.5, 1, size)
+        start = start + nudges * np.where(start == 0, 1, np.minimum(np.abs(start), 1))
+        # Unlike init, x(0)= also sets the history of a delay equation.
+        names = [re.sub(r"^_(?=\d)", "", name) for name in model.states]
+        initial = [f"{name}(0)={value}" for name, value in zip(names, start, strict=True)]
 
     def run(steps: int, settings: str) -> np.ndarray:
         span = f"t0={first},total={length},dt={length / (SAMPLES * steps)},nout={steps}"
-        rows = run_xppaut(path, [*initial, f"@ {span},bound=1e30,{settings}"])
-        return rows[: SAMPLES + 1, columns]
+        return run_xppaut(path, [*initial, f"@ {span},bound=1e30,{settings}"])[: SAMPLES + 1, 1:]
 
-    if model._field.delay_count:
-        # XPPAUT's error is of first order in the step here; Richardson extrapolation removes it.
-        settings = f"meth=rungekutta,delay={options['delay']}"
-        theirs = 2 * run(2 * DELAY_STEPS, settings) - run(DELAY_STEPS, settings)
+    times = first + np.linspace(0, length, SAMPLES + 1)
+    if model.discrete:
+        theirs = run_xppaut(path, [*initial, f"@ total={SAMPLES},meth=discrete,bound=1e30"])[:, 1:]
+        rows = [start]
+        for _ in range(SAMPLES):
+            rows.append(model._written.evaluate(rows[-1], None, 0.0, model._values))
+        ours = np.array(rows)
     else:
-        theirs = run(1, "meth=cvode,tol=1e-12,atol=1e-12")
-    ours = bk.simulate(model, start, first + np.linspace(0, length, SAMPLES + 1)).states.values
-    if theirs.shape != ours.shape:
-        return np.inf
-    return float((np.abs(ours - theirs).max(axis=0) / np.abs(ours).max(axis=0)).max())
+        ours = bk.simulate(model.replace(angles=None), start, times).states.values
+        delay = f"delay={options.get('delay', 0)}"
+        if model._field.delay_count:
+            # XPPAUT's error is of first order in the step here; extrapolation removes it.
+            settings = f"meth=rungekutta,{delay}"
+            theirs = 2 * run(2 * FIXED_STEPS, settings) - run(FIXED_STEPS, settings)
+        else:
+            theirs = run(1, f"meth=cvode,tol=1e-12,atol=1e-14,{delay}")
+            if not relative(ours, theirs[:, :size]) < TOLERANCE:
+                # XPPAUT's CVODE gives up at some jumps, and steps over short pulses.
+                theirs = run(FIXED_STEPS, f"meth=rungekutta,{delay}")
+    difference = relative(ours, theirs[:, :size])
+    if difference < TOLERANCE and len(model.outputs) == len(model.metadata["aux"]):
+        outputs = model._outputs.numpy(ours, None, times, model._values)
+        finite = np.isfinite(outputs).all(axis=0)  # XPPAUT has its own results for x/0
+        return max(difference, relative(outputs[:, finite], theirs[:, size:][:, finite]))
+    return difference
 
 
 def verdict(path: Path, compare: bool) -> tuple[str, str]:
@@ -82,8 +115,7 @@ def verdict(path: Path, compare: bool) -> tuple[str, str]:
     try:
         model = bk.load_model(path)
     except bk.BifkitError as error:
-        feature = re.search(r", line \d+: (.*?)(?: \(.*)? is not supported$", str(error))
-        return (f"refused: {feature[1]}", "") if feature else ("FAILED to load", str(error))
+        return outcome_of(error)
     if not compare:
         return "loaded", ""
     try:
@@ -102,15 +134,13 @@ def main() -> int:
     if not paths or not (arguments.load_only or shutil.which("xppaut")):
         print("skipped: XPPAUT or its examples are missing (on Debian: apt install xppaut)")
         return 0
+    warnings.simplefilter("ignore", bk.BifkitWarning)
     counts: Counter[str] = Counter()
     for path in paths:
         outcome, detail = verdict(path, not arguments.load_only)
         counts[outcome] += 1
         print(f"{path.relative_to(arguments.folder)!s:36} {outcome} {detail}", flush=True)
-    print(f"\n{len(paths)} files")
-    for outcome, count in counts.most_common():
-        print(f"{count:4} {outcome}")
-    return int(any(outcome.startswith("FAILED") for outcome in counts))
+    return report(counts)
 
 
 if __name__ == "__main__":

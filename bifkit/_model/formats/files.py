@@ -12,7 +12,8 @@ from bifkit._errors import BifkitError, unknown_name, warn_all
 from bifkit._model.formats.decoding import LineError, decode
 from bifkit._model.formats.sbml.document import read_document
 from bifkit._model.formats.toml_file import read_toml
-from bifkit._model.formats.xppaut import read_xppaut
+from bifkit._model.formats.xppaut.extras import with_angles, with_outputs
+from bifkit._model.formats.xppaut.reader import read_xppaut
 from bifkit._model.model import Model, build_model
 from bifkit._model.text.parser import plain
 from bifkit._model.text.resolve import EntryError
@@ -20,15 +21,17 @@ from bifkit._model.text.resolve import EntryError
 MAX_FILE_SIZE = 2_000_000
 MAX_LINES = 50_000
 MAX_SBML_SIZE = 20_000_000  # most of an SBML file is markup and annotation
+_MOST_WARNINGS = 20  # one line with an array can give thousands
 _DESCRIBED = "name states parameters domain start log period equations definitions xppaut"
 _DESCRIBED += " angles discrete outputs totals nonnegative"
 _LEGACY = "the file is not UTF-8 and was read as Windows-1252"
 
 
-def load_model(path: str | os.PathLike[str]) -> Model:
-    """The model in a `.toml` file, an XPPAUT `.ode` file, or a saved result.
+def load_model(path: str | os.PathLike[str], *, set: str | None = None) -> Model:
+    """The model in a `.toml` file, an XPPAUT `.ode` file, an SBML file, or a saved result.
 
-    A TOML file has tables named as the arguments of `Model`. No file can run code.
+    A TOML file has tables named as the arguments of `Model`. `set` chooses one of the named
+    sets of an `.ode` file. No file can run code.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -46,11 +49,27 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         raise BifkitError(f"cannot read {file}: {getattr(error, 'strerror', error)}") from None
     try:
         if data.startswith(_netcdf.SIGNATURES) or file.suffix.lower() == ".nc":
+            _check_no_set(set)
             return model_from_description(_saved_description(file))
-        return _from_sbml(file, data) if _is_xml(file, data) else _from_text(file, data)
+        if _is_xml(file, data):
+            _check_no_set(set)
+            return _from_sbml(file, data)
+        return _from_text(file, data, set)
     except BifkitError as error:
         line = error.line if isinstance(error, LineError) else None
         raise BifkitError(f"{file}{f', line {line}' if line else ''}: {error}") from None
+
+
+def _check_no_set(chosen: object) -> None:
+    if chosen is not None:
+        raise BifkitError("only an XPPAUT file has named sets")
+
+
+def _warn(file: Path, doubts: list[str]) -> None:
+    doubts = list(dict.fromkeys(doubts))
+    if len(doubts) > _MOST_WARNINGS:
+        doubts[_MOST_WARNINGS:] = [f"{len(doubts) - _MOST_WARNINGS} more warnings are not shown"]
+    warn_all([f"{file}: {doubt}" for doubt in doubts])
 
 
 def _is_xml(file: Path, data: bytes) -> bool:
@@ -70,11 +89,11 @@ def _from_sbml(file: Path, data: bytes) -> Model:
 
     recipe, doubts = read_network(document.getModel())
     model = build_model({"name": file.stem} | recipe)
-    warn_all([f"{file}: {doubt}" for doubt in doubts])
+    _warn(file, doubts)
     return model
 
 
-def _from_text(file: Path, data: bytes) -> Model:
+def _from_text(file: Path, data: bytes, chosen: object) -> Model:
     if len(data) > MAX_FILE_SIZE:
         raise BifkitError(f"a model file may have at most {MAX_FILE_SIZE:,} bytes")
     text, legacy = decode(data)
@@ -84,21 +103,27 @@ def _from_text(file: Path, data: bytes) -> Model:
     lines: dict[tuple[str, str], int] = {}
     try:
         if suffix == ".toml" or (suffix != ".ode" and re.search(r"\[equations\]", text)):
+            _check_no_set(chosen)
             recipe, lines = read_toml(text)
+            model = build_model({"name": file.stem} | recipe)
         else:
-            recipe, lines, doubts = read_xppaut(text)
-        model = build_model({"name": file.stem} | recipe)
+            recipe, lines, outputs, folded = read_xppaut(text, file.parent, chosen, doubts)
+            model = with_outputs(build_model({"name": file.stem} | recipe), outputs, doubts)
+            model = with_angles(model, folded, doubts)
     except (EntryError, LineError) as error:
         if isinstance(error, EntryError):
             line = lines.get((error.table, error.key)) or lines.get(("", error.table))
         else:
             line = error.line
         doubtful = legacy and line and not text.split("\n")[line - 1].isascii()
-        raise LineError(f"{error}; {_LEGACY}" if doubtful else str(error), line) from None
+        cause = f"{error}; {_LEGACY}" if doubtful else str(error)
+        # A name is often unknown because the line that declares it was skipped.
+        skipped = [each for each in doubts if "unknown" in cause and re.search("skip|done", each)]
+        raise LineError(cause + "".join(f" (before, {x})" for x in skipped[:1]), line) from None
     names = (*model.states, *model.parameters)
     if legacy and (guessed := [name for name in names if re.search("[^\0-~μ]", plain(name))]):
         doubts.append(f"{_LEGACY}; if the name {guessed[0]!r} is garbled, save it as UTF-8")
-    warn_all([f"{file}: {doubt}" for doubt in doubts])
+    _warn(file, doubts)
     return model
 
 

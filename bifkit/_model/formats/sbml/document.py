@@ -95,7 +95,7 @@ def _check_errors(document: Any) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
         harmless = any(error.getErrorId() in numbers for numbers in _HARMLESS)
         # Faults in a drawing are not always filed under its package.
-        drawing = re.search(r"[Pp]ackage '?(layout|render)\b", error.getMessage())
+        drawing = re.search(r"[Pp]ackage '?(layout|render)", error.getMessage())
         harmless = harmless or bool(drawing) or error.getPackage() in _DRAWINGS
         if (error.isError() or error.isFatal()) and not harmless:
             detail = error.getMessage().strip().rpartition("\n")[2].strip()[:300]

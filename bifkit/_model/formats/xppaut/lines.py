@@ -5,59 +5,84 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bifkit._model.formats.decoding import LineError, refusal
-from bifkit._model.text.parser import NAME, excerpt, plain_numbers
+from bifkit._model.formats.xppaut.old_style import modernised
+from bifkit._model.text.parser import excerpt, plain_numbers
 
 MAX_STATEMENTS = 20_000
 MAX_EXPANDED = 2_000_000
-_RANGE = re.compile(r"\[\s*+(-?\d{1,9})\s*+\.\.\s*+(-?\d{1,9})\s*+\]")
+_RANGE = re.compile(r"\[\s*+(-?\d{1,9})\s*+\.{2,3}\s*+(-?\d{1,9})\s*+\]")
 _INDEX = re.compile(r"\[([^\[\]]*+)(?:\]|$)")  # files leave a last bracket open
 _COMMAND = re.compile(r"([a-z]++)\s++(?![\s=('/\[])(.*)", re.IGNORECASE)
-# XPPAUT knows a command by its first letter or two.
-_COMMANDS = {"p": "par", "i": "init", "n": "number", "a": "aux", "b": "skip", "se": "skip"}
-_COMMANDS |= {"on": "skip"}
+# XPPAUT knows a command by its first letter or two. Prose that has lost its # must not pass for
+# one, so a word that is not the usual one needs an assignment after it.
+_COMMANDS = {"p": "par", "i": "init", "n": "number", "a": "aux", "b": "skip", "w": "wiener"}
+_COMMANDS |= {"se": "set", "on": "skip"}
+_USUAL = r"[pinw]|par\w*|ini\w*|num\w*|aux\w*|b|b\w*d\w*y|set|only|w[ie]+n\w*"
 _REFUSED_COMMANDS = {
     "mksol": "the pH tools extension (mksol)",
-    "g": "global (a reset at an event)",
-    "w": "wiener (noise)",
-    "m": "markov (a random process)",
-    "v": "a Volterra integral (volt)",
-    "t": "table (a tabulated function)",
-    "sp": "special (a network sum)",
-    "so": "an algebraic equation (solve)",
-    "ex": "export (compiled code)",
-    "op": "options (a second file)",
+    "g$|gl": "global (a reset at an event)",
+    "m$|mark": "markov (a random process)",
+    "v$|volt": "a Volterra integral (volt)",
+    "solv": "an algebraic equation (solve)",
+    "export": "export (compiled code)",
 }
-_KEYWORDS = r"mksol|gl|wi|mark|volt|tab|spec|solv|export|opt|[gwmvt]$"
-_MAP = "a map (a difference equation)"
 _REFUSED_TEXT = {
     r"\bint\s*+[{\[]": "a Volterra integral",
     r"^0\s*+=": "an algebraic equation (0 = ...)",
-    rf"^{NAME}+(?:\[[^\]]*+\])?\s*+\(\s*+[a-z]\s*+\+\s*+1\s*+\)\s*+=": _MAP,
     r"^#include": "#include (a second file)",
 }
 _RANDOM = re.compile(r"\b(ran|normal|poisson)\s*+\(", re.IGNORECASE)
+_WORD = re.compile(r"(?<![\w.])\w++")
 
 
 class Statement(NamedTuple):
     line: int
-    command: str  # "par", "init", "number", "aux", "@", "skip", or "" for `left = right`
+    # "par", "init", "number", "wiener", "aux", "table", "special", "set", "@", "skip", or ""
+    # for `left = right`
+    command: str
     text: str
 
 
-def statements(text: str) -> tuple[list[Statement], dict[str, str]]:
-    """The statements before `done`, and the `@` options. Unsupported features are refused first."""
-    found = [_classified(count, line) for count, line in _logical_lines(text)]
-    options: dict[str, str] = {}
-    method = (0, "")
+def statements(text: str, doubts: list[str]) -> list[Statement]:
+    """The statements before `done`. Unsupported features are refused first."""
+    lines = list(_logical_lines(text))
+    if lines and re.fullmatch(r"0*[1-9]\d*", lines[0][1]):
+        lines = list(modernised(lines[1:]))
+    found = []
+    for count, line in lines:
+        if re.match(r"d\w*+(\s++[^\s=('/\[]|$)", line, re.IGNORECASE):
+            if count < lines[-1][0]:
+                doubts.append(
+                    f"XPPAUT takes line {count}, {excerpt(line)}, for done; so does bifkit"
+                )
+            break
+        found.append(_classified(count, line, doubts))
+    settings = [each for each in found if each.command in ("@", "set")]
+    found = list(_expanded([each for each in found if each.command not in ("@", "set", "skip")]))
+    return _without_leading_digits(found + settings, doubts)
+
+
+def _without_leading_digits(found: list[Statement], doubts: list[str]) -> list[Statement]:
+    """XPPAUT lets a name such as 5HT start with a digit. Here it becomes _5HT."""
+    names: dict[str, str] = {}
     for each in found:
-        if each.command == "@":
-            for key, value in re.findall(r"(?<!\w)(\w++)\s*+=\s*+([^\s,]*)", each.text):
-                options[key.lower()] = value
-                if key.lower().startswith("meth"):
-                    method = (each.line, value)
-    if re.match("[dD0]", method[1]):
-        raise refusal(f"{_MAP}, which meth={method[1][:20]} makes of this file,", method[0])
-    return list(_expanded([each for each in found if each.command not in ("@", "skip")])), options
+        if each.command in ("par", "number", "wiener"):
+            declared = re.findall(r"(?:^|[\s,])(\w++)", re.sub(r"\s*=\s*", "=", each.text))
+        else:
+            head = re.match(r"[dD](\w+)/[dD][tT]|!?(\w+)", each.text)
+            declared = [head[1] or head[2]] if head and each.command in ("", "table") else []
+        for name in declared:
+            if name[0].isdigit() and not re.fullmatch(r"\d+([eE]\d*)?", name):
+                names.setdefault(name.lower(), name)
+    doubts += [
+        f"{x} is called _{x}, since a name cannot start with a digit" for x in names.values()
+    ]
+
+    def renamed(text: str) -> str:
+        text = _WORD.sub(lambda word: "_" * (word[0].lower() in names) + word[0], text)
+        return re.sub(r"^([dD])(\d\w*/[dD][tT])", r"\1_\2", text)
+
+    return [each._replace(text=renamed(each.text)) for each in found] if names else found
 
 
 def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
@@ -69,10 +94,10 @@ def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
         if line.startswith(("#", '"', "“")):
             continue
         line = plain_numbers(line.partition("#")[0]).strip()
-        if not re.match(r"%\s*+(\[|$)", line):
+        if not re.match(r"%\s*+(\[|$)|t\w*+\s++[^\s=('/]\S*+\s++%", line, re.IGNORECASE):
             line = line.partition("%")[0].rstrip()
         start = start if parts else count
-        parts.append(line.removesuffix("\\"))
+        parts.append(line.rstrip("\\"))
         if not line.endswith("\\"):
             line, parts = "".join(parts).rstrip("; "), []
             if re.fullmatch(r"d|don?|done\b[^=']*", line, re.IGNORECASE):
@@ -81,27 +106,47 @@ def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
                 yield start, line
 
 
-def _classified(count: int, line: str) -> Statement:
+def _classified(count: int, line: str, doubts: list[str]) -> Statement:
     if line.startswith("@"):
         return Statement(count, "@", line[1:])
     command, rest = "", line
     if match := _COMMAND.fullmatch(line) or re.fullmatch(r"(b[a-z]*+)\s++([^=]*)", line, re.I):
         word, rest = match[1].lower(), match[2]
-        for prefix, feature in _REFUSED_COMMANDS.items():
-            if word.startswith(prefix) and re.match(_KEYWORDS, word):
+        for start, feature in _REFUSED_COMMANDS.items():
+            if re.match(start, word) and re.search(r"[={]|^\S+(\s+\d+)?$", rest):
                 raise refusal(feature, count)
         command = _COMMANDS.get(word[:2]) or _COMMANDS.get(word[0], "")
-        # Prose that has lost its # must not declare parameters.
-        usual = re.fullmatch(r"[pin]|par\w*|ini\w*|num\w*|aux\w*|b|b\w*d\w*y|set|only", word)
-        if not command or not (usual or "=" in rest):
-            raise unreadable(line, count)
-    if command in ("", "aux"):
+        if re.match("t$|tab", word) or (word.startswith("ta") and "%" in rest):
+            command = "table"
+        elif re.match("spec|sp...a", word) and "=" in rest:
+            command = "special"
+        elif re.fullmatch(r"o|opt\w*", word):
+            doubts.append(f"the file of numerical options in line {count} is not read")
+            command = "skip"
+        elif not command or not (re.fullmatch(_USUAL, word) or "=" in rest):
+            return _skipped(line, count, doubts)
+    elif not re.match(r"%|#include|\S*+\s*+[=('/\[]|\S*?[=('/\[]", line):
+        return _skipped(line, count, doubts)
+    if command in ("", "aux", "table"):
         for pattern, feature in _REFUSED_TEXT.items():
             if re.search(pattern, rest, re.IGNORECASE):
                 raise refusal(feature, count)
-        if not command and (random := _RANDOM.search(rest.partition("=")[2])):
+        formula = rest.partition("=" if command == "" else "%")[2]
+        if command != "aux" and (random := _RANDOM.search(formula)):
             raise refusal(f"a random number ({random[1].lower()})", count)
     return Statement(count, command, rest)
+
+
+def skipping(line: str, count: int) -> str:
+    return (
+        f"line {count}, {excerpt(line)}, is not an XPPAUT statement and is skipped; "
+        "start a comment with #, and end a line that goes on with \\"
+    )
+
+
+def _skipped(line: str, count: int, doubts: list[str]) -> Statement:
+    doubts.append(skipping(line, count))
+    return Statement(count, "skip", "")
 
 
 def unreadable(line: str, count: int) -> LineError:
@@ -166,6 +211,6 @@ def _indexed(statement: Statement, j: int | None) -> Statement:
             raise LineError(f"the index {match[0]} is negative at j = {j}", statement.line)
         return str(index)
 
-    if j is None and statement.command == "aux":
+    if j is None and statement.command in ("aux", "table"):
         return statement
     return statement._replace(text=_INDEX.sub(value, statement.text))

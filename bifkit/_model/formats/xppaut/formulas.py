@@ -6,6 +6,8 @@ from functools import reduce
 
 from bifkit._errors import BifkitError, unknown_name
 from bifkit._model.formats.decoding import refusal
+from bifkit._model.formats.xppaut.networks import Network
+from bifkit._model.formats.xppaut.tables import Table
 from bifkit._model.text.expression import (
     Call,
     Name,
@@ -21,6 +23,7 @@ from bifkit._model.text.expression import (
 )
 from bifkit._model.text.operations import ALIASES, BUILT_IN, OPERATIONS
 from bifkit._model.text.parser import APPLY, COMPARISONS, Parser
+from bifkit._model.text.printer import Names
 from bifkit._model.text.program import fold
 from bifkit._model.text.resolve import MAX_OPERATIONS, check_count
 
@@ -61,15 +64,21 @@ class Translator:
     """Gives names their declared spelling, and writes out sums, shifts and delays.
 
     `rows` are the lists along which `shift` counts. `constants` holds, by lower-case name, what
-    an index may be made of; `structural` collects those that indices did use.
+    an index may be made of; `structural` collects those that indices did use. `functions`,
+    `tables` and `networks` go by lower-case name too.
     """
 
     def __init__(
         self, names: Mapping[str, str], rows: Sequence[list[str]], constants: Mapping[str, Node]
     ) -> None:
-        self.names, self.constants = names, constants
+        self.names, self.constants = dict(names), constants
         self.places = {name: (row, i) for row in rows for i, name in enumerate(row)}
         self.structural: set[str] = set()
+        self.functions: dict[str, tuple[tuple[str, ...], Node]] = {}
+        self.tables: dict[str, Table] = {}
+        self.networks: dict[str, Network] = {}
+        self.weights: dict[tuple[str, int], str] = {}  # names for the entries that sums use
+        self.fresh = Names(names).fresh
         self.local: Mapping[str, str] = {}
         self.work = 0
 
@@ -91,11 +100,57 @@ class Translator:
                 found = self.value(self.constants[key], depth + 1)
                 return node if found is None else number(found)
             if parts := operands(node, APPLY):
+                if (found := self._called(parts[0], parts[1:], depth)) is not None:
+                    return number(found)
                 node = self._built_in(parts[0], parts[1:])
             return node if operands(node, APPLY, "sum") else rewrite([node], _folded)[0]
 
         result = self._rewrite(tree, rule)
         return result.value if isinstance(result, Number) and math.isfinite(result.value) else None
+
+    def _called(self, head: Node, arguments: Sequence[Node], depth: int) -> float | None:
+        """The value of one of the file's functions at numbers."""
+        if not all(isinstance(each, Number) for each in arguments) or depth >= _MAX_DEPTH:
+            return None
+        names, body = self.functions.get(_word(head), ((), head))
+        if table := self.tables.get(_word(head)):
+            names, body = ("t",), table.function(arguments[0])
+        if len(names) != len(arguments):
+            return None
+        given = dict(zip(map(str.lower, names), arguments, strict=True))
+        return self.value(self._rewrite(body, lambda x: given.get(_word(x), x)), depth + 1)
+
+    def _table(self, name: str) -> Table:
+        if name not in self.tables:
+            raise unknown_name("table", name, self.tables)
+        return self.tables[name]
+
+    def _entry(self, name: str, place: int) -> Node:
+        """One of a table's values. From a formula it gets a name, so it is worked out once."""
+        entry = self._table(name).entry(place)
+        if isinstance(entry, Number):
+            return entry
+        if (name, place) not in self.weights:
+            self.weights[name, place] = label = self.fresh(f"{name}_{place}")
+            self.names[label] = label
+        return symbol(self.weights[name, place])
+
+    def _network_sum(self, network: Network, i: int) -> Node:
+        def index_at(place: int) -> int:
+            return self._whole(self._table(network.indices).entry(place), "an index")
+
+        total = None
+        for place, k in network.terms(i, index_at) if 0 <= i < network.size else ():
+            term = self._shifted(Name(network.root), number(k))
+            if network.delays:
+                term = call("delay", term, self._entry(network.delays, place))
+            if network.function:
+                own = self._shifted(Name(network.own), number(i))
+                term = call(APPLY, symbol(network.function), term, own)
+            if (weight := self._entry(network.weights, place)) is not number(0):
+                term = call("*", weight, term)
+                total = term if total is None else call("+", total, term)
+        return total or number(0)
 
     def _rewrite(self, tree: Node, rule: Callable[[Node], Node]) -> Node:
         def counted(node: Node) -> Node:
@@ -131,6 +186,10 @@ class Translator:
             return node
         head, *rest = operands(node, APPLY)
         word = _word(head)
+        if word in self.networks and word not in self.local:
+            check_count(word, 1, len(rest))
+            index = self._whole(rest[0], f"an index of {word}")
+            return self._network_sum(self.networks[word], index)
         if word in self.names or word in self.local:
             return node
         if word in _COUNTS:
