@@ -23,7 +23,7 @@ SIGNATURES = {
     "equilibria": "(model, *, options=None)",
     "example": "(name)",
     "load": "(path)",
-    "load_model": "(path)",
+    "load_model": "(path, *, set=None)",
     "plot": "(result, ax=None, *, x=None, y=None, spectrum=False, labels=True, legend=True, name=None)",  # noqa: E501
     "point": "(result, which)",
     "save": "(result, path)",
@@ -33,6 +33,8 @@ SIGNATURES = {
     "sweep": "(model, grid, *, cycles=False, executor=None, checkpoint=None, options=None)",
     "transients": "(model, trajectory, *, options=None)",
     "Model.from_function": "(f, states, parameters=None, *, delays=None, domain=None, start=None, log=None, period=None, name=None, angles=None, discrete=False, outputs=None)",  # noqa: E501
+    "Model.from_scipy": "(f, states, parameters=None, *, domain=None, start=None, log=None, period=None, name=None, angles=None, discrete=False, outputs=None)",  # noqa: E501
+    "Model.from_sympy": "(equations, parameters=None, *, definitions=None, domain=None, start=None, log=None, period=None, name=None, angles=None, discrete=False, outputs=None)",  # noqa: E501
     "Model.with_parameters": "(self, /, **values)",
     "Model.freeze": "(self, *states)",
     "Model.replace": "(self, **changes)",
@@ -40,6 +42,7 @@ SIGNATURES = {
 MODEL_ATTRIBUTES = {"definitions", "domain", "equations", "log", "metadata", "name", "parameters"}
 MODEL_ATTRIBUTES |= {"period", "start", "states", "from_function", "with_parameters", "replace"}
 MODEL_ATTRIBUTES |= {"angles", "discrete", "outputs", "freeze"}
+MODEL_ATTRIBUTES |= {"from_scipy", "from_sympy"}
 LAYERS = [
     {"_cli", "_plot"},
     {"_analysis"},

@@ -127,6 +127,65 @@ class Model:
         settings |= {"name": name, "angles": angles, "discrete": discrete, "outputs": outputs}
         return build_model(source | settings)
 
+    @classmethod
+    def from_scipy(
+        cls,
+        f: Callable[..., Any],
+        states: Sequence[str],
+        parameters: Mapping[str, float] | None = None,
+        *,
+        domain: Domain | None = None,
+        start: State | None = None,
+        log: Iterable[str] | None = None,
+        period: float | str | None = None,
+        name: str | None = None,
+        angles: Angles | None = None,
+        discrete: bool = False,
+        outputs: Mapping[str, str] | None = None,
+    ) -> "Model":
+        """A text model from `f(t, y, a, b)` or `f(y, t, a, b)`, written with NumPy for SciPy.
+
+        Parameters are passed by name. `f` is run once, on symbols.
+
+        >>> def pendulum(t, y, damping):
+        ...     return [y[1], -damping * y[1] - np.sin(y[0])]
+        >>> model = bk.Model.from_scipy(pendulum, ["phi", "omega"], {"damping": 0.25})
+        """
+        from bifkit._model.functions.symbolic_scipy import scipy_recipe
+
+        settings: Recipe = {"domain": domain, "start": start, "log": log, "period": period}
+        settings |= {"name": name, "angles": angles, "discrete": discrete, "outputs": outputs}
+        return build_model(scipy_recipe(f, states, parameters, settings))
+
+    @classmethod
+    def from_sympy(
+        cls,
+        equations: Mapping[Any, Any],
+        parameters: Mapping[Any, Any] | None = None,
+        *,
+        definitions: Mapping[Any, Any] | None = None,
+        domain: Mapping[Any, Sequence[Any]] | None = None,
+        start: Mapping[Any, Any] | State | None = None,
+        log: Iterable[Any] | None = None,
+        period: Any = None,
+        name: str | None = None,
+        angles: Mapping[Any, Any] | Iterable[Any] | None = None,
+        discrete: bool = False,
+        outputs: Mapping[Any, Any] | None = None,
+    ) -> "Model":
+        """A text model from SymPy's expressions. Wherever a name is asked for, a symbol will do.
+
+        >>> import sympy
+        >>> x, r = sympy.symbols("x r")
+        >>> model = bk.Model.from_sympy({x: r * x - x**3}, {r: 1.0})
+        """
+        from bifkit._model.functions.symbolic_sympy import sympy_recipe  # SymPy is slow to import
+
+        settings: Recipe = {"domain": domain, "start": start, "log": log, "period": period}
+        settings |= {"name": name, "angles": angles, "discrete": discrete, "outputs": outputs}
+        settings["definitions"] = definitions
+        return build_model(sympy_recipe(equations, parameters, settings))
+
     def with_parameters(self, /, **values: float) -> "Model":
         """A copy with other parameter values. Giving `t` freezes the time of a forced model.
 
