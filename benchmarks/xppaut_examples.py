@@ -30,6 +30,12 @@ FIXED_STEPS = 5000
 SMALLEST = 1e-30  # near the end of single precision
 
 
+def tidied(line: re.Match[str]) -> str:
+    word, rest = line[0].split(None, 1)
+    items = re.sub(r"\s*=\s*", "=", rest.partition("#")[0]).replace(",", " ").split()
+    return f"{word} {','.join(items)}"
+
+
 def run_xppaut(path: Path, additions: list[str]) -> np.ndarray:
     """The rows (t, states, aux) that XPPAUT computes, with its options replaced by `additions`."""
     text = re.split(r"(?im)^\s*d(?:one)?\s*$", path.read_text(encoding="latin-1"))[0]
@@ -37,6 +43,10 @@ def run_xppaut(path: Path, additions: list[str]) -> np.ndarray:
     text = re.sub(r"(?im)^\s*w([ie]+ner)? +(?![ =])", "number ", text)  # no noise
     # XPPAUT 6.11 stops at a last bracket that is left open, as in tstar.ode.
     text = re.sub(r"(?m)\[j$", "[j]", text)
+    # It also stops at spare spaces and commas in a list of values, which later versions allow.
+    text = re.sub(r"(?im)^[ \t]*[pin][a-z]*[ \t]+(?![ \t=(']).*", tidied, text)
+    if any("(0)=" in line for line in additions):
+        text = re.sub(r"(?m)^\w+\[.*\]\(0\)=.*", "", text)  # these would win, wherever they stand
     with tempfile.TemporaryDirectory() as folder:
         for name in re.findall(r"(?im)^\s*tab\w*\s+\S+\s+(\w[\w.]*)", text):
             shutil.copy(path.parent / name, folder)
@@ -103,10 +113,11 @@ def disagreement(path: Path, model: bk.Model) -> float:
                 # XPPAUT's CVODE gives up at some jumps, and steps over short pulses.
                 theirs = run(FIXED_STEPS, f"meth=rungekutta,{delay}")
     difference = relative(ours, theirs[:, :size])
-    if difference < TOLERANCE and len(model.outputs) == len(model.metadata["aux"]):
-        outputs = model._outputs.numpy(ours, None, times, model._values)
+    if difference < TOLERANCE and len(model.outputs) == theirs.shape[1] - size:
+        # In its first row, XPPAUT has not yet worked out the network sums.
+        outputs = model._outputs.numpy(ours, None, times, model._values)[1:]
         finite = np.isfinite(outputs).all(axis=0)  # XPPAUT has its own results for x/0
-        return max(difference, relative(outputs[:, finite], theirs[:, size:][:, finite]))
+        return max(difference, relative(outputs[:, finite], theirs[1:, size:][:, finite]))
     return difference
 
 
