@@ -21,6 +21,7 @@ import numpy as np
 
 import bifkit as bk
 from benchmarks.corpus import outcome_of, report
+from bifkit._model.formats.xppaut.values import leading_number
 
 DEBIAN_FOLDER = Path("/usr/share/doc/xppaut")
 TOLERANCE = 1e-6  # XPPAUT writes single precision
@@ -36,6 +37,20 @@ def tidied(line: re.Match[str]) -> str:
     return f"{word} {','.join(items)}"
 
 
+def shortened(text: str) -> str:
+    """XPPAUT 6.11 cannot use a name of more than nine characters, so each gets a short one."""
+    aliases: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        if not match["name"]:
+            return match[0]
+        return aliases.setdefault(match["name"].lower(), f"zq{len(aliases)}_")
+
+    kept = r"^\s*(@|tab).*|^\s*[a-z]+ +(?=\w)|^\s*d(?=\w+/dt)"
+    name = r"(?:(?<=^d)(?=\w+/dt)|(?<![\w.]))(?P<name>[a-z]\w{9,})"
+    return re.sub(f"(?im){kept}|{name}", alias, text)
+
+
 def run_xppaut(path: Path, additions: list[str]) -> np.ndarray:
     """The rows (t, states, aux) that XPPAUT computes, with its options replaced by `additions`."""
     text = re.split(r"(?im)^\s*d(?:one)?\s*$", path.read_text(encoding="latin-1"))[0]
@@ -45,12 +60,14 @@ def run_xppaut(path: Path, additions: list[str]) -> np.ndarray:
     text = re.sub(r"(?m)\[j$", "[j]", text)
     # It also stops at spare spaces and commas in a list of values, which later versions allow.
     text = re.sub(r"(?im)^[ \t]*[pin][a-z]*[ \t]+(?![ \t=(']).*", tidied, text)
+    text = re.sub(r"\(0\)\s*=\s*", "(0)=", text)  # or a minus sign loses the value
     if any("(0)=" in line for line in additions):
         text = re.sub(r"(?m)^\w+\[.*\]\(0\)=.*", "", text)  # these would win, wherever they stand
     with tempfile.TemporaryDirectory() as folder:
         for name in re.findall(r"(?im)^\s*tab\w*\s+\S+\s+(\w[\w.]*)", text):
             shutil.copy(path.parent / name, folder)
-        Path(folder, "m.ode").write_text("\n".join([text, *additions, "done\n"]), "latin-1")
+        text = shortened("\n".join([text, *additions, "done\n"]))
+        Path(folder, "m.ode").write_text(text, "latin-1")
         subprocess.run(
             ["xppaut", "m.ode", "-silent"],
             cwd=folder,
@@ -73,7 +90,8 @@ def relative(ours: np.ndarray, theirs: np.ndarray) -> float:
 def disagreement(path: Path, model: bk.Model) -> float:
     """The largest difference between the two programs, in the states and in the outputs."""
     options, size = model.metadata["options"], len(model.states)
-    first, length = float(options.get("t0", 0)), min(float(options.get("total", 20)), LONGEST_RUN)
+    first = leading_number(options.get("t0", "0"), "t0")
+    length = min(leading_number(options.get("total", "20"), "total"), LONGEST_RUN)
 
     start = np.array(list((model.start or {}).values()))
     read = run_xppaut(path, [f"@ t0={first},total=0,bound=1e30,delay={options.get('delay', 0)}"])

@@ -133,6 +133,11 @@ class _Reader:
         left = re.sub(r" ?([^\w ]) ?", r"\1", " ".join(left.split()))
         if match := _INITIAL.fullmatch(left):
             self.initial.append((line, match[1], right))
+            if re.search(r"=\s+-", statement.text) and SIGNED.fullmatch(right):
+                self.doubts.append(
+                    f"{left} in line {line} is {right[:30]}; XPPAUT starts from 0, "
+                    "because of the space before the minus sign"
+                )
         elif match := _DERIVATIVE.fullmatch(left) or _NEXT.fullmatch(left):
             self.states += 1
             check_size(self.states)
