@@ -61,6 +61,10 @@ def run_xppaut(path: Path, additions: list[str]) -> np.ndarray:
     # It also stops at spare spaces and commas in a list of values, which later versions allow.
     text = re.sub(r"(?im)^[ \t]*[pin][a-z]*[ \t]+(?![ \t=(']).*", tidied, text)
     text = re.sub(r"\(0\)\s*=\s*", "(0)=", text)  # or a minus sign loses the value
+    if not any("delay=" in line for line in additions):
+        # Only aux quantities are delayed, and a long history would fill XPPAUT's memory.
+        text, count = re.subn(r"(?i)\bdelay\(", "undelayed(", text)
+        text += "\nundelayed(a,b)=a" * bool(count)
     if any("(0)=" in line for line in additions):
         text = re.sub(r"(?m)^\w+\[.*\]\(0\)=.*", "", text)  # these would win, wherever they stand
     with tempfile.TemporaryDirectory() as folder:
@@ -72,8 +76,9 @@ def run_xppaut(path: Path, additions: list[str]) -> np.ndarray:
             ["xppaut", "m.ode", "-silent"],
             cwd=folder,
             stdin=subprocess.DEVNULL,
-            capture_output=True,
-            timeout=60,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            timeout=30,
             check=True,
         )
         return np.loadtxt(Path(folder, "output.dat"), ndmin=2)
@@ -94,7 +99,8 @@ def disagreement(path: Path, model: bk.Model) -> float:
     length = min(leading_number(options.get("total", "20"), "total"), LONGEST_RUN)
 
     start = np.array(list((model.start or {}).values()))
-    read = run_xppaut(path, [f"@ t0={first},total=0,bound=1e30,delay={options.get('delay', 0)}"])
+    delay = f",delay={options.get('delay', 0)}" * bool(model._field.delay_count)
+    read = run_xppaut(path, [f"@ t0={first},total=0,bound=1e30{delay}"])
     if not np.allclose(start, read[0, 1 : 1 + size], rtol=1e-6, atol=SMALLEST):
         return np.inf
 
@@ -120,16 +126,15 @@ def disagreement(path: Path, model: bk.Model) -> float:
         ours = np.array(rows)
     else:
         ours = bk.simulate(model.replace(angles=None), start, times).states.values
-        delay = f"delay={options.get('delay', 0)}"
         if model._field.delay_count:
             # XPPAUT's error is of first order in the step here; extrapolation removes it.
-            settings = f"meth=rungekutta,{delay}"
+            settings = f"meth=rungekutta{delay}"
             theirs = 2 * run(2 * FIXED_STEPS, settings) - run(FIXED_STEPS, settings)
         else:
-            theirs = run(1, f"meth=cvode,tol=1e-12,atol=1e-14,{delay}")
+            theirs = run(1, "meth=cvode,tol=1e-12,atol=1e-14")
             if not relative(ours, theirs[:, :size]) < TOLERANCE:
                 # XPPAUT's CVODE gives up at some jumps, and steps over short pulses.
-                theirs = run(FIXED_STEPS, f"meth=rungekutta,{delay}")
+                theirs = run(FIXED_STEPS, "meth=rungekutta")
     difference = relative(ours, theirs[:, :size])
     if difference < TOLERANCE and len(model.outputs) == theirs.shape[1] - size:
         # In its first row, XPPAUT has not yet worked out the network sums.
