@@ -71,8 +71,8 @@ def verdict(case: Path) -> tuple[str, str]:
         ours = simulated(model, wanted_formulas(path, model, settings), times)
     except bk.BifkitError as error:
         return "FAILED to run", str(error)
-    tolerances = {"atol": float(settings["absolute"][0]), "rtol": float(settings["relative"][0])}
-    close = np.isclose(ours, expected[:, 1:], equal_nan=True, **tolerances)  # type: ignore[arg-type]
+    relative, absolute = float(settings["relative"][0]), float(settings["absolute"][0])
+    close = np.isclose(ours, expected[:, 1:], relative, absolute, equal_nan=True)
     if close.all():
         return "agrees", ""
     row, column = np.argwhere(~close)[0]

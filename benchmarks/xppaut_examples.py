@@ -2,9 +2,9 @@
 
     python -m benchmarks.xppaut_examples [FOLDER]
 
-The default folder has the examples that Debian installs. Each file must load, or be refused for a named feature. For one that loads, both programs must
-read the same initial state, and must agree on a run from a state near it: many files start at
-rest, where any two programs would agree.
+The default folder has the examples that Debian installs. Each file must load, or be refused for a
+named feature. For one that loads, both programs must read the same initial state, and must agree
+on a run from a state near it: many files start at rest, where any two programs would agree.
 """
 
 import argparse

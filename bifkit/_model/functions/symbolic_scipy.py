@@ -19,8 +19,8 @@ from bifkit._model.text.expression import symbol
 from bifkit._model.text.printer import Names, texts_of
 
 _TIME = re.compile(r"_*(t|time|tt|t0|)_*", re.IGNORECASE)
-_MAKERS = ("zeros", "ones", "empty", "full", "eye", "array", "asarray", "asanyarray")
-_MAKERS += ("zeros_like", "ones_like", "empty_like", "full_like")
+_MAKERS = ["zeros", "ones", "empty", "full", "eye", "array", "asarray", "asanyarray"]
+_MAKERS += ["zeros_like", "ones_like", "empty_like", "full_like"]
 
 
 def scipy_recipe(f: Any, states: Any, parameters: Any, settings: Mapping[str, Any]) -> dict:
@@ -89,8 +89,8 @@ def _arguments(f: Any, y: Any, parameters: list[str], elsewhere: list[str]) -> A
 def _explained(error: BaseException) -> str:
     """The cause, with the last line that ran outside bifkit and the libraries."""
     libraries = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))
-    frames = traceback.extract_tb(error.__traceback__)
-    frames = [x for x in frames if x.filename not in (__file__, symbolic_terms.__file__)]  # type: ignore[assignment]
+    ran = traceback.extract_tb(error.__traceback__)
+    frames = [x for x in ran if x.filename not in (__file__, symbolic_terms.__file__)]
     own = [each for each in frames if not each.filename.startswith(libraries)] or frames
     cause = str(error)
     if not isinstance(error, Unreadable):
@@ -119,8 +119,7 @@ def _roomy(maker: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         array = array if dtype is None else array.astype(dtype)
     else:
         # What an empty array happens to hold must not get into the equations.
-        maker = {np.empty: np.zeros, np.empty_like: np.zeros_like}.get(maker, maker)  # type: ignore[call-overload]
-        array = maker(*arguments, **keywords)
+        array = getattr(np, maker.__name__.replace("empty", "zeros"))(*arguments, **keywords)
     is_float = isinstance(array, np.ndarray) and array.dtype.kind == "f"
     return wrapped(array.astype(object) if is_float else array)
 

@@ -141,7 +141,7 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     pairs = reversed(list(zip(condlist, choicelist, strict=True)))
-    return reduce(lambda rest, pair: _where(*pair, rest), pairs, default)
+    return reduce(lambda rest, pair: _where(pair[0], pair[1], rest), pairs, default)
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:
@@ -167,8 +167,10 @@ _FUNCTIONS |= {np.interp: _interp, np.linalg.norm: _norm}
 def _run_function(function: Any, arguments: tuple, keywords: dict[str, Any]) -> Any:
     makes = function in (np.zeros_like, np.ones_like, np.empty_like, np.full_like)
     if makes and np.dtype(keywords.get("dtype")).kind in "fO":
-        fill = arguments[1:2] if function is np.full_like else [float(function is np.ones_like)]
-        return wrapped(np.full(keywords.get("shape", _bare(arguments[0]).shape), *fill, object))
+        fill = float(function is np.ones_like)
+        if function is np.full_like:
+            fill = keywords["fill_value"] if "fill_value" in keywords else arguments[1]
+        return wrapped(np.full(keywords.get("shape", _bare(arguments[0]).shape), fill, object))
     if function in _FUNCTIONS and _has_terms([*arguments, *keywords.values()]):
         return _FUNCTIONS[function](*arguments, **keywords)
     if function.__module__ == "numpy.linalg" and not _has_terms(arguments):
@@ -218,7 +220,7 @@ class Term(_Recording, np.lib.mixins.NDArrayOperatorsMixin):
         )
 
 
-class Terms(_Recording, np.ndarray):
+class Terms(_Recording, np.ndarray):  # type: ignore[misc]
     """An array of `Term`s and numbers."""
 
     def astype(self, dtype: Any, *rest: Any, **keywords: Any) -> Any:

@@ -45,8 +45,8 @@ def check_histories(network: Network, initial: dict[str, Node]) -> None:
             unsteady[name] = f"a history that varies with time (of {name})"
         elif name.endswith(rate_name("")):
             unsteady[name] = f"a delayed rate ({name})"
-        elif name not in initial:
-            unsteady |= {name: unsteady[used] for used in uses if used in unsteady}
+        elif name not in initial and (causes := [unsteady[x] for x in uses if x in unsteady]):
+            unsteady[name] = causes[0]
     for node in walk(delayed):
         if isinstance(node, Name) and node.name in unsteady:
             raise refusal(unsteady[node.name])

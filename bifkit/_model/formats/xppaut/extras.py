@@ -39,14 +39,14 @@ def with_angles(model: Model, folded: list[str], doubts: list[str]) -> Model:
     halves = round(periods[0] / math.pi, 0)
     if halves > 0 and math.isclose(periods[0], halves * math.pi, rel_tol=_ROUNDED):
         periods.insert(0, halves * math.pi)
-    angles, faults = {}, {}
+    angles: dict[str, float | str] = {}
     for name in folded:
         for each in periods:
             try:
                 angles |= model.replace(angles={name: each}).angles
                 break
             except BifkitError as error:
-                faults[name] = str(error).partition("; give")[0]
+                fault = str(error).partition("; give")[0]
         else:
-            doubts.append(f"fold={name} is passed over: {faults[name]}")
+            doubts.append(f"fold={name} is passed over: {fault}")
     return model.replace(angles=angles) if angles else model
