@@ -28,6 +28,7 @@ TOLERANCE = 1e-6  # XPPAUT writes single precision
 LONGEST_RUN = 5.0
 SAMPLES = 20
 FIXED_STEPS = 5000
+NUDGE = 0.01
 SMALLEST = 1e-30  # near the end of single precision
 
 
@@ -92,7 +93,7 @@ def relative(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float((np.abs(ours - theirs).max(axis=0) / sizes).max(initial=0))
 
 
-def disagreement(path: Path, model: bk.Model) -> float:
+def disagreement(path: Path, model: bk.Model, nudge: float) -> float:
     """The largest difference between the two programs, in the states and in the outputs."""
     options, size = model.metadata["options"], len(model.states)
     first = leading_number(options.get("t0", "0"), "t0")
@@ -107,7 +108,7 @@ def disagreement(path: Path, model: bk.Model) -> float:
     initial = []
     # A file of the old layout, which starts with a number, has no way to set the state again.
     if not re.match(r"\s*\d+\s", path.read_text(encoding="latin-1")):
-        nudges = 0.01 * np.random.default_rng(0).uniform(0.5, 1, size)
+        nudges = nudge * np.random.default_rng(0).uniform(0.5, 1, size)
         start = start + nudges * np.where(start == 0, 1, np.minimum(np.abs(start), 1))
         # Unlike init, x(0)= also sets the history of a delay equation.
         names = [re.sub(r"^_(?=\d)", "", name) for name in model.states]
@@ -153,7 +154,9 @@ def verdict(path: Path, compare: bool) -> tuple[str, str]:
     if not compare:
         return "loaded", ""
     try:
-        difference = disagreement(path, model)
+        difference = disagreement(path, model, NUDGE)
+        if difference == np.inf:  # XPPAUT's run broke off: the nudge can make a model too stiff
+            difference = disagreement(path, model, 0.0)
     except (bk.BifkitError, subprocess.SubprocessError, OSError) as error:
         return "FAILED to run", str(error)
     return "loaded, agrees" if difference < TOLERANCE else "FAILED to agree", f"{difference:.1e}"
