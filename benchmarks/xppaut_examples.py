@@ -136,6 +136,8 @@ def disagreement(path: Path, model: bk.Model, nudge: float) -> float:
             if not relative(ours, theirs[:, :size]) < TOLERANCE:
                 # XPPAUT's CVODE gives up at some jumps, and steps over short pulses.
                 theirs = run(FIXED_STEPS, "meth=rungekutta")
+            if theirs.shape[0] <= SAMPLES:  # too stiff for those steps
+                theirs = run(10 * FIXED_STEPS, "meth=rungekutta")
     difference = relative(ours, theirs[:, :size])
     if difference < TOLERANCE and len(model.outputs) == theirs.shape[1] - size:
         # In its first row, XPPAUT has not yet worked out the network sums.
