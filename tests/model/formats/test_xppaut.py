@@ -1,4 +1,4 @@
-"""XPPAUT files. Expected values were printed by XPPAUT 6.11b."""
+"""XPPAUT files. Expected values are those of XPPAUT 6.11b, where it can run the file."""
 
 import numpy as np
 import pytest
