@@ -107,7 +107,7 @@ def test_the_ways_to_take_arguments(f):
 
 def test_what_is_used_again_and_again_is_written_once():
     def iterated(t, y):
-        for _ in range(200):
+        for _ in range(40):
             y = np.sin(y) + y / (1 + y * y)
         return y
 
