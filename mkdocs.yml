@@ -2,6 +2,7 @@ site_name: bifkit
 site_description: Whole bifurcation diagrams, from the equations alone
 theme:
   name: readthedocs
+extra_css: [site.css]
 hooks: [manual/hooks.py]
 # Links then work in a site that is opened from disk.
 use_directory_urls: false
