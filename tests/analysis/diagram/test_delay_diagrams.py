@@ -100,7 +100,9 @@ def test_cycles_of_lakkies_from_trajectories(delays, period, lowest, multiplier)
 
 
 def test_the_chart_of_lakkies():
-    result = bk.diagram(LAKKIES, {"tau1": (0, 4), "tau2": (0, 4)}, marks={"tau1": [0.6]})
+    result = bk.diagram(
+        LAKKIES, {"tau1": (0, 4), "tau2": (0, 4)}, marks={"tau1": [0.6]}, cycles=False
+    )
     assert branch_count(result, "HB") == 13
     half = [
         (0.620508265866, 0.768433888028),
