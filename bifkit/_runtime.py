@@ -1,5 +1,6 @@
 """How JAX is set up, and how kernels are compiled and kept."""
 
+import os
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
@@ -28,6 +29,10 @@ class HasKernels(Protocol):
 
     @property
     def kernels(self) -> dict[Any, Any]: ...
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def on_cpu() -> bool:

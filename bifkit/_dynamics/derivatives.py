@@ -13,10 +13,13 @@ from jaxtyping import Float
 from bifkit._dynamics.spectra import Linear
 from bifkit._dynamics.state_space import StateSpace, working_rate
 from bifkit._engine.linear import put, take, with_jacobian
-from bifkit._runtime import kernel, natively
+from bifkit._model.code import OwnCode, code_for
+from bifkit._model.field import Field
+from bifkit._runtime import natively
 
 _BLOCK_NUMBERS = 1 << 13
 _LANES = 16
+_SECONDS_TO_COMPILE = 0.5
 
 
 class Linearised(NamedTuple):
@@ -44,10 +47,11 @@ def _over_rows(one: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _in_blocks(
-    compiled: Callable[..., Any], table: np.ndarray, size: int, *shared: Any
+    compiled: Callable[..., Any], table: np.ndarray, size: int, code: OwnCode, *shared: Any
 ) -> np.ndarray:
     """Apply a kernel of `_over_rows` for about `size` rows to any number of rows."""
-    lanes, parts = min(size, _LANES), []
+    # With one lane, the interpreter compiles in half the time.
+    lanes, parts = 1 if code.shared else min(size, _LANES), []
     size -= size % lanes
     for low in range(0, max(len(table), 1), size):
         part = table[low : low + size]
@@ -70,11 +74,13 @@ def steady(space: StateSpace, v: np.ndarray) -> np.ndarray:
 def linearise(space: StateSpace, history: np.ndarray, p: np.ndarray, t: Any = 0.0) -> Linearised:
     """The rate and its derivatives in working coordinates. `history` is [rows, 1 + delays, n]."""
     field, count = space.field, len(history)
-    n, lags, known = field.size, 1 + field.delay_count, len(space.values)
+    code = code_for(field, "linearise", _SECONDS_TO_COMPILE)
+    code.count(count)
+    n, lags, known = field.size, 1 + field.delay_count, len(code.field.parameters)
     logarithmic = field.size <= 64 or bool(space.log.any())
-    size = int(np.clip(_BLOCK_NUMBERS // (n * (lags * n + 3)), 1, 1024))
+    size = int(np.clip(_BLOCK_NUMBERS // max(n * (lags * n + 3), code.shared * known), 1, 1024))
 
-    def build() -> Callable[..., Any]:
+    def build(field: Field) -> Callable[..., Any]:
         def one(row: Any, log: Any, directions: Any) -> Any:
             base, time = row[lags * n : -1], row[-1]
 
@@ -96,11 +102,11 @@ def linearise(space: StateSpace, history: np.ndarray, p: np.ndarray, t: Any = 0.
 
     table = np.empty((count, lags * n + known + 1))
     table[:, : lags * n] = history.reshape(count, lags * n)
-    table[:, lags * n : -1], table[:, -1] = p, t
+    table[:, lags * n : -1], table[:, -1] = code.padded(p), t
     directions = np.zeros((2, known))
     directions[np.arange(len(space.free)), list(space.free)] = 1.0
-    compiled = kernel(field, ("linearise", logarithmic), build, store=True)
-    flat = _in_blocks(compiled, table, size, space.log * 1.0, directions)
+    compiled = code.kernel(("linearise", logarithmic), build)
+    flat = _in_blocks(compiled, table, size, code, space.log * 1.0, directions)
     end = n + n * (lags * n + 2)
     jacobian = flat[:, n:end].reshape(count, n, lags * n + 2)
     by_parameter = jacobian[:, :, lags * n : lags * n + len(space.free)]
@@ -108,7 +114,7 @@ def linearise(space: StateSpace, history: np.ndarray, p: np.ndarray, t: Any = 0.
         values = table[:, lags * n + np.array(space.free)]
         by_parameter = by_parameter * np.where(space.log_free, values, 1.0)[:, None]
     blocks = jacobian[:, :, : lags * n].reshape(count, n, lags, n).transpose(0, 2, 1, 3)
-    return Linearised(flat[:, :n], blocks, by_parameter, flat[:, end:])
+    return Linearised(flat[:, :n], blocks, by_parameter, flat[:, end : end + field.switch_count])
 
 
 def linear_at(space: StateSpace, v: Float[np.ndarray, "row n"], p: np.ndarray) -> Linear:
@@ -130,9 +136,11 @@ def real_forms(
     """
     field, count = space.field, len(v)
     n, lags = field.size, 1 + field.delay_count
-    logarithmic = bool(space.log.any())
+    code = code_for(field, "forms", _SECONDS_TO_COMPILE)
+    code.count(count * len(terms))
+    logarithmic, p = code.shared or bool(space.log.any()), code.padded(p)
 
-    def build() -> Callable[..., Any]:
+    def build(field: Field) -> Callable[..., Any]:
         def one(row: Any, log: Any) -> Any:
             at, a, b, c = row[: 4 * lags * n].reshape(4, lags, n)
 
@@ -153,9 +161,9 @@ def real_forms(
     for rows, term in zip(table, terms, strict=True):
         for k, part in enumerate(term, 1):
             rows[:, k * width : (k + 1) * width] = part.reshape(count, width)
-    compiled = kernel(field, ("forms", logarithmic), build, store=True)
-    size = int(np.clip(_BLOCK_NUMBERS // (2 * lags * n), 4, 1024))
-    flat = _in_blocks(compiled, table.reshape(-1, table.shape[2]), size, space.log * 1.0)
+    compiled = code.kernel(("forms", logarithmic), build)
+    size = int(np.clip(_BLOCK_NUMBERS // max(2 * lags * n, code.shared * p.shape[-1]), 4, 1024))
+    flat = _in_blocks(compiled, table.reshape(-1, table.shape[2]), size, code, space.log * 1.0)
     flat = flat.reshape(len(terms), count, 2, n)
     return flat[:, :, 0], flat[:, :, 1]
 

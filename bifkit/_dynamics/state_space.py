@@ -45,6 +45,12 @@ class Setting(NamedTuple):
         plain = xp.where(period > 0, period / 2, plain)
         return xp.where(log > 0, xp.minimum(width, _LOG_SPAN), plain)
 
+    def with_room(self, more: int) -> "Setting":
+        """For so many further parameters, none of them free."""
+        free = np.zeros((len(self.free), self.free.shape[1] + more))
+        free[:, : -2 - more], free[:, -2:] = self.free[:, :-2], self.free[:, -2:]
+        return Setting(self.states, free)
+
     def parameters(self, base: Any, free: Any, logarithmic: bool) -> Any:
         pick, log = self.free[:, :-2], self.free[:, -2]
         if logarithmic:
@@ -63,15 +69,13 @@ def working_rate(field: Field, log: Any, v: Any, lagged: Any, t: Any, p: Any) ->
         return jnp.where(log > 0, jnp.exp(jnp.maximum(log * w, LOWEST_LOG)), w)
 
     u, lagged = outward(v), outward(lagged) if field.delay_count else lagged
-    rate, per_head = field.rhs(u, lagged, t, p), field.per_head(u, lagged, t, p)
+    rate, per_head, known = field.with_per_head(u, lagged, t, p)
     # A rate per head is finite where the product with a huge population is not.
-    if len(per_head) == field.size:
-        return jnp.where(log > 0, jnp.stack(list(per_head.values())), rate)
+    if isinstance(known, np.ndarray) and known.all():
+        return jnp.where(log > 0, per_head, rate)
     # Dividing by u would underflow in its derivative, which has u squared.
     rate *= jnp.exp(-jnp.maximum(log * v, LOWEST_LOG))
-    for k, value in per_head.items():
-        rate = jnp.where((np.arange(field.size) == k) & (log > 0), value, rate)
-    return rate
+    return rate if per_head is None else jnp.where(known & (log > 0), per_head, rate)
 
 
 class Box(NamedTuple):

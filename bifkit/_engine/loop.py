@@ -35,6 +35,15 @@ class System(Protocol):
     """What the loop needs to know. `constants` belong to one job, and `data` to all."""
 
     @property
+    def field(self) -> Any: ...
+
+    def for_any(self, field: Any) -> "System":
+        """The same system on a field that stands for many models, and so assumes nothing."""
+
+    def evaluations(self, constants: Any) -> float:
+        """The work on the equations for one point of the curve, as `OwnCode.count` takes it."""
+
+    @property
     def size(self) -> int: ...
 
     @property

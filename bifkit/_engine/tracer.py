@@ -10,11 +10,14 @@ from bifkit._budget import check_budget
 from bifkit._engine import loop
 from bifkit._engine.loop import Control, Stop, System
 from bifkit._engine.rows import UNTAGGED, Rows
-from bifkit._runtime import HasKernels, kernel, on_cpu, over_lanes
+from bifkit._model.code import OwnCode, code_for
+from bifkit._model.field import Field
+from bifkit._runtime import on_cpu, over_lanes
 
 _BUFFER_NUMBERS = 1 << 15
 _BATCH_NUMBERS = 1 << 19
 _PROBE_TOLERANCE = 1e-10
+_SECONDS_TO_COMPILE = 4.0
 
 
 class Marched(NamedTuple):
@@ -27,10 +30,9 @@ class Marched(NamedTuple):
 
 @dataclass
 class Tracer:
-    """Runs `system`, whose compiled loop is kept by `owner`. A `batch` takes larger buffers."""
+    """Runs `system`. A `batch` takes larger buffers."""
 
     system: System
-    owner: HasKernels
     data: Any
     limits: np.ndarray
     control: Control
@@ -44,27 +46,34 @@ class Tracer:
         capacity = max(16, (_BATCH_NUMBERS if self.batch else _BUFFER_NUMBERS) // width)
         return 1, max(4, capacity // 32), capacity
 
-    def compiled(self, cpu: bool) -> Callable[..., Any]:
-        system, capacity = self.system, self.shape(cpu)[2]
+    def compiled(self, cpu: bool, code: OwnCode | None = None) -> Callable[..., Any]:
+        code, capacity = code or OwnCode(self.system.field), self.shape(cpu)[2]
+        system = self.system.for_any(code.field) if code.shared else self.system
 
-        def build() -> Callable[..., Any]:
-            walk = loop.walker(system, capacity)
+        def build(field: Field) -> Callable[..., Any]:
+            walk = loop.walker(system.for_any(field) if code.shared else system, capacity)
             return lambda jobs, *shared: over_lanes(lambda lane: walk(lane, *shared), cpu)(jobs)
 
-        return kernel(
-            self.owner, ("walk", repr(system), capacity, cpu), build, cpu and system.storable
-        )
+        return code.kernel(("walk", repr(system), capacity, cpu), build, cpu and system.storable)
 
     def _run(self, jobs: np.ndarray, control: Control) -> tuple[np.ndarray, np.ndarray]:
         """The rows of as many jobs as fit in one call, and the job of each."""
         check_budget()
-        cpu = on_cpu()
+        cpu, system, data = on_cpu(), self.system, self.data
         lanes, queue, capacity = self.shape(cpu)
-        padded = np.full((lanes * queue, jobs.shape[1]), -1.0)
-        padded[: len(jobs)] = jobs[: lanes * queue]
-        arguments = (padded.reshape(lanes, queue, -1), self.limits, np.array(control), self.data)
-        rows, counts = (np.asarray(each) for each in self.compiled(cpu)(*arguments))
+        seconds = _SECONDS_TO_COMPILE if system.storable and not self.batch else -1.0
+        code = code_for(system.field, repr(system), seconds)
+        jobs, more = jobs[: lanes * queue], len(code.numbers)
+        padded = np.full((lanes * queue, jobs.shape[1] + more), -1.0)
+        # A job's constants begin with the parameters, which the tape's numbers must follow.
+        used, end = padded[: len(jobs)], 3 * system.size + len(system.field.parameters)
+        used[:, :end], used[:, end + more :] = jobs[:, :end], jobs[:, end:]
+        if more:
+            used[:, end : end + more], data = code.numbers, data.with_room(more)
+        arguments = (padded.reshape(lanes, queue, -1), self.limits, np.array(control), data)
+        rows, counts = (np.asarray(each) for each in self.compiled(cpu, code)(*arguments))
         rows = rows[0, : counts[0]] if lanes == 1 else rows[np.arange(capacity) < counts[:, None]]
+        code.count(len(rows) * system.evaluations(jobs[0, 3 * system.size : -2]))
         return rows, rows[:, loop.JOB].astype(int) + queue * np.repeat(np.arange(lanes), counts)
 
     def _rows(self, table: np.ndarray, constants: np.ndarray, piece: np.ndarray) -> Rows:

@@ -110,9 +110,8 @@ class Trajectory:
         )  # fmt: skip
         zero = np.int64(0)
         before = loop.Progress(times, pieces, zero + kept, self.v, np.float64(self.h), zero, zero)
-        kernel = loop.step_loop(self.field, self.stiff)
         limit = int(min(capacity, kept + budget))
-        after = loop.Progress(*map(np.asarray, kernel(problem, before, limit)))
+        after = loop.take_steps(self.field, self.stiff, problem, before, limit)
         count = int(after.count)
         times, pieces = after.times[: count + 1], after.pieces[:count]
         self.t, self.v, self.h = float(times[-1]), after.v, float(after.h)

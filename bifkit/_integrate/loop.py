@@ -12,10 +12,12 @@ from bifkit._engine.linear import put, take
 from bifkit._integrate.coordinates import EPSILON, Coordinates
 from bifkit._integrate.path import horner
 from bifkit._integrate.steppers import DEGREE, explicit_step, step_factor, stiff_step
+from bifkit._model.code import code_for
 from bifkit._model.field import Field
 
 RUNNING, ESCAPED, FAILED = 0, 1, 2
 _ITERATIONS = 8
+_SECONDS_TO_COMPILE, _EVALUATIONS_A_STEP = 0.8, 8
 
 
 class InitialValues(NamedTuple):
@@ -165,9 +167,7 @@ def _attempt(field: Field, stiff: bool, problem: InitialValues, carry: _Carry) -
     )
 
 
-def step_loop(field: Field, stiff: bool) -> Callable[..., Progress]:
-    """The kernel (problem, progress, limit): step until `count` is `limit`, or to the last stop."""
-
+def _step_loop(field: Field, stiff: bool) -> Callable[..., Progress]:
     def run(problem: InitialValues, progress: Progress, limit: Array) -> Progress:
         def unfinished(carry: _Carry) -> Array:
             room = (carry.progress.count < limit) & (carry.t != problem.stops[-1])
@@ -180,4 +180,16 @@ def step_loop(field: Field, stiff: bool) -> Callable[..., Progress]:
             unfinished, lambda carry: _attempt(field, stiff, problem, carry), start
         ).progress
 
-    return _runtime.kernel(field, ("steps", stiff), lambda: _runtime.natively(run), store=True)
+    return _runtime.natively(run)
+
+
+def take_steps(
+    field: Field, stiff: bool, problem: InitialValues, progress: Progress, limit: int
+) -> Progress:
+    """Step until `count` is `limit`, or to the last stop."""
+    code = code_for(field, ("steps", stiff), _SECONDS_TO_COMPILE)
+    kernel = code.kernel(("steps", stiff), lambda own: _step_loop(own, stiff))
+    found = kernel(problem._replace(p=code.padded(problem.p)), progress, limit)
+    after = Progress(*map(np.asarray, found))
+    code.count(int(after.count - progress.count) * _EVALUATIONS_A_STEP)
+    return after

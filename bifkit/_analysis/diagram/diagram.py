@@ -14,6 +14,7 @@ from bifkit._analysis.arguments import (
     checked_model,
     checked_ranges,
 )
+from bifkit._analysis.diagram.ahead import compiling_ahead
 from bifkit._analysis.diagram.builder import DiagramBuilder, result_of, watched
 from bifkit._analysis.diagram.cycle_search import CycleSearch, too_large
 from bifkit._analysis.diagram.equilibrium_search import find_equilibria
@@ -26,17 +27,20 @@ from bifkit._analysis.diagram.witness.maps import MapCheck
 from bifkit._analysis.diagram.witness.places import BoxTooSmall
 from bifkit._analysis.diagram.witness.report import report
 from bifkit._analysis.domain.angles import undeclared_angles
-from bifkit._analysis.domain.box import box_around
+from bifkit._analysis.domain.box import Pilots, box_around, pilots
 from bifkit._budget import budget, unhurried
 from bifkit._dynamics.overflow import overflow_doubts
 from bifkit._dynamics.state_space import make_space
 from bifkit._errors import BifkitError
 from bifkit._integrate.coordinates import inward
+from bifkit._model.code import interpreting, stop_interpreting
 from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
 from bifkit._remarks import Doubt, Note
 
 _WIDENINGS = 3  # of a guessed box, each of which starts the diagram again
+# Steps of a pilot run. Witnesses are a hundred such runs, and would repay compiling the model.
+_LONG_RUN = 10_000
 
 
 def _survey_range(builder: DiagramBuilder, cycles: bool, marks: Marks, may_widen: bool) -> None:
@@ -74,11 +78,23 @@ def _survey_range(builder: DiagramBuilder, cycles: bool, marks: Marks, may_widen
 
 def _survey(builder: DiagramBuilder, ranges: Ranges, cycles: bool, marks: Marks) -> dict[str, Any]:
     """Fill `builder`, whose space has a stand-in for any box that must be guessed."""
-    model, options = builder.space.model, builder.space.options
-    notes, seen = list(builder.notes), None
-    if builder.space.guessed.any():
+    space, seen = builder.space, None
+    if space.guessed.any():
         builder.doing = "the choice of a domain"
-        seen = scout(model, options, ranges)
+        seen = pilots(space.model, ranges)
+        if cycles and seen.steps > _LONG_RUN:
+            stop_interpreting()
+    first = dict([*ranges.items()][:1])
+    line = make_space(space.model, space.options, space.box, first, varied=tuple(ranges))
+    with compiling_ahead(line, cycles):
+        seen = seen and scout(space.model, space.options, ranges, seen)
+        return _survey_boxes(builder, ranges, cycles, marks, seen)
+
+
+def _survey_boxes(
+    builder: DiagramBuilder, ranges: Ranges, cycles: bool, marks: Marks, seen: Pilots | None
+) -> dict[str, Any]:
+    model, options, notes = builder.space.model, builder.space.options, list(builder.notes)
     for turn in range(_WIDENINGS + 1):
         if seen is not None:
             box = fitted_box(model, seen, len(ranges) == 2)
@@ -94,6 +110,7 @@ def _survey(builder: DiagramBuilder, ranges: Ranges, cycles: bool, marks: Marks)
     return {}
 
 
+@interpreting()
 def diagram(
     model: Model,
     over: Mapping[str, Sequence[float]],

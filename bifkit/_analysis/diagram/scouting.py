@@ -15,6 +15,7 @@ from bifkit._analysis.diagram.equilibrium_search import (
 from bifkit._analysis.domain.box import (
     ROOM,
     Pilots,
+    below_poles,
     box_around,
     enlarged,
     pilots,
@@ -57,9 +58,10 @@ def _worth_showing(branch: Branch) -> np.ndarray:
     return space.states(v, p)[keep | special]
 
 
-def _along(space: StateSpace) -> np.ndarray:
+def _along(space: StateSpace, seen: Pilots) -> np.ndarray:
     """The equilibria worth showing along a space's one parameter."""
-    far = replace(space, box=enlarged(space.model, space.box, _FAR))
+    model = space.model
+    far = replace(space, box=below_poles(model, enlarged(model, space.box, _FAR), seen))
     builder = DiagramBuilder(replace(space, outer=far))
     none = np.zeros((0, len(space.model.states)))
     find_equilibria(builder, 0.5)
@@ -86,16 +88,15 @@ def _lines(model: Model, options: Options, ranges: Ranges, box: np.ndarray) -> l
 
 
 def scout(
-    model: Model, options: Options, ranges: Ranges, start: np.ndarray | None = None
+    model: Model, options: Options, ranges: Ranges, seen: Pilots, may_rescale: bool = True
 ) -> Pilots:
-    """Where runs go, and the equilibria."""
-    seen = pilots(model, ranges, start)
+    """What the pilot runs have `seen`, and the equilibria."""
     for _ in range(0 if model._field.forced else _ROUNDS):
         box = wide_box(model, seen)
-        found = [_along(space) for space in _lines(model, options, ranges, box)]
+        found = [_along(space, seen) for space in _lines(model, options, ranges, box)]
         smaller = rescaled(model, seen.states[0], np.vstack(found))
-        if start is None and smaller is not None:
-            return scout(model, options, ranges, smaller)
+        if may_rescale and smaller is not None:
+            return scout(model, options, ranges, pilots(model, ranges, smaller), False)
         seen = seen._replace(states=np.vstack([seen.states, *found]))
         # An equilibrium on a wall may show it to be none, and one far out may have neighbours.
         after = wide_box(model, seen)
@@ -116,5 +117,6 @@ def fitted_box(model: Model, seen: Pilots, plane: bool) -> np.ndarray:
     free = guessed(model) & ~log
     box[0] = np.where(free & (box[0] != 0), low - margin, box[0])
     box[1] = np.where(free, high + margin, box[1])
+    box = below_poles(model, box, seen)
     box[1] = np.where(free & (box[0] == 0), lowered(model, box, seen.states, seen.p), box[1])
     return box

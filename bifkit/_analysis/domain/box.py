@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from bifkit._analysis.domain.walls import mirrored, walls_at_zero
+from bifkit._analysis.domain.walls import ceilings, mirrored, walls_at_zero
 from bifkit._dynamics.dynamics import dynamics_of
 from bifkit._dynamics.limits.iterates import fates
 from bifkit._dynamics.limits.settling import TOLERANCE, Settling
@@ -36,6 +36,7 @@ class Pilots(NamedTuple):
 
     states: np.ndarray
     p: np.ndarray
+    steps: int = 0  # of the longest run
 
 
 def box_around(model: Model, states: np.ndarray, room: float = ROOM) -> np.ndarray:
@@ -91,8 +92,8 @@ def with_vanished(model: Model, states: Float[np.ndarray, "point state"]) -> np.
     return states
 
 
-def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The extremes of a run, unless it escapes; and those of what it has settled on, if it has."""
+def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """The extremes of a run, unless it escapes; those of any limit; and its number of steps."""
     field, none = model._field, np.zeros((0, len(start)))
     if model._totals:
         values = dict(zip(model.parameters, p, strict=True))
@@ -101,7 +102,7 @@ def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, 
     if model.discrete:
         fate = fates(whole_space(model), start[None], np.append(p, 1.0)[None], np.inf, stages=3)
         ends = none if fate.kind[0] == "escape" else np.vstack([fate.low, fate.high])
-        return np.vstack([ends, start]), ends
+        return np.vstack([ends, start]), ends, 0
     motion = Motion(whole_space(model), p, reach_of(model, start[None]), TOLERANCE)
     settling, seen = Settling(motion, start, np.inf), [start]
     with np.errstate(all="ignore"):
@@ -112,9 +113,9 @@ def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, 
     # A run that is still growing says nothing of where things settle.
     growing = limit.kind == "undecided" and (late > 30 * early).any()
     if limit.kind == "escape" or limit.path.stop == "failed" or growing:
-        return none, none
+        return none, none, 0
     settled = {"equilibrium": limit.state[None], "undecided": none}.get(limit.kind, seen[-2:])
-    return np.array(seen), np.array(settled)
+    return np.array(seen), np.array(settled), settling.steps
 
 
 def _default_start(model: Model) -> np.ndarray:
@@ -141,16 +142,21 @@ def pilots(
         values = {name: low + share * (high - low) for name, (low, high) in over.items()}
         rows.append([values.get(name, value) for name, value in model.parameters.items()])
     p, first = np.array(rows, float), _default_start(model) if start is None else start
-    seen, settled = map(np.vstack, zip(*(_pilot(model, first, each) for each in p), strict=True))
-    if start is None and (smaller := rescaled(model, first, settled)) is not None:
+    seen, settled, steps = zip(*(_pilot(model, first, each) for each in p), strict=True)
+    if start is None and (smaller := rescaled(model, first, np.vstack(settled))) is not None:
         return pilots(model, over, smaller)
-    return Pilots(np.vstack([first, seen]), p)
+    return Pilots(np.vstack([first, *seen]), p, max(steps))
 
 
 def wide_box(model: Model, seen: Pilots, room: float = ROOM) -> np.ndarray:
     box = box_around(model, seen.states, room)
     box[0, walls_at_zero(model, seen.states, seen.p) & guessed(model) & (box[0] < 0)] = 0.0
-    return box
+    return below_poles(model, box, seen)
+
+
+def below_poles(model: Model, box: np.ndarray, seen: Pilots) -> np.ndarray:
+    top = np.where(guessed(model), ceilings(model, box, seen.states[0], seen.p), np.inf)
+    return np.array([box[0], np.minimum(box[1], top)])
 
 
 def enlarged(model: Model, box: np.ndarray, factor: float) -> np.ndarray:
@@ -167,11 +173,11 @@ def search_box(model: Model, options: Options) -> np.ndarray:
     Of several growing boxes, it is the smallest in which the most are found."""
     if not guessed(model).any():
         return box_around(model, np.ones((1, len(model.states))))
-    box = wide_box(model, pilots(model, {}))
+    box = wide_box(model, seen := pilots(model, {}))
     if model._field.forced:
         return box
     counts, boxes = [], [enlarged(model, box, ROOM**k) for k in range(_ENLARGEMENTS + 1)]
-    for each in boxes:
+    for each in (boxes := [below_poles(model, each, seen) for each in boxes]):
         space = make_space(model, options, each, {})
         count = int((~find_roots(space, space.values).degenerate).sum())
         counts.append(count * (count < _MOST_ROOTS))

@@ -1,12 +1,17 @@
 """Faces on which the flow points inward: they keep concentrations positive, and gates below 1."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from bifkit._model.model import Model
+from bifkit._model.text.expression import Call, Lagged, Name, Node, walk
+from bifkit._model.text.program import Program
 
 _SAMPLES = 96  # on each face
 _LARGEST = 100  # states, beyond which faces are not tested
+_SHORT_OF_POLE = 1e-6  # of its place
 _TINY = 1e-200  # of a state's size: stands for zero, where a logarithm is not defined
 
 
@@ -89,3 +94,41 @@ def lowered(model: Model, box: np.ndarray, seen: np.ndarray, p: np.ndarray) -> n
         inward &= ~(_on_faces(model, points, trial, p) > 0).any(axis=1)
         top = np.where(inward, trial, top)
     return top
+
+
+def _poles(model: Model, p: np.ndarray) -> Iterator[tuple[int, float]]:
+    """The states, and their values, at which a divisor like K + 1 - x is zero for all of p."""
+    trees, n = model._field.trees(), len(model.states)
+
+    def variables(node: Node) -> set[Node]:
+        leaves = (each for each in walk([node]) if isinstance(each, Name | Lagged))
+        return {x for x in leaves if isinstance(x, Lagged) or x.name not in model.parameters}
+
+    for node in walk(trees.rates if trees else ()):
+        if isinstance(node, Call) and node.function in ("/", "wide/"):
+            match list(variables(divisor := node.arguments[1])):
+                case [Name(name=name)] if name in model.states:
+                    program = Program([divisor], model.states, model._field.parameters)
+                    u = np.arange(3.0)[:, None] * np.ones(n)
+                    a, b, c = program.numpy(u[:, None], np.zeros((0, n)), 0.0, p)[..., 0]
+                    if np.allclose(c - b, b - a, 1e-6, 0) and (a != b).all():  # it is linear
+                        yield model.states.index(name), float((a / (a - b)).max())
+
+
+def ceilings(model: Model, box: np.ndarray, start: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """For each positive state, the first pole above its start from which the flow is turned back.
+
+    Saturating kinetics such as (1 - x)/(K + 1 - x) have roots beyond it that nothing can reach."""
+    top = np.full(len(start), np.inf)
+    if model.start is None or model.discrete or model._field.size > _LARGEST:
+        return top
+    with np.errstate(all="ignore"):
+        for k, place in _poles(model, p):
+            if box[0, k] == 0 and start[k] < place:
+                top[k] = min(top[k], (1 - _SHORT_OF_POLE) * place)
+        if np.isinf(top).all():
+            return top
+        highest = np.minimum(top, box[1])
+        points = _samples(model, box[0], highest, box[0] == 0)
+        inward = (_on_faces(model, points, highest, p) <= 0).mean(axis=1) > 0.5
+    return np.where(inward, top, np.inf)

@@ -1,7 +1,6 @@
 """Where tiles run: in threads, on every local device and core, or on a Dask cluster."""
 
 import math
-import os
 import pickle
 import pkgutil
 from collections.abc import Callable, Generator, Mapping
@@ -17,6 +16,7 @@ from bifkit import _sources
 from bifkit._analysis.grids.checkpoint import Arrays
 from bifkit._budget import OutOfTime, budget, check_budget, seconds_left
 from bifkit._errors import BifkitError
+from bifkit._runtime import cores
 from bifkit._settings import own_settings
 
 Tile = tuple[slice, ...]
@@ -69,9 +69,8 @@ def _on_device(work: Work, tile: Tile, number: int, chosen: Any) -> Arrays | Non
 
 def _thread_count() -> int:
     devices = jax.local_devices()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if devices[0].platform == "cpu":
-        return max(len(devices), cores or 1)
+        return max(len(devices), cores())
     # One thread prepares a tile while another waits for the device.
     return 2 * len(devices)
 

@@ -22,8 +22,9 @@ from bifkit._dynamics.derivatives import linearise
 from bifkit._dynamics.spectra import generic, in_order, logarithms
 from bifkit._dynamics.state_space import StateSpace, working_rate
 from bifkit._engine.linear import eliminate, orthonormalised, put, take, with_jacobian
+from bifkit._model.code import code_for
 from bifkit._model.field import Field
-from bifkit._runtime import kernel, natively
+from bifkit._runtime import natively
 
 _STAGES = 5
 _STEP_GROWTH = 1.5  # e-folds or radians in one step: the method's error is then about 1e-8
@@ -36,6 +37,7 @@ _MOST_BLOCKS = mesh.MOST_INTERVALS + _DECAY_STEPS + _GROWTH_STEPS
 _UNRESOLVED = 5.0  # e-folds of growth in one step, beyond which Radau's method falls behind
 _SQUARINGS = 45
 _SWEEPS = 3
+_SECONDS_TO_COMPILE = 3.0
 _FLOW_LOST = 1e-3  # in the logarithm of the trivial multiplier
 
 
@@ -224,15 +226,21 @@ def log_multipliers(
     flow is lost; the missing growth then belongs to the multiplier of the saddle's leading rates.
     """
     field, (count, used, order, n) = space.field, nodes.shape
-    logarithmic = bool(space.log.any() or space.invariant.any())
-    name = ("monodromy", logarithmic, order)
-    compiled = kernel(field, name, lambda: _monodromy(field, logarithmic, order - 1), store=True)
+    code = code_for(field, "monodromy", _SECONDS_TO_COMPILE)
+    code.count(count * (used + _DECAY_STEPS / 2) * _STAGES * 2)
+    logarithmic, padded = (
+        code.shared or bool(space.log.any() or space.invariant.any()),
+        code.padded(p),
+    )
+    compiled = code.kernel(
+        ("monodromy", logarithmic, order), lambda own: _monodromy(own, logarithmic, order - 1)
+    )
     orbit, durations = np.zeros((mesh.MOST_INTERVALS, order, n)), np.zeros(mesh.MOST_INTERVALS)
     found = []
     for k in range(count):
         check_budget()
         orbit[:used], durations[:used] = nodes[k], widths[k] * period[k]
-        results = compiled(orbit, durations, p[k], np.array([scale[k], space.log]))
+        results = compiled(orbit, durations, padded[k], np.array([scale[k], space.log]))
         found.append([np.array(each) for each in results])
     trivial, logs, shapes = map(np.array, zip(*found, strict=True))
     values = in_order(_eigenvalues(logs, shapes[:, 0], shapes[:, 1]))

@@ -6,8 +6,8 @@ mesh point is kept orthonormal, or it would lose rank along a very unstable orbi
 intervals is data: those of zero width fill the arrays up to their capacity, and are skipped.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +69,13 @@ class OrbitSystem:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}{self.logarithmic, self.free, self.capacity, self.degree}"
+
+    def for_any(self, field: Field) -> Self:
+        return replace(self, field=field, logarithmic=True)
+
+    def evaluations(self, constants: np.ndarray) -> float:
+        """Some iterations, each on all the points and directions of every interval."""
+        return 12.0 * self.copies**2 * int(np.count_nonzero(self.unpack(constants).widths))
 
     @property
     def further(self) -> int:

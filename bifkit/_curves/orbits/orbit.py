@@ -87,9 +87,7 @@ class Orbits(Problem):
             system = self._system((size - self.layout.scalar_count) // self.layout.interval_size)
             longest = self.longest_step
             control = Control(longest, float(np.clip(longest, 0.15, 0.3)), 2e-6, 12)
-            self._tracers[size] = Tracer(
-                system, self.space.field, self.space.setting, self.bounds(), control
-            )
+            self._tracers[size] = Tracer(system, self.space.setting, self.bounds(), control)
         return self._tracers[size]
 
     @property

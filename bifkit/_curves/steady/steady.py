@@ -1,8 +1,8 @@
 """What the curves of equilibria share. Their unknowns are [free parameters, state, ...]."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +40,12 @@ class SteadySystem:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.logarithmic})"
+
+    def for_any(self, field: Field) -> Self:
+        return replace(self, field=field, logarithmic=True)
+
+    def evaluations(self, constants: np.ndarray) -> float:
+        return 8.0 * self.hard**2  # some iterations, with second derivatives in two parameters
 
     @property
     def size(self) -> int:
@@ -98,9 +104,7 @@ class Steady(Problem):
     @cached_property
     def _tracer(self) -> Tracer:
         control = Control(self.space.options.max_step, self.turn, 1e-10, 12)
-        return Tracer(
-            self.system, self.space.field, self.space.setting, self.bounds(), control, self.batch
-        )
+        return Tracer(self.system, self.space.setting, self.bounds(), control, self.batch)
 
     def tracer(self, size: int = 0) -> Tracer:
         return self._tracer

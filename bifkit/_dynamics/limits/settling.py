@@ -33,6 +33,7 @@ _FIRST_WINDOW, _WINDOW_GROWTH = 400, 1.6
 # Laps of so many steps are bursts of hundreds of spikes. They close only as well as the last spike
 # comes or goes, so a looser tolerance, with a third of the steps, loses nothing.
 _LONG_LAP, _LONG_LAP_TOLERANCE = 25_000, 1e-6
+_SLOW_SPIRAL = 20  # laps in the plane that have not closed: each then moves far more than that
 _CHEAP_STEPS, _POLISHED = 20_000, 1e-6  # a run so short goes on until its laps close this well
 _EXPLICIT_STEPS = 2000  # most runs are over by then, and need not compile the stiff method
 AT_REST = 1e4  # errors of one step: a smaller variation is no motion
@@ -270,7 +271,8 @@ class Settling:
                 yield verdict if verdict and decided else self.limit("undecided", path)
                 return
             size = min(size, left)
-            if self.quick and len(path.times) > _LONG_LAP * max(len(found.times), 2):
+            long_laps = len(path.times) > _LONG_LAP * max(len(found.times), 2)
+            if self.quick and (long_laps or planar and found.fewest > _SLOW_SPIRAL):
                 self.run.tolerance = _LONG_LAP_TOLERANCE
 
     def verdict(self, most_steps: float) -> Limit:

@@ -61,7 +61,7 @@ class Check(Witnessing):
         super().__init__(search.builder, on_line, may_widen)
         self.search, self.steps = search, 0.0
         self._cost = (1 + self.space.size / 4) / (_LINE_SHARE if on_line else 1.0)
-        self._gaps = np.zeros((0, 2))
+        self._gaps, self._stiff = np.zeros((0, 2)), False
 
     def _refresh(self) -> None:
         """Take in the branches that have been followed since. They may explain earlier runs."""
@@ -159,6 +159,8 @@ class Check(Witnessing):
         space, run = self.space, settling_from(self.space, start.v, place.p, start.backward)
         self.builder.begin("runs in time at", place.p)
         only_seeds = start.backward or starts.absent(space, start.v).any()
+        if only_seeds and not self._stiff:  # not worth compiling the stiff method for
+            run.run.stiff_after = _SEED_STEPS
         patience, seeding = self.search.patience, source is None
         most = patience.most_for_seed if seeding else patience.most_intervals
         reached, tries = None, _NEWTON_TRIES if seeding else 1
@@ -181,7 +183,7 @@ class Check(Witnessing):
                 break
             if start.backward and not looped and _has_stopped(space, v):
                 break
-        self.steps += run.steps * self._cost
+        self.steps, self._stiff = self.steps + run.steps * self._cost, self._stiff or run.run.stiff
         if not only_seeds and (
             reached := reached or self._new(place, limit, run, start.v, seeding)
         ):
