@@ -27,6 +27,7 @@ from bifkit._results.tables import varied_parameters
 from bifkit._results.witnesses import IRREGULAR
 
 _TEXTS = ("kind", "type", "label", "detail", "stability", "stop")
+_FEW_BRANCHES = 100  # a diagram has no more, and loses none
 _MOST_MODES = 24  # the leading ones, which decide stability
 
 
@@ -53,7 +54,8 @@ def _kept_rows(result: xr.Dataset, most: int) -> np.ndarray:
     numbers = np.unique(branch)
     # A branch keeps its shape with some twenty points for each that it needs.
     share = min(1, most / min(20 * needed.sum(), len(branch)))
-    rows = np.flatnonzero(np.isin(branch, numbers[evenly(len(numbers), int(share * len(numbers)))]))
+    kept = evenly(len(numbers), max(int(share * len(numbers)), _FEW_BRANCHES))
+    rows = np.flatnonzero(np.isin(branch, numbers[kept]))
     return np.union1d(rows[needed[rows]], rows[evenly(len(rows), most - needed[rows].sum())])
 
 

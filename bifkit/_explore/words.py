@@ -39,7 +39,7 @@ def about(result: xr.Dataset) -> dict[str, Any]:
     varied = {*over, *record(result, "across", {})}
     varied |= set(map(str, result["regime"].dims)) if "regime" in result else set()
     what, stretches = _TITLES[result.attrs["analysis"]], record(result, "stretches", {})
-    named = model["name"] not in (None, "model")
+    named = model.get("name") not in (None, "model")
     return {
         "title": model["name"] if named else what,
         "subtitle": ", ".join([what] * named + ranges),

@@ -145,9 +145,11 @@ def _explicit_result(v: Array, h: Array, stages: list[Array]) -> Step:
         first + last - 2 * change - 2 * quartic,
         quartic,
     ]
-    # The last two stages share their time, so their difference probes the Jacobian.
-    apart = jnp.abs(_combine(_A[-1] - _A[-2], stages)).sum(0)
-    stiffness = jnp.abs(stages[-1] - stages[-2]).sum(0) / (apart + 1e-300)
+    # The last two stages share their time, so their difference probes the Jacobian. Unweighted, a
+    # state that has outgrown its scale would drown the probe in its rounding.
+    weights = 1 / (1 + jnp.abs(v))
+    apart = (weights * jnp.abs(_combine(_A[-1] - _A[-2], stages))).sum(0)
+    stiffness = (weights * jnp.abs(stages[-1] - stages[-2])).sum(0) / (apart + 1e-300)
     error = h * _combine(_ERROR, stages)
     return Step(v + change, error, jnp.stack(piece), stages[0], stages[-1], stiffness)
 

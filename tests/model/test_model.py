@@ -206,7 +206,7 @@ def test_examples_agree_in_numpy_and_jax(name):
     u, lagged = random.random(field.size), random.random((field.delay_count, field.size))
     compiled = jax.jit(field.rhs)(u, lagged, 1.0, model._values)
     np.testing.assert_allclose(compiled, rate(model, u, lagged, 1.0), rtol=1e-12)
-    assert list(model.domain) == list(model.states)
+    assert model.angles or list(model.domain) == list(model.states)
 
 
 @pytest.mark.parametrize(

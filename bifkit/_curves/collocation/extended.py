@@ -37,10 +37,13 @@ class DoublingSystem(OrbitSystem):
             modes += stretch * past.lags[:, None] * jnp.tile(past.slopes[:, :n], self.copies - 1)
             lagged = jnp.hstack([past.values[:, :n], modes]).reshape(-1, self.copies, n)
             parts = jnp.concatenate([parts, lagged.swapaxes(0, 1)], axis=1)
-        rate, linear = jax.linearize(
-            lambda v: self.velocity(v[0], v[1:], place, scalars, known, data), parts[0]
-        )
-        return jnp.append(rate, jax.vmap(linear)(parts[1:]) + stretch * rate)
+
+        def velocity(v: Array) -> Array:
+            return self.velocity(v[0], v[1:], place, scalars, known, data)
+
+        along = jax.vmap(lambda mode: jax.jvp(velocity, (parts[0],), (mode,)), out_axes=(None, 0))
+        rate, changes = along(parts[1:])
+        return jnp.append(rate, changes + stretch * rate)
 
     def stretching(self, scalars: Array) -> Any:
         return 0.0

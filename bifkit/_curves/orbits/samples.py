@@ -12,7 +12,7 @@ from bifkit._engine.rows import UNTAGGED, Rows
 from bifkit._remarks import End
 
 _MOST_INTERVALS = 8000  # some hundreds of spikes
-_FIT = 1e-4  # of each state's extent
+_FIT = 2e-5  # of each state's extent
 
 
 class Samples(Cycles):

@@ -104,3 +104,24 @@ def test_a_cycle_far_outside_the_first_box_widens_it():
     result = bk.diagram(model, {"k": (0.5, 1)}, marks={"k": [0.7]})
     assert stable_at(result, "cycle", "k", 0.7).states_max[0, 0] == pytest.approx(30, 1e-6)
     assert json.loads(result.attrs["domain"])["x"][1] > 30
+
+
+@pytest.mark.parametrize("total", [1.0, 300.0])
+def test_nothing_is_shown_beyond_the_pole_of_a_saturating_rate(total):
+    """Goldbeter and Koshland's switch has a second root, with more than all of the protein."""
+    rate = "v*(T - x)/(0.01*T + T - x) - x/(0.01*T + x)"
+    model = bk.Model({"x": rate, "y": "x - y"}, {"v": 0.5, "T": total}, start=[0.1, 0.1])
+    result = bk.diagram(model, {"v": (0.2, 3)}, marks={"v": [1.0]})
+    assert result.states.sel(state="x").max() < total
+    np.testing.assert_allclose(bk.special_points(result)["x"], [total / 2])
+    assert bk.equilibria(model.with_parameters(v=2)).sizes["point"] == 1
+
+
+def test_a_stiff_pathway_that_starts_empty_is_not_taken_to_escape():
+    """The last of the chain outgrows its first scale by many decades, within the fast transient."""
+    equations = {"a": "1000*b - 1e6*a", "b": "s + 1e6*a - 1001*b", "c": "b - c", "d": "c - d"}
+    equations |= {"e": "d - 0.5*e"}
+    model = bk.Model(equations, {"s": 1.0}, start={"a": 0, "b": 0.75, "c": 0, "d": 0, "e": 0})
+    result = bk.diagram(model, {"s": (0.5, 2)}, marks={"s": [1.0]})
+    np.testing.assert_allclose(bk.special_points(result)[list("abcde")], [[1e-3, 1, 1, 1, 2]])
+    assert set(result.witness_kind.values) == {"equilibrium"}
