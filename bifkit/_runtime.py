@@ -74,10 +74,17 @@ def natively(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def routine(*arguments: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        flat, call = jax.tree.leaves(arguments), core.jaxpr_as_fun(closed)
+        # JAX 0.10 aborts on a native routine that ignores an argument. So each is read, and traced
+        # values are passed, since closing over one would make arguments of all constants.
+        traced = [k for k, each in enumerate(closed.consts) if isinstance(each, jax.core.Tracer)]
+        flat = [*(closed.consts[k] for k in traced), *jax.tree.leaves(arguments)]
+
+        def call(*arrays: Any) -> Any:
+            passed = dict(zip(traced, arrays, strict=False))
+            constants = [passed.get(k, each) for k, each in enumerate(closed.consts)]
+            return jax.core.eval_jaxpr(closed.jaxpr, constants, *arrays[len(traced) :])
 
         def reading(*arrays: Any) -> Any:
-            # JAX 0.10 aborts on a native routine that ignores an argument.
             return call(*arrays), sum(jnp.ravel(each)[0] != 0 for each in arrays if jnp.size(each))
 
         if on_cpu() and _is_plain(closed.jaxpr):

@@ -74,3 +74,15 @@ def test_a_function_with_no_instruction_keeps_its_own_code():
     result = bk.diagram(model, {"a": (-1, 1)}, marks={"a": [0.5]})
     assert taped(model._field) is None
     np.testing.assert_allclose(bk.special_points(result)["x"], [np.tan(0.5)], rtol=1e-10)
+
+
+def test_multipliers_of_eight_states():
+    """At this size, a kernel that closed over its tape made JAX 0.10 abort the process."""
+    equations = {"x": "m*x - y - x*(x^2 + y^2)", "y": "x + m*y - y*(x^2 + y^2)"}
+    equations |= {f"z{k}": f"x - {k}*z{k}/10" for k in range(1, 7)}
+    model = bk.Model(equations, {"m": 0.0}, domain=dict.fromkeys(equations, (-3, 3)))
+    result = bk.diagram(model, {"m": (-0.2, 0.5)}, marks={"m": [0.4]})
+    cycle = (result.type == "UZ") & (result.kind == "cycle")
+    expected = np.exp(-2 * np.pi * np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8]))
+    found = np.sort(result.multipliers_real[cycle].values.ravel())[::-1]
+    np.testing.assert_allclose(found[found < 0.99], expected, rtol=1e-5)
