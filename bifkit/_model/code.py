@@ -84,6 +84,10 @@ def stop_interpreting() -> None:
     _WORK.set(None)
 
 
+def is_interpreted(field: Field) -> bool:
+    return code_for(field, None, np.inf).shared
+
+
 def code_for(field: Field, task: Hashable, seconds_to_compile: float) -> OwnCode:
     """For the next call of the kernel that does `task`."""
     work, task = _WORK.get(), (field, task)

@@ -33,7 +33,7 @@ from bifkit._dynamics.overflow import overflow_doubts
 from bifkit._dynamics.state_space import make_space
 from bifkit._errors import BifkitError
 from bifkit._integrate.coordinates import inward
-from bifkit._model.code import interpreting, stop_interpreting
+from bifkit._model.code import interpreting, is_interpreted, stop_interpreting
 from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
 from bifkit._remarks import Doubt, Note
@@ -82,8 +82,9 @@ def _survey(builder: DiagramBuilder, ranges: Ranges, cycles: bool, marks: Marks)
     if space.guessed.any():
         builder.doing = "the choice of a domain"
         seen = pilots(space.model, ranges)
-        if cycles and seen.steps > _LONG_RUN:
-            stop_interpreting()
+    may_burst = cycles and not space.dynamics.planar and is_interpreted(space.field)
+    if may_burst and (seen or pilots(space.model, ranges)).steps > _LONG_RUN:
+        stop_interpreting()
     first = dict([*ranges.items()][:1])
     line = make_space(space.model, space.options, space.box, first, varied=tuple(ranges))
     with compiling_ahead(line, cycles):
