@@ -161,6 +161,7 @@ def statistics(motion: Motion, limit: Limit) -> np.ndarray:
         extremes = np.stack([fine.min(axis=0), fine.max(axis=0)])
     extremes[:, motion.space.kept] = np.where(limit.faded, 0.0, limit.path.extremes())
     # An angle that goes round has no mean.
-    ends, turning = swept(*extremes, periods), np.ptp(extremes, axis=0) > 0.999 * periods
+    ends = swept(extremes[0], extremes[1], periods)
+    turning = np.ptp(extremes, axis=0) > 0.999 * periods
     mean = np.where(turning & (periods > 0), np.nan, mean - (extremes[0] - ends[0]))
     return np.vstack([mean, ends])

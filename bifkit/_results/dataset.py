@@ -91,7 +91,8 @@ def _orbits(parts: Sequence[Columns]) -> dict[str, Any]:
 
 
 def _outputs(model: Model, parts: Sequence[Columns], variables: dict[str, Any]) -> dict[str, Any]:
-    p, times = variables["parameters"][1], np.nan
+    p = variables["parameters"][1]
+    times: np.ndarray | float = np.nan
     found = {}
     if "orbit_size" in variables:
         sizes, states = variables["orbit_size"][1], variables["orbit_states"][1]

@@ -201,5 +201,5 @@ class _Plane:
 
 
 def _same_cycle(one: Path, other: Path, periods: np.ndarray) -> bool:
-    first, second = (swept(*each.extremes(), periods) for each in (one, other))
+    first, second = (swept(low, high, periods) for low, high in (one.extremes(), other.extremes()))
     return bool((np.abs(first - second) <= 1e-3 * np.ptp(first, axis=0)).all())

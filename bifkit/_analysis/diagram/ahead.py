@@ -1,12 +1,12 @@
-"""Compile, on another core, the shared kernels that a diagram will reach later.
+"""Compile, on another core, the kernels that a diagram of a text model will reach later.
 
-Each is called once on a made-up argument, and the answer is dropped. No such work is lost on a
-model that has no cycles: the kernels are stored, and serve every model of its size.
+Each is called once on a made-up argument, and the answer is dropped. A shared kernel is worth
+having even if this model has no cycles, since it is stored and serves every model of its size.
 """
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from bifkit._curves.orbits.cycle import Cycles
 from bifkit._dynamics.derivatives import real_forms, steady
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._model.code import code_for, interpreting
+from bifkit._model.taped import taped
 from bifkit._runtime import cores, host_device
 from bifkit._settings import own_settings
 
@@ -40,10 +41,10 @@ def _calls(space: StateSpace, cycles: bool) -> Iterator[object]:
         yield floquet.log_multipliers(space, nodes[None], widths[None], one[:, 0], p[None], one)
 
 
-def _compile(space: StateSpace, cycles: bool, over: threading.Event) -> None:
+def _compile(space: StateSpace, cycles: bool, shared: bool, over: threading.Event) -> None:
     # A true failure shows again, in its proper place, when the diagram needs that kernel.
-    quiet = np.errstate(all="ignore")
-    with suppress(Exception), own_settings(), quiet, host_device(), interpreting():
+    quiet, code = np.errstate(all="ignore"), interpreting() if shared else nullcontext()
+    with suppress(Exception), own_settings(), quiet, host_device(), code:
         for _ in _calls(space, cycles):
             if over.is_set():
                 return
@@ -54,9 +55,9 @@ def compiling_ahead(space: StateSpace, cycles: bool) -> Iterator[None]:
     """For a space with one free parameter. Leaving does not wait for a kernel that is under way."""
     over, code = threading.Event(), code_for(space.field, "ahead", np.inf)
     cycles = cycles and (space.size > 1 or not space.dynamics.planar)
-    if code.shared and cores() > 1 and ("ahead", cycles) not in code.field.kernels:
+    if taped(space.field) and cores() > 1 and ("ahead", cycles) not in code.field.kernels:
         code.field.kernels["ahead", cycles] = True
-        threading.Thread(target=_compile, args=(space, cycles, over)).start()
+        threading.Thread(target=_compile, args=(space, cycles, code.shared, over)).start()
     try:
         yield
     finally:

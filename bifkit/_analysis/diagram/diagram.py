@@ -83,7 +83,8 @@ def _survey(builder: DiagramBuilder, ranges: Ranges, cycles: bool, marks: Marks)
         builder.doing = "the choice of a domain"
         seen = pilots(space.model, ranges)
     may_burst = cycles and not space.dynamics.planar and is_interpreted(space.field)
-    if may_burst and (seen or pilots(space.model, ranges)).steps > _LONG_RUN:
+    # A plane is the work of twenty ranges or more.
+    if len(ranges) == 2 or may_burst and (seen or pilots(space.model, ranges)).steps > _LONG_RUN:
         stop_interpreting()
     first = dict([*ranges.items()][:1])
     line = make_space(space.model, space.options, space.box, first, varied=tuple(ranges))

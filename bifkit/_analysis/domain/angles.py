@@ -1,5 +1,6 @@
 """States that behave as angles, although the model does not say so."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -26,7 +27,7 @@ def _period(model: Model, state: int) -> tuple[str, float] | None:
         return bool(repeats(model, model._values, state, periods, model.discrete).all())
 
     found = next((each for each in _PERIODS.items() if holds(each[1])), None)
-    return found if found and not holds(np.e) else None
+    return found if found and not holds(math.e) else None
 
 
 def _drifts(model: Model, p: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -48,7 +49,7 @@ def undeclared_angles(model: Model, over: Mapping[str, tuple[float, float]]) -> 
     if len(model.states) > _LARGEST or trees is not None and _PERIODIC.isdisjoint(calls):
         return []
     periodic = {
-        k: found for k in np.flatnonzero(model._periods == 0) if (found := _period(model, k))
+        k: found for k in np.flatnonzero(model._periods == 0) if (found := _period(model, int(k)))
     }
     if not periodic:
         return []

@@ -88,7 +88,7 @@ class DelayCycleSystem(OrbitSystem):
                     "bpk,pj->bkj", jnp.array([powers, slopes]), local.to_monomials
                 )
                 seen = jnp.einsum("bkj,kjd->bkd", lagrange, nodes[interval]) + shift[:, 1:]
-                past = Past(*seen, lags, turns)
+                past = Past(seen[0], seen[1], lags, turns)
                 value = self.rate(y + shift[0, 0], place, scalars, known, data, past)
                 return value, (value, interval, lagrange)
 

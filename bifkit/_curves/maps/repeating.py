@@ -179,12 +179,12 @@ class Repeating(Steady):
         if at.size and (found := probe_between(self, rows, at, np.full(at.size, 0.5))).solved.any():
             branch.rows = rows.with_inserted(at[found.solved], self.measure(found[found.solved]))
         for side, end in enumerate(branch.ends if self.steps > 1 else ()):
-            row = branch.rows[-side]
-            if end == End.STALLED and row.spectrum[0, 0].real > _ILL_CONDITIONED:
+            last = branch.rows[-side]
+            if end == End.STALLED and last.spectrum[0, 0].real > _ILL_CONDITIONED:
                 branch.ends[side] = End.CUT
             elif (
                 end == End.STALLED
-                and np.ptp(self.space.warped(self.points(row.x)[0]), axis=0).max() < _TIP
+                and np.ptp(self.space.warped(self.points(last.x)[0]), axis=0).max() < _TIP
             ):
                 branch.ends[side] = End.SHRUNK
         branch.excuse(lambda each: each.spectrum[:, 0].real > _ILL_CONDITIONED)

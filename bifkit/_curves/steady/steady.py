@@ -113,7 +113,7 @@ class Steady(Problem):
         slack = -_INSIDE * np.ptp(self.space.walls, axis=0)
         walls = (self.space.outer or self.space).walls
         low, high = np.where(self.space.periods > 0, [[-np.inf], [np.inf]], walls)
-        return self.limits(low, high, slack)
+        return self.limits(low, high, slack.tolist())
 
     def weights(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray:
         return self.system.weights(x, constants, self.space.setting, np)

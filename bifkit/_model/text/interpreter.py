@@ -87,7 +87,7 @@ def _run(tape: Array, *inputs: Array, functions: tuple[str, ...], scratch: int, 
         lambda _, a, b, c: _each(lax.add, _product(a, b), c),
         lambda _, a, b, c: _each(lax.sub, c, _product(a, b)),
         lambda _, a, b, c: _quotient(a, b),
-        lambda _, a, b, c: _each(partial(jnp.where, a[0] != 0), b, c),
+        lambda _, a, b, c: _each(lambda x, y: jnp.where(a[0] != 0, x, y), b, c),
         function,
     ]
     take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)

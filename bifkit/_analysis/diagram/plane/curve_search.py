@@ -19,7 +19,7 @@ from bifkit._analysis.diagram.plane.starts import (
     start_at,
 )
 from bifkit._curves.orbits.cycle import Cycles
-from bifkit._curves.orbits.cycle_curves import BESIDE
+from bifkit._curves.orbits.cycle_curves import BESIDE, Doublings
 from bifkit._curves.problem import Problem
 from bifkit._curves.steady.codim1 import Walls
 from bifkit._curves.steady.steady import Steady
@@ -76,12 +76,13 @@ def meets(branch: Branch, v: np.ndarray, p: np.ndarray) -> bool:
 
 class CurveSearch:
     """Follows each curve once, if its kind is among `kinds`. A `selective` search leaves out the
-    bifurcations of cycles of which there is no end."""
+    bifurcations of cycles of which there is no end. Once `thrifty`, it also cuts a curve of
+    cycles where it outgrows the smaller of its meshes."""
 
     def __init__(
         self, builder: DiagramBuilder, kinds: Collection[str], selective: bool = False
     ) -> None:
-        self.selective = selective
+        self.selective, self.thrifty = selective, False
         self.builder, self.space, self.kinds = builder, builder.space, kinds
         self.visited: list[tuple[str, np.ndarray]] = []
         self.depths: dict[int, int] = {}  # of the curves that have grown from others
@@ -95,7 +96,12 @@ class CurveSearch:
         if len(builder.branches) >= MOST_CURVES:
             builder.say(Doubt.TOO_MANY(count=MOST_CURVES, what="curves", advice=""))
             return
+        if self.thrifty and isinstance(curve, Doublings):
+            curve.capacities = curve.capacities[:1]
+            if curve.intervals(rows.constants[0]) > curve.capacities[0]:
+                return
         branch = curve.follow(rows)
+        branch.ends = [End.CUT if self.thrifty and end == End.MESH else end for end in branch.ends]
         doubtful = set(branch.ends) & set(DOUBTFUL_ENDS)
         short = np.ptp(self.space.unit(branch.rows.x[:, :2]), axis=0).max() < 1e-7
         if not (short and (End.NOT_PERSISTENT in branch.ends or not doubtful)):

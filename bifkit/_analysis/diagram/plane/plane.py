@@ -77,13 +77,14 @@ class Plane:
                     self.lines[k] = other, other.intervals()
                     self.unfollowed += self.search.from_line(other)
         self.lines.append((line, intervals))
+        self.orbits += sum(map(_weight, line.builder.of_kind("cycle"))) * space.dynamics.cycle_cost
+        doubles = self.builder.of_kind("PD") or any(x.points("PD") for x in line.builder.branches)
+        most = _MOST_ORBITS if doubles else _MOST_PLAIN_ORBITS
+        if self.counting and self.orbits > most and space.dynamics.has_equilibria:
+            self.counting, self.search.thrifty = False, bool(space.field.delay_count)
+            self.builder.say(Doubt.TOO_MANY_CYCLES())
         self.unfollowed += self.search.from_line(line)
         self.search.explore()
-        self.orbits += sum(map(_weight, line.builder.of_kind("cycle"))) * space.dynamics.cycle_cost
-        most = _MOST_ORBITS if self.builder.of_kind("PD") else _MOST_PLAIN_ORBITS
-        if self.counting and self.orbits > most and space.dynamics.has_equilibria:
-            self.counting = False
-            self.builder.say(Doubt.TOO_MANY_CYCLES())
         return True
 
     def _adopt_curves(self, line: Line) -> bool:

@@ -131,7 +131,7 @@ def reached(
 def are_inside(space: StateSpace, v: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Which of these states lie within the walls that the user gave, or that are zeros."""
     firm = np.tile(~space.guessed, 2) | (space.box.ravel() == 0)
-    return (space.margins(v, p)[:, firm] > -1e-9).all(axis=1)
+    return np.asarray((space.margins(v, p)[:, firm] > -1e-9).all(axis=1))
 
 
 def is_inside(space: StateSpace, v: np.ndarray, p: np.ndarray) -> bool:
