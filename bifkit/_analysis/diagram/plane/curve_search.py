@@ -76,8 +76,8 @@ def meets(branch: Branch, v: np.ndarray, p: np.ndarray) -> bool:
 
 class CurveSearch:
     """Follows each curve once, if its kind is among `kinds`. A `selective` search leaves out the
-    bifurcations of cycles of which there is no end. Once `thrifty`, it also cuts a curve of
-    cycles where it outgrows the smaller of its meshes."""
+    bifurcations of cycles of which there is no end. Where a delay equation's cycles double and
+    outgrow the smaller mesh, a curve takes a minute, so it turns `thrifty` and cuts them."""
 
     def __init__(
         self, builder: DiagramBuilder, kinds: Collection[str], selective: bool = False
@@ -106,6 +106,9 @@ class CurveSearch:
         short = np.ptp(self.space.unit(branch.rows.x[:, :2]), axis=0).max() < 1e-7
         if not (short and (End.NOT_PERSISTENT in branch.ends or not doubtful)):
             builder.add(branch)
+        if self.selective and self.space.field.delay_count and isinstance(curve, Doublings):
+            large = curve.intervals(branch.rows.constants).max() > 2 * curve.capacities[0]
+            self.thrifty |= bool(large and builder.of_kind("PD") and not self.space.field.forced)
 
     def from_point(self, branch: Branch, row: int, special: Special, held: int) -> bool:
         """Follow the curve through a special point of a one-parameter branch. Say if it could."""

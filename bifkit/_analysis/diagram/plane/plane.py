@@ -77,15 +77,18 @@ class Plane:
                     self.lines[k] = other, other.intervals()
                     self.unfollowed += self.search.from_line(other)
         self.lines.append((line, intervals))
-        self.orbits += sum(map(_weight, line.builder.of_kind("cycle"))) * space.dynamics.cycle_cost
-        doubles = self.builder.of_kind("PD") or any(x.points("PD") for x in line.builder.branches)
-        most = _MOST_ORBITS if doubles else _MOST_PLAIN_ORBITS
-        if self.counting and self.orbits > most and space.dynamics.has_equilibria:
-            self.counting, self.search.thrifty = False, bool(space.field.delay_count)
-            self.builder.say(Doubt.TOO_MANY_CYCLES())
         self.unfollowed += self.search.from_line(line)
         self.search.explore()
+        self.orbits += sum(map(_weight, line.builder.of_kind("cycle"))) * space.dynamics.cycle_cost
+        self._limit_work()
         return True
+
+    def _limit_work(self) -> None:
+        most = _MOST_ORBITS if self.builder.of_kind("PD") else _MOST_PLAIN_ORBITS
+        spent = self.orbits > most or self.search.thrifty
+        if self.counting and spent and self.space.dynamics.has_equilibria:
+            self.counting = False
+            self.builder.say(Doubt.TOO_MANY_CYCLES())
 
     def _adopt_curves(self, line: Line) -> bool:
         """Follow along a line the cycles of the curves that it has not met yet."""
@@ -100,6 +103,7 @@ class Plane:
                 self.lines[k] = line, line.intervals()
                 self.unfollowed += self.search.from_line(line)
         self.search.explore()
+        self._limit_work()
 
     def _level(self, line: Line) -> float:
         """The working coordinate of the parameter that is constant along a line."""
