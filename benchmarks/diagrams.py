@@ -63,7 +63,9 @@ def _by_auto(result: Any) -> Timing:
         return program.run(first | ends | settings, steady, repeats, limit=120)
 
     exact = _folds(cycles(NTST=150, NCOL=5, DSMAX=1.0, EPSL=1e-10, EPSU=1e-10, EPSS=1e-8))
-    ours = located(result, "I", ["LPC"])
+    # bifkit also follows the doubled cycles, which come later and have folds of their own.
+    main = result.branch == result.branch[result.kind == "cycle"][0]
+    ours = located(result.isel(point=main), "I", ["LPC"])
     if ours.shape != exact.shape:
         raise Disagreement(f"bifkit has {len(ours)} folds of cycles, and AUTO {len(exact)}")
     error, found = agree("folds of cycles", ours / exact, 1 + 0 * exact, _FOLD_ERROR), []
