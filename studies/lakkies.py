@@ -110,7 +110,7 @@ def chart(report: Report) -> None:
 
 def _charted(chart: xr.Dataset, tau1: float, tau2: float) -> set[str]:
     """What the chart says may be reached there."""
-    regime = chart.sel(regime_id=chart.regime.sel(tau1=tau1, tau2=tau2, method="nearest"))
+    regime = chart.sel(regime_id=chart.regime.sel(tau1=tau1, tau2=tau2, method="nearest").item())
     counts = {"rest": ["stable"], "cycle": ["stable_cycles", "sampled_cycles"]}
     counts["neither"] = ["irregular"]
     return {word for word, names in counts.items() if any(regime.get(name, 0) for name in names)}
@@ -121,20 +121,22 @@ def regimes(report: Report) -> None:
     if report.quick:
         return
     chart = report.keep("regimes", bk.diagram(MODEL, {"tau1": (0, 4), "tau2": (0, 4)}))
-    points, agreed = np.random.default_rng(0).uniform(0, 4, (30, 2)), []
+    points, agreed, rests = np.random.default_rng(0).uniform(0, 4, (30, 2)), [], []
     for tau1, tau2 in points:
         kind = bk.attractor(MODEL.with_parameters(tau1=tau1, tau2=tau2), [1.5, 2.5]).kind.item()
         word = {"equilibrium": "rest", "cycle": "cycle"}.get(kind, "neither")
-        agreed.append(word in _charted(chart, tau1, tau2))
-    figure, (ax,) = panels(1, 1, 7.2, 7.2)
+        charted = _charted(chart, tau1, tau2)
+        agreed.append(word in charted)
+        rests.append((word == "rest") == ("rest" in charted))
+    figure, (ax,) = panels(1, 1, 7.2, 9.0)
     bk.plot(chart, ax, legend=False, labels=False)
-    ax.plot(*points[agreed].T, "k.", label="a run agrees")
+    ax.plot(*points[agreed].T, "k.", label=f"a run agrees ({sum(agreed)} of 30)")
     if not all(agreed):
         ax.plot(*points[np.logical_not(agreed)].T, "kx", label="a run reaches something else")
     ax.set_aspect("equal")
-    one_legend(figure, 2)
+    one_legend(figure, 3)
     report.show("regimes", figure)
-    report.claim("Of 30 runs at random delays, those that the chart foretells", "", sum(agreed), 30)
+    report.claim("Runs, of 30, that rest if and only if the chart says so", "", sum(rests), 30)
 
 
 def cycles(report: Report) -> None:

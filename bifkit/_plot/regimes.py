@@ -16,6 +16,12 @@ from bifkit._plot.sheet import Sheet
 from bifkit._results.metadata import plain_name
 
 _MOST_ENTRIES = 26
+_MOST_GREYS = 8  # more cannot be told apart
+_ATTRACTORS = {
+    "rest": ("stable",),
+    "a cycle": ("stable_cycles", "sampled_cycles"),
+    "chaos or a torus": ("irregular",),
+}
 _STABLE_SHADES = ("#7FD1AE", "#9CCBF0", "#EEDD88", "#F5B899", "#D9C2E6", "#BBCC66")
 
 
@@ -92,7 +98,25 @@ def trusted_regimes(result: xr.Dataset) -> xr.DataArray:
     return regime.where(result["status"] == 0, -1) if "status" in result else regime
 
 
+def _by_attractors(result: xr.Dataset) -> xr.Dataset:
+    """The regimes of a delay equation's plane, merged where the same kinds of motion attract."""
+    held = {
+        words: sum(each for name in names if (each := _count(result, name)) is not None) > 0
+        for words, names in _ATTRACTORS.items()
+    }
+    table = np.column_stack(np.broadcast_arrays(*held.values()))
+    kinds, merged = np.unique(table, axis=0, return_inverse=True)
+    words = [", or ".join(np.array(list(held))[row]) or "nothing known to attract" for row in kinds]
+    regime = result["regime"]
+    regime = regime.copy(data=np.append(merged, -1)[regime.values])
+    variables = {"regime": regime, "description": ("regime_id", words)}
+    return xr.Dataset(variables, {"regime_id": np.arange(len(words))})
+
+
 def shade_regimes(sheet: Sheet, result: xr.Dataset, names: Sequence[str]) -> None:
+    both = all(_count(result, name) is not None for name in ("unstable_roots", "stable_cycles"))
+    if both and result.sizes["regime_id"] > _MOST_GREYS and "colour" not in result:
+        result = _by_attractors(result)
     own = {plain_name(str(each), names): each for each in result["regime"].dims}
     dimensions = [own[name] for name in names]
     classes = trusted_regimes(result).transpose(*dimensions).values

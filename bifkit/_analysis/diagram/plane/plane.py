@@ -192,7 +192,9 @@ class Plane:
             if kind in reported:
                 continue
             unit = space.unit(space.free_of(p))
-            paths = [polyline(branch) for branch in self.builder.of_kind(kind)]
+            # A curve of cycles ends where it can no longer be told from a connecting orbit.
+            beside = self.builder.of_kind(kind, *CONNECTING * (kind in PERIODIC))
+            paths = [polyline(branch) for branch in beside]
             if not any(np.abs(path - unit).max(axis=1).min() < 2e-3 for path in paths):
                 reported.add(kind)
                 warnings.append(Doubt.NO_CURVE_FROM(kind=kind, place=space.place(p)))

@@ -54,7 +54,8 @@ def _shaded(
     builder.doing = "the runs that shade regimes"
     reached = np.zeros(asked.shape, int)
     reached[asked] = shading.attractors_at(space, places[asked], regions[asked])
-    found = {"sampled_cycles": reached == shading.CYCLE, "irregular": reached == shading.IRREGULAR}
+    cycling = (reached == shading.CYCLE) | (reached == shading.SETTLING) & (counts["stable"] == 0)
+    found = {"sampled_cycles": cycling, "irregular": reached == shading.IRREGULAR}
     found = {name: each.astype(int) for name, each in found.items() if each.any()}
     if found:
         builder.say(Note.SHADED())

@@ -6,16 +6,27 @@ from jaxtyping import Float, Int
 from bifkit._analysis.diagram.runs import map_fates, settling_from
 from bifkit._analysis.diagram.witness.known import is_inside, states_of
 from bifkit._analysis.diagram.witness.starts import nudged
+from bifkit._dynamics.limits.laps import Laps
 from bifkit._dynamics.roots import scattered
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._integrate.coordinates import inward
 
-NOTHING, REST, CYCLE, IRREGULAR = range(4)
+# A run that is SETTLING goes round one loop ever more nearly: to a cycle, or to a weak focus.
+NOTHING, REST, SETTLING, CYCLE, IRREGULAR = range(5)
 _KINDS = {"equilibrium": REST, "cycle": CYCLE, "torus": IRREGULAR, "chaos": IRREGULAR}
 _FLOW_GRIDS, _MAP_GRIDS = (12, 24, 48, 96), (64, 128, 256)
 _RUN_STEPS, _ALL_STEPS = 1.5e5, 2e7  # of a small model; counted, so that no machine matters
 _STARTS, _NEIGHBOURS = 3, 4
+_CLOSING = 0.8  # in half a run; on a torus the widest miss varies by less
 _APART = 10.0  # between regions, in the unit square's lengths
+
+
+def _is_closing(laps: Laps) -> bool:
+    """Whether the laps nearly repeat, and ever better. Those of a torus never improve."""
+    if not (lag := laps.nearly_periodic()) or len(misses := laps.misses(lag)) < 4:
+        return False
+    early, late = (half.max() for half in np.array_split(misses, 2))
+    return bool(late < _CLOSING * early)
 
 
 class _Runs:
@@ -29,11 +40,11 @@ class _Runs:
             run = settling_from(space, nudged(space, v), p)
             limit = run.verdict(_RUN_STEPS / self._cost)
             self.steps += run.steps * self._cost
-            if limit.kind == "escape" or not is_inside(space, states_of(space, limit)[-100:], p):
+            v = states_of(space, limit)
+            if limit.kind == "escape" or not is_inside(space, v[:: 1 + len(v) // 999], p):
                 continue
             if limit.kind == "undecided" and run.laps is not None and run.laps.fewest > 1:
-                closing = run.laps.nearly_periodic() and limit.period > 0
-                return CYCLE if closing or run.laps.spirals() else IRREGULAR
+                return SETTLING if _is_closing(run.laps) or run.laps.spirals() else IRREGULAR
             if limit.kind in _KINDS and not limit.unstable:
                 return _KINDS[limit.kind]
         return NOTHING
@@ -68,7 +79,7 @@ def attractors_at(
         new = np.setdiff1d(order[np.unique(keys[order], return_index=True)[1]], done)
         if len(done) >= _NEIGHBOURS and new.size:
             near = kinds[KDTree(spots[done]).query(spots[new], _NEIGHBOURS)[1]]
-            new = new[np.ptp(near, axis=1) > 0]
+            new = new[np.ptp(np.where(near == SETTLING, CYCLE, near), axis=1) > 0]
             if runs.steps * (1 + len(new) / len(done)) > _ALL_STEPS:
                 break
         if new.size:
