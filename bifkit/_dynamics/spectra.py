@@ -5,11 +5,13 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from bifkit._dynamics import stability
 
 LARGEST_PROBLEM = 1600
 _SPARE_ROOTS = 12
+_GRADED = 1e-6  # far above rounding, and far below the ratios of ordinary terms
 
 
 class Linear(NamedTuple):
@@ -128,11 +130,24 @@ def eigenvalues(matrices: np.ndarray) -> np.ndarray:
     return in_order(values)
 
 
+def _is_graded(matrices: Float[np.ndarray, "row 2 2"]) -> np.ndarray:
+    """Whether the smaller root is as exact as the larger, however far apart they are.
+
+    It is if the determinant's two terms are alike in size, so that neither is a residue of
+    rounding, and do not cancel."""
+    (a, b), (c, d) = matrices.transpose(1, 2, 0)
+    with np.errstate(all="ignore"):
+        ratio = (b * c) / (a * d)
+        return (np.abs(np.log(np.abs(ratio))) < -np.log(_GRADED)) & (np.abs(ratio - 1) > _GRADED)
+
+
 def roots(linear: Linear) -> tuple[np.ndarray, np.ndarray]:
     """The rightmost roots, and the rounding level of their real parts (infinite if unknown)."""
     if linear.lags.shape[1] == 1:
         values = eigenvalues(linear.blocks[:, 0])
         largest = stability.largest_of(values)
+        if values.shape[1] == 2:
+            largest = np.where(_is_graded(linear.blocks[:, 0]), np.abs(values).min(axis=1), largest)
     else:
         values, largest = _delay_roots(linear)
     return stability.unsplit(values, largest), stability.noise(values, largest)

@@ -7,9 +7,12 @@ import closed_forms
 import matplotlib
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib import pyplot
 
 import bifkit as bk
+from bifkit._plot.regimes import _by_attractors
+from bifkit._results.regimes import legend
 
 matplotlib.use("agg")
 STORED = Path(__file__).parents[1] / "format1"
@@ -95,3 +98,14 @@ def test_a_trajectory_lies_over_a_diagram_whose_parameter_is_its_state():
     ax = bk.plot(run, bk.plot(closed_forms.bautin()))
     np.testing.assert_array_equal(drawn(ax, "trajectory"), run.states.T)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("mu", "x")
+
+
+def test_a_crowded_delay_plane_is_shaded_by_what_attracts():
+    counts = {"stable": [1, 0, 0, 0, -1], "stable_cycles": [0, 1, 0, 0, -1]}
+    counts |= {"unstable_roots": [0, 2, 4, 4, -1], "sampled_cycles": [0, 0, 1, 0, 0]}
+    counts |= {"irregular": [0, 0, 0, 1, 0]}
+    regime, variables = legend({name: np.array(each) for name, each in counts.items()})
+    merged = _by_attractors(xr.Dataset(variables | {"regime": ("tau", regime)}))
+    words = merged.description.values[merged.regime.values[:4]]
+    assert list(words) == ["rest", "a cycle", "a cycle", "chaos or a torus"]
+    assert merged.regime[4] == -1

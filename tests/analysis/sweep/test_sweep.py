@@ -200,3 +200,12 @@ def test_a_sweep_is_saved_and_plotted(tmp_path):
 def test_bad_input_names_its_cause(model, grid, more, words):
     with pytest.raises(bk.BifkitError, match=words):
         bk.sweep(model, grid, **more)
+
+
+def test_roots_that_are_twenty_decades_apart_keep_their_signs():
+    model = bk.Model(
+        {"x": "1 - x + y/2", "y": "k*(x - y)"}, {"k": 1e20}, domain={"x": (0, 5), "y": (0, 5)}
+    )
+    assert bk.equilibria(model).stability.item() == "stable node"
+    swept = bk.sweep(model, {"k": [1.0, 1e20]})
+    assert (swept.stable == 1).all() and (swept.status == 0).all()
