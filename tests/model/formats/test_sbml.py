@@ -308,3 +308,11 @@ def test_the_totals_are_a_basis_of_what_is_conserved(matrix):
     assert not (laws @ matrix).any()
     assert len(laws) == len(matrix) - np.linalg.matrix_rank(matrix)
     assert not len(laws) or np.linalg.matrix_rank(laws) == len(laws)
+
+
+def test_a_catalyst_leaves_no_rounding_in_its_own_rate(read):
+    text = document(
+        Species=species("G") + species("B") + species("M"),
+        Reactions=reaction("bind", "G", "B", "cell*G/3") + reaction("copy", "G", "G M", "1e20*G"),
+    )
+    assert rates(read(text)) == [-1 / 3, 1 / 3, 5e19]

@@ -182,7 +182,7 @@ class Network:
         home = self.volumes.get(name, "")
         if self._reacts(name):
             rate = ZERO
-            for reaction, sign, count in self.changes[name]:
+            for reaction, sign, count in _net(self.changes[name]):
                 rate = (plus if sign > 0 else minus)(rate, times(count, symbol(reaction)))
             if factor := self.conversion(name):
                 rate = times(symbol(factor), rate)
@@ -226,6 +226,20 @@ class Network:
                 repr(count.value)
             )
         return net
+
+
+def _net(changes: list[tuple[str, int, Node]]) -> list[tuple[str, int, Node]]:
+    """One term for each reaction. Taking a catalyst and adding it again would leave rounding
+    errors, which hide conserved totals."""
+    fixed: dict[str, Fraction] = defaultdict(Fraction)
+    others = []
+    for reaction, sign, count in changes:
+        if isinstance(count, Number) and math.isfinite(count.value):
+            fixed[reaction] += sign * Fraction(repr(count.value))
+        else:
+            others.append((reaction, sign, count))
+    net = [(name, 1 if k > 0 else -1, number(float(abs(k)))) for name, k in fixed.items() if k]
+    return net + others
 
 
 def _is_nan(node: Node) -> bool:
