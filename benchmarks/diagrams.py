@@ -58,8 +58,14 @@ def _by_auto(result: Any) -> Timing:
 
     def cycles(repeats: int = 1, **settings: Any) -> Run:
         # The branch would turn round at the second Hopf point.
-        ends = {"RL1": hopf[1] - 0.05, "NMX": 2000, "DS": 0.1, "THL": {PERIOD: 0.0}, "EPSS": 1e-6}
-        first = {"IPS": 2, "IRS": steady.label("HB"), "ICP": [1, PERIOD]}
+        ends = {
+            "RL1": float(hopf[1]) - 0.05,
+            "NMX": 2000,
+            "DS": 0.1,
+            "THL": {PERIOD: 0.0},
+            "EPSS": 1e-6,
+        }
+        first = {"IPS": 2, "IRS": steady.label("HB"), "ICP": [1, PERIOD], "THL": {PERIOD: 0.0}}
         return program.run(first | ends | settings, steady, repeats, limit=120)
 
     exact = _folds(cycles(NTST=150, NCOL=5, DSMAX=1.0, EPSL=1e-10, EPSU=1e-10, EPSS=1e-8))

@@ -1,6 +1,7 @@
 """Iterating a map: one orbit step by step, or many starts side by side."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from bifkit._model.maps import LONGEST_PERIOD
 
 _CHUNK = 4096
 _LANES, _BLOCKS, _DEVICE_LANES = 256, 16, 65536  # a CPU's block of lanes stays in its first cache
+_FUSED = 4  # steps of a small map that pass through registers; more were no faster
 _RENORMALISE = 8  # steps, in which a perturbation may grow by 1e19 in each
 _ROUNDING = 1e-13  # of a state's size: nearer returns are all as good
 
@@ -73,7 +75,15 @@ def _stepper(
 
 def _advance(field: Field, periods: np.ndarray, count: Array, u: Array, p: Array) -> Array:
     step, reduce = _stepper(field, periods)
-    return lax.fori_loop(0, count, lambda _, u: reduce(step(u, p)), u)
+
+    def advance(steps: int, _: Array, rows: tuple[Array, ...]) -> tuple[Array, ...]:
+        for _step in range(steps):
+            rows = tuple(reduce(step(jnp.stack(rows), p)))
+        return rows
+
+    fused = _FUSED if field.size <= _FUSED else 1
+    rows = lax.fori_loop(0, count // fused, partial(advance, fused), tuple(u))
+    return jnp.stack(lax.fori_loop(0, count % fused, partial(advance, 1), rows))
 
 
 def _watch(

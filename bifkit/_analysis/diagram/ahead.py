@@ -15,7 +15,7 @@ from bifkit._curves.collocation import floquet, mesh
 from bifkit._curves.orbits.cycle import Cycles
 from bifkit._dynamics.derivatives import real_forms, steady
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._model.code import code_for, interpreting
+from bifkit._model.code import code_for, interpreting, is_interpreted
 from bifkit._model.taped import taped
 from bifkit._runtime import cores, host_device
 from bifkit._settings import own_settings
@@ -39,6 +39,10 @@ def _calls(space: StateSpace, cycles: bool) -> Iterator[object]:
     if cycles and ordinary and not space.dynamics.planar:
         one = np.ones((1, space.size))
         yield floquet.log_multipliers(space, nodes[None], widths[None], one[:, 0], p[None], one)
+    if cycles and is_interpreted(space.field):
+        run = settling_from(space, v, p).run
+        run.stiff = True
+        yield run.advance(1.0, 1)
 
 
 def _compile(space: StateSpace, cycles: bool, shared: bool, over: threading.Event) -> None:
