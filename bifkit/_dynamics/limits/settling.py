@@ -144,11 +144,15 @@ class Settling:
         """
         elapsed = path.times - self.run.origin
         decades = np.floor(np.log10(elapsed + 1e-300))
-        first = 0
+        first, tried, states = 0, list[np.ndarray](), path.states
         for step in np.flatnonzero(np.diff(decades)).tolist():
+            # A run may sit on a saddle for hundreds of decades, and two have said all.
+            if len(tried) > 1 and np.allclose(tried[-2], states[step], self.run.tolerance, 0):
+                continue
             if step >= first + 3 and elapsed[step] - elapsed[first] > self.run.reach:
                 decade, first = path.until(step).since(path.times[first]), step
                 self.take_in(decade)
+                tried.append(states[step])
                 moved = np.abs(decade.points[-1] - decade.points[-2]) / (1 + abs(decade.points[-1]))
                 found = self.equilibrium(decade) if (moved[~self.faded] < 1e-5).all() else None
                 if found is not None and found.attracting:
