@@ -29,7 +29,7 @@ _UNFOLDED = 1e-6  # ε, beyond which a branch point has been destroyed
 class Doublings(Periodic):
     kind = "PD"
     system_type: Any = extended.DoublingSystem
-    capacities = (64, 256)
+    capacities: tuple[int, ...] = (64, 256)
 
     def __init__(self, base: StateSpace, log: np.ndarray, degree: int = mesh.DEGREE) -> None:
         if base.field.delay_count:
