@@ -98,7 +98,8 @@ def test_plot_draws_a_saved_result_and_its_names_stay_text(run):
     assert run("explore saved.nc") == (0, "wrote saved.html\n", "")
     assert "'=1+1" in pd.read_csv("saved.csv").columns
     assert run("plot saved.nc --point LPC1 -o fold.svg")[0] == 0
-    assert sorted(os.listdir()) == ["fold.svg", "saved.csv", "saved.nc", "saved.png"]
+    written = ["fold.svg", "saved.csv", "saved.html", "saved.nc", "saved.png", "space.png"]
+    assert sorted(os.listdir()) == written
 
 
 def test_ctrl_c_keeps_the_finished_branches(run, monkeypatch):
