@@ -19,6 +19,7 @@ from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch, Cause, Special
 from bifkit._engine.events import find_events
 from bifkit._engine.rows import Rows, concatenate, widened
+from bifkit._integrate.coordinates import LOWEST_LOG
 from bifkit._remarks import End
 
 _BESIDE = 0.02  # in arclength
@@ -253,7 +254,10 @@ class Cycles(Periodic):
 
 def positive_states(base: StateSpace, v: np.ndarray) -> np.ndarray:
     """The states to follow in their logarithm, for an orbit through the states v [..., n]."""
-    return base.log | base.invariant & (v.reshape(-1, base.size) > 0).all(axis=0)
+    v = v.reshape(-1, base.size)
+    # What never rises above the number that stands for zero is a residue of rounding.
+    present = (v > 0).all(axis=0) & (v > np.exp(LOWEST_LOG + 1)).any(axis=0)
+    return base.log | base.invariant & present
 
 
 def from_hopf(
