@@ -27,7 +27,7 @@ from bifkit._results.tables import varied_parameters
 from bifkit._results.witnesses import IRREGULAR
 
 _TEXTS = ("kind", "type", "label", "detail", "stability", "stop")
-_FEW_BRANCHES = 100  # a diagram has no more, and loses none
+_FEW_BRANCHES = 100  # so many are always kept, which is all of a usual diagram
 _MOST_MODES = 24  # the leading ones, which decide stability
 
 
