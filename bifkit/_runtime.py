@@ -98,16 +98,6 @@ def natively(function: Callable[..., Any]) -> Callable[..., Any]:
     return routine
 
 
-def over_lanes(function: Callable[..., Any], cpu: bool) -> Callable[..., Any]:
-    """Map `function` over the first axis of every argument.
-
-    A CPU takes the lanes in turn, so each stops when it is done. Other devices take them together.
-    """
-    if cpu:
-        return natively(lambda *lanes: jax.lax.map(lambda lane: function(*lane), lanes))
-    return jax.vmap(function)
-
-
 def kernel(
     owner: HasKernels, name: Hashable, build: Callable[[], Callable[..., Any]], store: bool = False
 ) -> Callable[..., Any]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch, Curve
-from bifkit._engine.loop import Stop
 from bifkit._engine.rows import Rows, concatenate
+from bifkit._engine.stepping import Stop
 from bifkit._engine.tracer import Tracer
 from bifkit._remarks import End
 

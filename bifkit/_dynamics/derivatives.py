@@ -1,25 +1,22 @@
 """Derivatives of a vector field at many points, for the host."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float
 
 from bifkit._dynamics.spectra import Linear
 from bifkit._dynamics.state_space import StateSpace, working_rate
-from bifkit._engine.linear import put, take, with_jacobian
-from bifkit._model.code import OwnCode, code_for
+from bifkit._engine.linear import with_jacobian
+from bifkit._integrate.coordinates import outward
 from bifkit._model.field import Field
-from bifkit._runtime import natively
+from bifkit._native.routine import Definition, Routine, routine
 
-_BLOCK_NUMBERS = 1 << 13
-_LANES = 16
-_SECONDS_TO_COMPILE = 0.5
+_ALWAYS_MASKED = 64  # states: in a larger model, unused logarithms would cost real time
 
 
 class Linearised(NamedTuple):
@@ -31,90 +28,66 @@ class Linearised(NamedTuple):
     switches: np.ndarray
 
 
-def _over_rows(one: Callable[..., Any]) -> Callable[..., Any]:
-    """A kernel that applies `one` to the first `count` groups of rows, and skips the others."""
-
-    def run(groups: Any, count: Any, *shared: Any) -> Any:
-        group = jax.jit(jax.vmap(one, (0, *[None] * len(shared))))
-        shape = jax.eval_shape(group, groups[0], *shared).shape
-
-        def advance(k: Any, results: Any) -> Any:
-            return put(results, group(take(groups, k), *shared), k)
-
-        return lax.fori_loop(jnp.int32(0), count, advance, jnp.zeros((len(groups), *shape)))
-
-    return natively(run)
-
-
-def _in_blocks(
-    compiled: Callable[..., Any], table: np.ndarray, size: int, code: OwnCode, *shared: Any
-) -> np.ndarray:
-    """Apply a kernel of `_over_rows` for about `size` rows to any number of rows."""
-    # With one lane, the interpreter compiles in half the time.
-    lanes, parts = 1 if code.shared else min(size, _LANES), []
-    size -= size % lanes
-    for low in range(0, max(len(table), 1), size):
-        part = table[low : low + size]
-        count, block = len(part), part
-        if count < size:
-            block = np.zeros((size, table.shape[1]))
-            block[:count] = part
-        found = compiled(
-            block.reshape(-1, lanes, table.shape[1]), np.int32(-(-count // lanes)), *shared
-        )
-        parts.append(np.asarray(found).reshape(size, -1)[:count])
-    return np.concatenate(parts)
-
-
 def steady(space: StateSpace, v: np.ndarray) -> np.ndarray:
     """The history [rows, 1 + delays, n] of constant states."""
     return np.repeat(v[:, None], 1 + space.field.delay_count, axis=1)
 
 
+def _is_masked(space: StateSpace) -> bool:
+    """Whether a routine is traced with logarithms, so that one trace serves any mask of them."""
+    return space.size <= _ALWAYS_MASKED or bool(space.log.any())
+
+
+def linearisation(space: StateSpace, by_parameter: bool = True) -> Routine:
+    """(history, t, p) -> (rate, blocks, derivatives [n, 2] by the free parameters), in working
+    coordinates."""
+    field, masked = space.field, _is_masked(space)
+    n, lags, count = field.size, 1 + field.delay_count, len(field.parameters)
+
+    def linearised(history: Any, t: Any, p: Any, log: Any, free: Any) -> Any:
+        directions = free[:, :-1] * jnp.where(free[:, -1:] > 0, p, 1.0)
+
+        def rate(y: Any) -> Any:
+            states, moved = (
+                y[:-2].reshape(lags, n),
+                p + y[-2] * directions[0] + y[-1] * directions[1],
+            )
+            return working_rate(field, log if masked else None, states[0], states[1:], t, moved)
+
+        value, jacobian = with_jacobian(rate, jnp.append(history, np.zeros(2)))
+        return value, jacobian[:, :-2].reshape(n, lags, n).swapaxes(0, 1), jacobian[:, -2:]
+
+    free = np.zeros((2, count + 1))
+    if by_parameter:
+        free[: len(space.free)] = space.setting.free[:, :-1]
+    shapes = [(lags, n), (), (count,)], [(n,), (lags, n, n), (n, 2)]
+    return routine(
+        field, ("linearise", masked), Definition(linearised, *shapes), space.log * 1.0, free
+    )
+
+
+def _switches(field: Field) -> Routine:
+    def switches(history: Any, t: Any, p: Any) -> Any:
+        return field.switches(history[0], history[1:], t, p)
+
+    inputs = [(1 + field.delay_count, field.size), (), (len(field.parameters),)]
+    return routine(field, "switches", Definition(switches, inputs, [(field.switch_count,)]))
+
+
+def _for_rows(values: Any, count: int) -> np.ndarray:
+    """One row serves any number."""
+    values = np.asarray(values)
+    return values[0] if values.ndim == 2 and len(values) != count else values
+
+
 def linearise(space: StateSpace, history: np.ndarray, p: np.ndarray, t: Any = 0.0) -> Linearised:
     """The rate and its derivatives in working coordinates. `history` is [rows, 1 + delays, n]."""
-    field, count = space.field, len(history)
-    code = code_for(field, "linearise", _SECONDS_TO_COMPILE)
-    code.count(count)
-    n, lags, known = field.size, 1 + field.delay_count, len(code.field.parameters)
-    logarithmic = field.size <= 64 or bool(space.log.any())
-    size = int(np.clip(_BLOCK_NUMBERS // max(n * (lags * n + 3), code.shared * known), 1, 1024))
-
-    def build(field: Field) -> Callable[..., Any]:
-        def one(row: Any, log: Any, directions: Any) -> Any:
-            base, time = row[lags * n : -1], row[-1]
-
-            def rate(y: Any) -> Any:
-                states = y[:-2].reshape(lags, n)
-                p = base + y[-2] * directions[0] + y[-1] * directions[1]
-                mask = log if logarithmic else None
-                return working_rate(field, mask, states[0], states[1:], time, p)
-
-            value, jacobian = with_jacobian(rate, jnp.append(row[: lags * n], jnp.zeros(2)))
-            parts = [value, jacobian.ravel()]
-            if field.switch_count:
-                states = row[: lags * n].reshape(lags, n)
-                states = jnp.where(log > 0, jnp.exp(log * states), states)
-                parts.append(field.switches(states[0], states[1:], time, base))
-            return jnp.concatenate(parts)
-
-        return _over_rows(one)
-
-    table = np.empty((count, lags * n + known + 1))
-    table[:, : lags * n] = history.reshape(count, lags * n)
-    table[:, lags * n : -1], table[:, -1] = code.padded(p), t
-    directions = np.zeros((2, known))
-    directions[np.arange(len(space.free)), list(space.free)] = 1.0
-    compiled = code.kernel(("linearise", logarithmic), build)
-    flat = _in_blocks(compiled, table, size, code, space.log * 1.0, directions)
-    end = n + n * (lags * n + 2)
-    jacobian = flat[:, n:end].reshape(count, n, lags * n + 2)
-    by_parameter = jacobian[:, :, lags * n : lags * n + len(space.free)]
-    if space.log_free.any():
-        values = table[:, lags * n + np.array(space.free)]
-        by_parameter = by_parameter * np.where(space.log_free, values, 1.0)[:, None]
-    blocks = jacobian[:, :, : lags * n].reshape(count, n, lags, n).transpose(0, 2, 1, 3)
-    return Linearised(flat[:, :n], blocks, by_parameter, flat[:, end : end + field.switch_count])
+    count, p = len(history), _for_rows(p, len(history))
+    rate, blocks, by_parameter = linearisation(space).over(count, history, t, p)
+    switches = np.zeros((count, 0))
+    if space.field.switch_count:
+        (switches,) = _switches(space.field).over(count, outward(history, space.log), t, p)
+    return Linearised(rate, blocks, by_parameter[:, :, : len(space.free)], switches)
 
 
 def linear_at(space: StateSpace, v: Float[np.ndarray, "row n"], p: np.ndarray) -> Linear:
@@ -134,38 +107,23 @@ def real_forms(
     Each term is (a, b) or (a, b, c), of real histories [rows, 1 + delays, n]. So is v, unless it
     holds constant states.
     """
-    field, count = space.field, len(v)
-    n, lags = field.size, 1 + field.delay_count
-    code = code_for(field, "forms", _SECONDS_TO_COMPILE)
-    code.count(count * len(terms))
-    logarithmic, p = code.shared or bool(space.log.any()), code.padded(p)
+    field, count, masked = space.field, len(v), _is_masked(space)
+    shape = 1 + field.delay_count, field.size
 
-    def build(field: Field) -> Callable[..., Any]:
-        def one(row: Any, log: Any) -> Any:
-            at, a, b, c = row[: 4 * lags * n].reshape(4, lags, n)
+    def derivatives(at: Any, a: Any, b: Any, c: Any, t: Any, p: Any, log: Any) -> Any:
+        def rate(y: Any) -> Any:
+            return working_rate(field, log if masked else None, y[0], y[1:], t, p)
 
-            def rate(y: Any) -> Any:
-                mask = log if logarithmic else None
-                return working_rate(field, mask, y[0], y[1:], row[-1], row[4 * lags * n : -1])
+        def second(y: Any) -> Any:
+            return jax.jvp(lambda z: jax.jvp(rate, (z,), (a,))[1], (y,), (b,))[1]
 
-            def second(y: Any) -> Any:
-                return jax.jvp(lambda z: jax.jvp(rate, (z,), (a,))[1], (y,), (b,))[1]
+        return jax.jvp(second, (at,), (c,))
 
-            return jnp.concatenate(jax.jvp(second, (at,), (c,)))
-
-        return _over_rows(one)
-
-    table, width = np.zeros((len(terms), count, 4 * lags * n + p.shape[-1] + 1)), lags * n
-    table[:, :, :width] = np.tile(v, lags) if v.ndim == 2 else v.reshape(count, width)
-    table[:, :, 4 * width : -1], table[:, :, -1] = p, t
-    for rows, term in zip(table, terms, strict=True):
-        for k, part in enumerate(term, 1):
-            rows[:, k * width : (k + 1) * width] = part.reshape(count, width)
-    compiled = code.kernel(("forms", logarithmic), build)
-    size = int(np.clip(_BLOCK_NUMBERS // max(2 * lags * n, code.shared * p.shape[-1]), 4, 1024))
-    flat = _in_blocks(compiled, table.reshape(-1, table.shape[2]), size, code, space.log * 1.0)
-    flat = flat.reshape(len(terms), count, 2, n)
-    return flat[:, :, 0], flat[:, :, 1]
+    shapes = [shape] * 4 + [(), (len(field.parameters),)], [(field.size,)] * 2
+    compiled = routine(field, ("forms", masked), Definition(derivatives, *shapes), space.log * 1.0)
+    at, p = steady(space, v) if v.ndim == 2 else v, _for_rows(p, count)
+    found = [compiled.over(count, at, *(*term, np.zeros(shape))[:3], t, p) for term in terms]
+    return np.array([second for second, _ in found]), np.array([third for _, third in found])
 
 
 def forms(

@@ -1,4 +1,4 @@
-"""Equilibria from many starts, by Newton's method on the host."""
+"""Equilibria from many starts, by Newton's method."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,16 @@ from jaxtyping import Float
 from bifkit._budget import is_spent
 from bifkit._dynamics import spectra
 from bifkit._dynamics.derivatives import linearise, steady
-from bifkit._dynamics.newton import ITERATIONS, Iterate, advanced, per_head_system
+from bifkit._dynamics.newton import ITERATIONS
+from bifkit._dynamics.root_search import EXACT, searched
 from bifkit._dynamics.state_space import Box, StateSpace
 from bifkit._integrate.coordinates import inward, outward
 from bifkit._model.angles import reduced
 from bifkit._remarks import Doubt, Remark
 
-# Newton's last step, in the states' sizes: at rounding, below which a root is simple, and as short
-# as it gets at a double root, which is the square root of rounding.
-_EXACT, _SIMPLE, _ROUGH = 1e-13, 1e-11, 1e-7
+# Newton's last step, in the states' sizes: below which a root is simple, and as short as it gets
+# at a double root, which is the square root of rounding.
+_SIMPLE, _ROUGH = 1e-11, 1e-7
 _SLACK = 0.02  # of the box: a root on a wall may be reached from outside
 _WORK = 3e7  # about the number of starts times n³ that one search may take
 
@@ -55,32 +56,6 @@ def scattered(space: StateSpace, count: int, seed: int = 0) -> np.ndarray:
     return v
 
 
-def _step(
-    space: StateSpace, now: Iterate, p: np.ndarray, per_head: np.ndarray, loose: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rates, Newton's step [states, free parameters], and its units. It is found in working
-    coordinates, where huge states do not overflow. If `loose`, it is the shortest of all."""
-    n, log = space.size, np.append(space.log, space.log_free)
-    v, populations = inward(now.u[:, :n], space.log), space.invariant & ~space.log
-    absent, sizes = populations & (v == 0), space.sizes(v)
-    local = linearise(space, steady(space, np.where(absent, now.zero[:, None], v)), p)
-    rates, matrix = per_head_system(
-        local.rate, local.blocks.sum(axis=1), v, sizes, populations & per_head | absent, np
-    )
-    widths = np.broadcast_to(np.diff(space.span, axis=0), (len(v), len(space.free)))
-    if loose:
-        by_parameter = np.where(absent[..., None], 0.0, local.by_parameter * widths[:, None])
-        wide = np.concatenate([matrix, by_parameter], axis=2)
-        largest = np.abs(wide).max(axis=2, initial=1e-300)
-        wide /= largest[:, :, None]
-        weights = spectra.solve(wide @ wide.transpose(0, 2, 1), rates / largest)
-        step = -np.einsum("rab,ra->rb", wide, weights)
-    else:
-        step = np.hstack([-spectra.solve(matrix, rates), 0 * widths])
-    step[:, :n][absent] = 0.0
-    return rates, step, np.hstack([sizes, widths]) * np.where(log, now.u, 1.0)
-
-
 def _bounds(space: StateSpace, boxed: bool) -> Box:
     """For the states and then the free parameters. Iterates may stray a little, but not below
     the zero of a population."""
@@ -105,30 +80,16 @@ def converge(
     """The starts that reach an equilibrium. If `loose`, the free parameters move too.
 
     In the box, most starts solve per head, and the others can reach a face."""
-    n, free, box = space.size, list(space.free), _bounds(space, boxed)
+    n, free = space.size, list(space.free)
     p = np.array(np.broadcast_to(p, (len(v), len(space.values))))
     v = space.physical(v, p) if boxed else v
     per_head = (np.arange(len(v)) % 4 > 0)[:, None] & boxed
     populations = space.invariant & ~space.log
-    now, live = Iterate.first(np.hstack([outward(v, space.log), p[:, free]]), np), np.arange(len(v))
-    best, least = now.best.copy(), now.least.copy()
+    best, least = searched(space, _bounds(space, boxed), v, p, per_head[:, 0], loose, iterations)
     with np.errstate(all="ignore"):
-        for _ in range(iterations):
-            p[live[:, None], free] = now.u[:, n:]
-            rates, step, sizes = _step(space, now, p[live], per_head[live], loose)
-            now = advanced(now, rates, step, sizes, box, space.logarithmic, np)
-            u, before = np.abs(now.u[:, :n]), np.abs(now.before[:, :n])
-            vanishing = (
-                populations & ~per_head[live] & (u < np.minimum(_EXACT * sizes[:, :n], before / 2))
-            )
-            now.u[:, :n][vanishing] = 0.0
-            best[live], least[live], going = now.best, now.least, now.goes_on(_EXACT)
-            live, now = live[going], Iterate(*(each[going] for each in now))
-            if not live.size:
-                break
         p[:, free], v = best[:, n:], inward(reduced(best[:, :n], space.periods), space.log)
         for wall in (*space.walls * (space.periods == 0), 0.0):
-            on_wall = np.abs(v - wall) < _EXACT * space.sizes(v)
+            on_wall = np.abs(v - wall) < EXACT * space.sizes(v)
             v = np.where(on_wall & ~(populations & per_head), wall, v)
         v, p, least = (
             each[(least < _ROUGH) & np.isfinite(v).all(axis=1)] for each in (v, p, least)

@@ -45,11 +45,15 @@ class Setting(NamedTuple):
         plain = xp.where(period > 0, period / 2, plain)
         return xp.where(log > 0, xp.minimum(width, _LOG_SPAN), plain)
 
-    def with_room(self, more: int) -> "Setting":
-        """For so many further parameters, none of them free."""
-        free = np.zeros((len(self.free), self.free.shape[1] + more))
-        free[:, : -2 - more], free[:, -2:] = self.free[:, :-2], self.free[:, -2:]
-        return Setting(self.states, free)
+    def masks(self) -> tuple[np.ndarray, np.ndarray]:
+        """All but the box and the ranges: what a model's routines are made for."""
+        return self.states[[0, 3, 4]], self.free[:, :-1]
+
+    def with_masks(self, states: Any, free: Any) -> "Setting":
+        return Setting(
+            jnp.concatenate([states[:1], self.states[1:3], states[1:]]),
+            jnp.concatenate([free, self.free[:, -1:]], axis=1),
+        )
 
     def parameters(self, base: Any, free: Any, logarithmic: bool) -> Any:
         pick, log = self.free[:, :-2], self.free[:, -2]

@@ -10,6 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from bifkit._native.tracing import is_for_kernel
 
 SMALL = 28
 
@@ -63,29 +67,38 @@ def eliminate(matrix: Array, count: int, candidates: int | None = None) -> Array
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), clear_column, matrix)[:, count:]
 
 
-def orthonormalised(matrix: Array, count: int, width: int) -> Array:
-    """Row operations that make the first `count` rows orthonormal in the first `width` columns,
-    and the other rows normal to them (modified Gram-Schmidt)."""
-    rows = jnp.arange(len(matrix), dtype=jnp.int32)
-
-    def project(index: Array, work: Array) -> Array:
-        row = take(work, index)
-        overlaps = jnp.sum(work[:, :width] * row[:width], axis=1)
-        inverse = 1 / take(overlaps, index)
-        factors = jnp.where(rows == index, 1 - jnp.sqrt(inverse), overlaps * inverse)
-        factors, row = lax.optimization_barrier((jnp.where(rows < index, 0.0, factors), row))
-        return work - factors[:, None] * row
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), project, matrix)
+def _solved(rows: Array) -> Array:
+    size = rows.shape[-2]
+    return jnp.linalg.solve(rows[..., :size], rows[..., size:])
 
 
-def gather(array: Array, rows: Array) -> Array:
-    return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+# X for [A B]. As one operation it is quick to trace, and `_native.linear` spells it out.
+_NATIVE_SOLVE = Primitive("native_solve")
+_NATIVE_SOLVE.def_abstract_eval(
+    lambda rows: rows.update(shape=(*rows.shape[:-1], rows.shape[-1] - rows.shape[-2]))
+)
+mlir.register_lowering(_NATIVE_SOLVE, mlir.lower_fun(_solved, multiple_results=False))
+batching.primitive_batchers[_NATIVE_SOLVE] = lambda rows, axes: (
+    _NATIVE_SOLVE.bind(jnp.moveaxis(rows[0], axes[0], 0)),
+    0,
+)
+
+
+def _solve_in_kernel(matrix: Array, right: Array) -> Array:
+    size = len(matrix)
+    rows = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1)
+    if not jnp.iscomplexobj(rows):
+        return _NATIVE_SOLVE.bind(rows).reshape(right.shape)
+    (a, b), (c, d) = (jnp.split(part, [size], axis=1) for part in (rows.real, rows.imag))
+    both = _NATIVE_SOLVE.bind(jnp.block([[a, -c, b], [c, a, d]]))
+    return lax.complex(both[:size], both[size:]).reshape(right.shape)
 
 
 def solve(matrix: Array, right: Array) -> Array:
     """Solve `matrix @ x = right`, for a vector or a matrix on the right."""
     size = matrix.shape[0]
+    if is_for_kernel():
+        return _solve_in_kernel(matrix, right)
     if size > SMALL:
         return jnp.linalg.solve(matrix, right)
     columns = right.reshape(size, -1)

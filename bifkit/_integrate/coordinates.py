@@ -46,14 +46,14 @@ class Coordinates(NamedTuple):
         """`outward` in JAX, for the right-hand side."""
         return self.scale * jnp.where(self.log, jnp.exp(jnp.maximum(v, FLOOR)), v)
 
-    def rate(self, v: Array, u: Array, derivative: Array) -> Array:
+    def rate(self, v: Any, u: Any, derivative: Any, xp: Any = jnp) -> Any:
         """dv/dt from du/dt."""
-        return jnp.where(v > EXTINCT, derivative / jnp.where(self.log, u, self.scale), 0.0)
+        return xp.where(v > EXTINCT, derivative / xp.where(self.log, u, self.scale), 0.0)
 
     def dying(self, v: np.ndarray, rate: np.ndarray, t: Any) -> np.ndarray:
         """Which populations fall faster than the time can resolve, as x' = -√x does at its end."""
         return self.log & (v < -8) & (rate * np.abs(t) * EPSILON < -1e-7)
 
-    def sizes(self, v: Array, floor: Any = ABSOLUTE) -> Array:
+    def sizes(self, v: Any, floor: Any = ABSOLUTE, xp: Any = jnp) -> Any:
         """What errors in v are relative to."""
-        return jnp.where(self.log, 1 + 1e-3 * abs(v), floor + abs(v))
+        return xp.where(self.log, 1 + 1e-3 * abs(v), floor + abs(v))

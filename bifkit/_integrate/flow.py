@@ -48,7 +48,11 @@ class Trajectory:
         escape = np.where(self.turns > 0, np.inf, escape)
         with np.errstate(over="ignore"):
             farthest = np.minimum(escape * np.maximum(scale, np.abs(u)), _LARGEST)
-            self._bound = self.coordinates.inward(farthest)
+            bound, turn = (
+                self.coordinates.inward(farthest),
+                np.where(self.turns > 0, self.turns, np.inf),
+            )
+        self._units = np.array([*self.coordinates, scale, bound, turn + 0 * u])
         self.t, self.v, self.h = self.origin, self.coordinates.inward(u), 0.0
         self.steps, self.stiff, self._was_stiff = 0, False, False
         self.stiff_after = 0  # steps before which the stiff method is not chosen
@@ -74,6 +78,8 @@ class Trajectory:
 
     def _stops(self, end: float) -> np.ndarray:
         """The next times to step onto, up to `end`."""
+        if not (self.field.forced or self._breaks.size):
+            return np.array([end])
         sign = 1.0 if end > self.t else -1.0
         if self.field.forced:
             if sign * (self._scanned - self.t) <= 0:
@@ -84,8 +90,7 @@ class Trajectory:
         self._breaks = sign * ahead
         ahead = np.append(ahead[ahead < sign * end], sign * end)
         apart = np.diff(ahead, append=np.inf) > 16 * EPSILON * (np.abs(ahead) + self.reach)
-        stops = sign * ahead[apart]
-        return stops[np.minimum(np.arange(_STOPS), stops.size - 1)]
+        return sign * ahead[apart][:_STOPS]
 
     def _scan(self, end: float) -> None:
         span = np.clip(end - self.t, -4 * self._span, 4 * self._span)
@@ -97,39 +102,34 @@ class Trajectory:
 
     def _chunk(self, end: float, budget: int) -> tuple[Path, float]:
         """One call of the kernel. Returns its steps, and the share of them that were stiff."""
-        kept = len(self._pieces)
-        capacity = _CHUNK * (4 if self.field.delay_count else 1)
-        while capacity < 1.5 * kept:
-            capacity *= 8
-        times, pieces = np.empty(capacity + 1), np.empty((capacity, DEGREE + 1, self.v.size))
+        kept, n = len(self._pieces), self.v.size
+        limit = kept + int(min(max(_CHUNK * (4 if self.field.delay_count else 1), kept), budget))
+        times, pieces = np.empty(limit + 1), np.empty((limit, DEGREE + 1, n))
         times[: kept + 1], pieces[:kept] = self._times, self._pieces
-        problem = loop.InitialValues(
-            self.p, self.coordinates, self.tolerance, self.floor, self._bound,
-            np.where(self.turns > 0, self.turns, np.inf), self._stops(end),
-            1.0 if end > self.t else -1.0, self.origin,
+        self._units[loop.ABSOLUTE_BELOW], self.v = self.floor, self.v.copy()
+        report = np.array([self.h, 0.0, 0.0])
+        count = loop.take_steps(
+            loop.routines(self.field, self.stiff), self.p, self.delays, self._units, self.tolerance,
+            self.origin, self._stops(end), times, pieces, kept, limit, self.v, report,
+            forced=self.field.forced,
         )  # fmt: skip
-        zero = np.int64(0)
-        before = loop.Progress(times, pieces, zero + kept, self.v, np.float64(self.h), zero, zero)
-        limit = int(min(capacity, kept + budget))
-        after = loop.take_steps(self.field, self.stiff, problem, before, limit)
-        count = int(after.count)
-        times, pieces = after.times[: count + 1], after.pieces[:count]
-        self.t, self.v, self.h = float(times[-1]), after.v, float(after.h)
+        times, pieces = times[: count + 1], pieces[:count]
+        self.t, (self.h, status, stiff_steps) = float(times[-1]), report.tolist()
         self.steps += count - kept
         first = max(int(np.searchsorted(times, self.t - self.reach)) - 2, 0)
         first = first if self.reach else max(count - 1, 0)
         self._times, self._pieces = times[first:], pieces[first:]
-        if after.status == loop.ESCAPED:
+        if status == loop.ESCAPED:
             stop = "escaped"
         elif self.t == end:
             stop = "done"
         else:
-            stop = self._after_failure() if after.status == loop.FAILED else "steps"
+            stop = self._after_failure() if status == loop.FAILED else "steps"
         points = np.concatenate([pieces[kept:, 0], self.v[None]])
         # A state cannot be known much better than the rounding of its largest value so far.
         self.floor = np.maximum(self.floor, 1e-5 * np.abs(points).max(axis=0))
         path = Path(times[kept:], points, pieces[kept:], self.coordinates, stop)
-        return path, int(after.stiff_steps) / max(count - kept, 1)
+        return path, stiff_steps / max(count - kept, 1)
 
     def _after_failure(self) -> str:
         """The steps have shrunk to nothing. Go on if that can be mended."""

@@ -1,195 +1,245 @@
 """The compiled loop of adaptive steps along one trajectory, for ODEs and delay equations."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Float, Int
 
-from bifkit import _runtime
-from bifkit._engine.linear import put, take
-from bifkit._integrate.coordinates import EPSILON, Coordinates
+from bifkit._engine.linear import with_jacobian
+from bifkit._integrate.coordinates import EPSILON, EXTINCT, FLOOR, Coordinates
 from bifkit._integrate.path import horner
-from bifkit._integrate.steppers import DEGREE, explicit_step, step_factor, stiff_step
-from bifkit._model.code import code_for
+from bifkit._integrate.steppers import DEGREE, Step, lanes_step, native_stiff_step, step_factor
 from bifkit._model.field import Field
+from bifkit._native import xp
+from bifkit._native.arrays import Array, Vector, call, empty, stored
+from bifkit._native.control import Variables, each, loop, when, while_
+from bifkit._native.kernel import native
+from bifkit._native.routine import Definition, routine
+from bifkit._native.scalars import Real, Truth, Whole
 
 RUNNING, ESCAPED, FAILED = 0, 1, 2
+# The rows of `units`: is logarithmic; the scale; the size below which the tolerance is absolute;
+# the coordinate beyond which a run has escaped; an angle's period, or infinity.
+LOG, SCALE, ABSOLUTE_BELOW, BOUND, TURN = range(5)
+# In `report`: the size of the next step, where 0 asks for an estimate; the status; the stiff steps.
+NEXT_STEP, STATUS, STIFF_STEPS = range(3)
 _ITERATIONS = 8
-_SECONDS_TO_COMPILE, _EVALUATIONS_A_STEP = 0.8, 8
 
 
-class InitialValues(NamedTuple):
-    p: Any
-    coordinates: Coordinates
-    tolerance: Any
-    floor: Any  # [n]: below this size, the tolerance is absolute
-    bound: Any  # [n]: a coordinate beyond this has escaped
-    turn: Any  # [n]: the period of an angle's coordinate, or infinity
-    stops: Any  # times to step onto, padded with the last; they run in the direction of time
-    direction: Any
-    origin: Any  # before this time, the pieces hold the initial history, and no logarithms
+def _clear_of_stops(time: Any, low: Any, high: Any, reach: Any, xp: Any) -> Any:
+    margin = xp.minimum(32 * EPSILON * (abs(time) + reach) + 1e-300, (high - low) / 2)
+    return xp.clip(time, low + margin, high - margin)
 
 
-class Progress(NamedTuple):
-    times: Any  # [capacity + 1]; times[count] is now
-    pieces: Any  # [capacity, DEGREE + 1, n]
-    count: Any
-    v: Any
-    h: Any  # the size of the next step; 0 asks for an estimate
-    status: Any
-    stiff_steps: Any
-
-
-class _Carry(NamedTuple):
-    progress: Progress
-    t: Array
-    rate: Array
-    known: Array
-    stop: Array
-    since: Array  # the last stop passed
-    iteration: Array
-    guess: Array  # the present step's piece, for delays that are shorter than the step
-
-
-def between(time: Array, low: Array, high: Array, reach: Array | float = 0.0) -> Array:
+def between(time: Any, low: Any, high: Any) -> Any:
     """`time`, kept clear of the stops on either side of it, since a stop may be a jump."""
-    margin = jnp.minimum(32 * EPSILON * (jnp.abs(time) + reach) + 1e-300, (high - low) / 2)
-    return time + lax.stop_gradient(jnp.clip(time, low + margin, high - margin) - time)
+    return time + lax.stop_gradient(_clear_of_stops(time, low, high, 0.0, jnp) - time)
 
 
-def overturning(change: Array, turn: Array) -> Array:
+def overturning(change: Any, turn: Any) -> Any:
     """An error that keeps a step within 1/24 turn, so that its points trace a uniform rotation."""
-    return jnp.max(24 * jnp.abs(change) / turn, axis=0) ** 5
+    return (24 * abs(change) / turn).max(axis=0) ** 5
 
 
-def _past(problem: InitialValues, carry: _Carry, h: Array, when: Array) -> Array:
-    """The state at the time `when`, by bisection in the stored steps."""
-    times, pieces, count = carry.progress[:3]
+def routines(field: Field, stiff: bool) -> list[int]:
+    """The addresses of the rates, and for the stiff method, of their slopes."""
+    n, lags = (field.size,), (field.delay_count, field.size)
+    inputs = [n, lags, (), (len(field.parameters),)]
 
-    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) >> 1
-        before = take(times, middle) <= lax.stop_gradient(when)
-        return jnp.where(before, middle, ends[0]), jnp.where(before, ends[1], middle)
+    def slopes(u: Any, lagged: Any, t: Any, p: Any, units: Any, drift: Any, delays: Any) -> Any:
+        """By the states in these units, and by the time, with which the delayed states drift."""
 
-    index, _ = lax.while_loop(lambda ends: ends[1] - ends[0] > 1, halve, (0 * count, count))
-    ahead = when > carry.t
-    start = jnp.where(ahead, carry.t, take(times, index))
-    width = jnp.where(ahead, h, take(times, index + 1) - start)
-    v = horner(jnp.where(ahead, carry.guess, take(pieces, index)), (when - start) / width)[0]
-    log, scale = problem.coordinates
-    return Coordinates(log & (start >= problem.origin), scale).state(v)
+        def moved(z: Any) -> Any:
+            now = u + z[:-1] * units
+            past = jnp.where(delays[:, None] > 0, lagged + z[-1] * drift, now)
+            return field.rhs(now, past, t + z[-1], p)
 
+        return with_jacobian(moved, jnp.zeros(field.size + 1))
 
-def _continued(piece: Array, ratio: Array) -> Array:
-    """The tangent at the end of `piece`, as a piece that is `ratio` times as long."""
-    slope = sum(power * piece[power] for power in range(1, DEGREE + 1))
-    return jnp.stack([piece.sum(0), slope * ratio, *[0 * piece[0]] * (DEGREE - 1)])
-
-
-def _attempt(field: Field, stiff: bool, problem: InitialValues, carry: _Carry) -> _Carry:
-    """Try one step, and accept it if its error is small.
-
-    If a delay is shorter than the step, the step reads its own interpolant. It is then repeated
-    until that interpolant stops changing (fixed-point iteration).
-    """
-    progress, t, coordinates = carry.progress, carry.t, problem.coordinates
-    v, stop = progress.v, take(problem.stops, carry.stop)
-    lands = progress.h * 1.01 >= jnp.abs(stop - t)
-    later = jnp.where(lands, stop, t + problem.direction * progress.h)
-    h = later - t
-    delays = field.delays(problem.p)
-    reach = delays.max() if field.delay_count else 0.0
-
-    def rate(time: Array, point: Array) -> Array:
-        time = between(time, jnp.minimum(carry.since, stop), jnp.maximum(carry.since, stop), reach)
-        u = coordinates.state(point)
-        lagged = jnp.zeros((0, field.size))
-        if field.delay_count:
-            lagged = lax.map(lambda delay: _past(problem, carry, h, time - delay), delays)
-            lagged = jnp.where(delays[:, None] > 0, lagged, u)
-        return coordinates.rate(point, u, field.rhs(u, lagged, time, problem.p))
-
+    found = [routine(field, "rhs", Definition(field.rhs, inputs, [n]))]
     if stiff:
-        step = stiff_step(rate, t, v, h)
-    else:
-        step = explicit_step(rate, t, v, h, carry.rate, carry.known)
-    sizes = coordinates.sizes(jnp.maximum(jnp.abs(v), jnp.abs(step.end)), problem.floor)
-    # An angle is no larger for the turns that it has made, until they show in its rounding.
-    allowed = problem.tolerance * jnp.minimum(sizes, problem.turn + 1e-4 * sizes)
-    error = jnp.sqrt(jnp.mean(jnp.square(step.error / allowed)))
-    error = jnp.maximum(error, overturning(step.end - v, problem.turn))
-    accepted = (error <= 1) & (h != 0)
-    size = jnp.abs(h) * step_factor(error)
-    size = jnp.where(accepted & lands, jnp.maximum(size, progress.h), size)
-    iteration, guess = carry.iteration, carry.guess
-    if field.delay_count:
-        change = step.piece - guess
-        moved = jnp.max((jnp.abs(change.sum(0)) + jnp.abs(horner(change, 0.5)[0])) / allowed)
-        settled = ~jnp.any((delays > 0) & (delays < h)) | (moved <= 1)
-        repeat = ~settled & (iteration < _ITERATIONS) & (moved < np.inf)
-        accepted &= settled
-        size = jnp.where(settled, size, jnp.where(repeat, progress.h, h / 2))
-        size = jnp.where(accepted & (iteration > _ITERATIONS - 2), jnp.minimum(size, h), size)
-        iteration = jnp.where(repeat, iteration + 1, 0)
-        shrunk = step.piece * jnp.stack([(size / h) ** k for k in range(DEGREE + 1)])[:, None]
-        guess = jnp.where(accepted, _continued(step.piece, size / h), shrunk)
-        guess = jnp.where(repeat, step.piece, guess)
-        flat = jnp.where(jnp.arange(DEGREE + 1)[:, None] == 0, v, 0.0)
-        guess = jnp.where(jnp.isfinite(guess).all(), guess, flat)
-    speed = jnp.max(jnp.abs(step.first_rate) / coordinates.sizes(v, problem.floor))
-    estimate = jnp.minimum(1e-3 / speed, 1e-3 * jnp.abs(stop - t))
-    # A shorter step, once rejected, could be rounded back to its old size for ever.
-    smallest = 8 * EPSILON * jnp.abs(t) + 1e-290
-    estimate = jnp.where(speed < np.inf, estimate, np.nan)
-    size = jnp.where(progress.h == 0, jnp.maximum(estimate, 1e3 * smallest), size)
-    v = jnp.where(accepted, step.end, v)
-    escaped = jnp.any(jnp.where(coordinates.log, v, jnp.abs(v)) > problem.bound)
-    arrived = accepted & lands
-    return _Carry(
-        Progress(
-            put(progress.times, later, progress.count + 1),
-            put(progress.pieces, step.piece, progress.count),
-            progress.count + accepted,
-            v,
-            size,
-            jnp.where(escaped, ESCAPED, jnp.where(size > smallest, RUNNING, FAILED)),
-            progress.stiff_steps + (accepted & (step.stiffness > 1)),
-        ),
-        jnp.where(accepted, later, t),
-        jnp.where(accepted, step.last_rate, step.first_rate),
-        ~arrived,
-        carry.stop + arrived,
-        jnp.where(arrived, stop, carry.since),
-        iteration,
-        guess,
-    )
+        shapes = [*inputs, n, lags, lags[:1]], [n, (field.size, field.size + 1)]
+        found.append(routine(field, "slopes", Definition(slopes, *shapes)))
+    return [each.address for each in found]
 
 
-def _step_loop(field: Field, stiff: bool) -> Callable[..., Progress]:
-    def run(problem: InitialValues, progress: Progress, limit: Array) -> Progress:
-        def unfinished(carry: _Carry) -> Array:
-            room = (carry.progress.count < limit) & (carry.t != problem.stops[-1])
-            return room & (carry.progress.status == RUNNING)
-
-        t, zero = take(progress.times, progress.count), 0 * progress.count
-        guess = jnp.where(jnp.arange(DEGREE + 1)[:, None] == 0, progress.v, 0.0)
-        start = _Carry(progress, t, progress.v, zero > 0, zero, t, zero, guess)
-        return lax.while_loop(
-            unfinished, lambda carry: _attempt(field, stiff, problem, carry), start
-        ).progress
-
-    return _runtime.natively(run)
+def _state(v: Vector, log: Vector, scale: Array, u: Array) -> None:
+    u[:] = v
+    for k in each(u.size):
+        with when(log[k]):
+            u[k] = xp.exp(xp.maximum(u[k], FLOOR))
+    u[:] = u * scale
 
 
+class _Attempt(NamedTuple):
+    """The equations during one step, which lies between the stops `ends`.
+
+    Step `count` of the `times` and `pieces` is this one, as far as it is known. Before `origin`
+    the pieces hold the initial history, and no logarithms."""
+
+    addresses: Int[Array, " routine"]
+    p: Array
+    delays: Array
+    coordinates: Coordinates
+    times: Array
+    pieces: Array
+    count: Whole
+    origin: Real
+    ends: tuple[Real, Real] | None
+
+    def _past(self, time: Real, state: Array, drift: Array | None) -> None:
+        """The state at an earlier time, by bisection in the stored steps; and its rate."""
+        times, (log, scale) = self.times, self.coordinates
+        ends = Variables(low=xp.where(time > times[self.count], self.count, 0), high=self.count)
+        with while_(lambda: ends.high - ends.low > 1):
+            middle = (ends.low + ends.high) // 2
+            before = times[middle] <= time
+            ends.low, ends.high = (
+                xp.where(before, middle, ends.low),
+                xp.where(before, ends.high, middle),
+            )
+        start, piece = times[ends.low], self.pieces[ends.low]
+        width, log = times[ends.low + 1] - start, log & (start >= self.origin)
+        v, slope = horner([piece[k] for k in range(DEGREE + 1)], (time - start) / width)
+        _state(v, log, scale, state)
+        if drift is not None:
+            drift[:] = slope / width * xp.where(log, state, scale)
+
+    def _arguments(self, time: Real, v: Array, drift: Array | None = None) -> list[Any]:
+        u, lagged = empty(v.size), empty(self.delays.size, v.size)
+        if self.ends is not None:
+            reach = self.delays.max() if self.delays.size else 0.0
+            time = _clear_of_stops(time, *self.ends, reach, xp)
+        _state(v, *self.coordinates, u)
+        for k in loop(self.delays.size) if self.delays.size else ():
+            lagged[k] = u
+            with when(self.delays[k] > 0):
+                self._past(time - self.delays[k], lagged[k], None if drift is None else drift[k])
+        return [u, lagged, time, self.p]
+
+    def rate(self, time: Real, v: Array) -> Vector:
+        arguments, derivative = self._arguments(time, v), empty(v.size)
+        call(self.addresses[0], *arguments, derivative)
+        return self.coordinates.rate(v, arguments[0], derivative, xp)
+
+    def linearised(self, time: Real, v: Array) -> tuple[Array, Float[Array, "n n+1"]]:
+        n, (log, scale), drift = v.size, self.coordinates, empty(self.delays.size, v.size)
+        arguments, derivative, slopes = self._arguments(time, v, drift), empty(n), empty(n, n + 1)
+        u, growing = arguments[0], log & (v > FLOOR)
+        units = stored(xp.where(log, xp.where(growing, u, 0.0), scale))
+        call(self.addresses[1], *arguments, units, drift, self.delays, derivative, slopes)
+        rate = stored(self.coordinates.rate(v, u, derivative, xp))
+        for i in loop(n):
+            unit = xp.where(log[i], u[i], scale[i])
+            slopes[i] = xp.where(v[i] > EXTINCT, slopes[i] / unit, 0.0)
+            slopes[i, i] = slopes[i, i] - xp.where(growing[i], rate[i], 0.0)
+        return rate, slopes
+
+
+def _iterated(
+    step: Step, guess: Array, delays: Array, allowed: Vector, h: Real, size: Real, now: Variables
+) -> tuple[Truth, Truth, Real]:
+    """If a delay is shorter than the step, the step reads its own interpolant. It is then repeated
+    until that stops changing. Returns whether it has, whether to repeat, and the next size."""
+    change = [step.piece[k] - guess[k] for k in range(DEGREE + 1)]
+    moved = ((abs(sum(change)) + abs(horner(change, 0.5)[0])) / allowed).max()
+    settled = ~((delays > 0) & (delays < h)).any() | (moved <= 1)
+    repeat = ~settled & (now.iteration < _ITERATIONS) & (moved < np.inf)
+    return settled, repeat, xp.where(settled, size, xp.where(repeat, now.h, h / 2))
+
+
+def _next_guess(piece: Array, ratio: Real, accepted: Truth, v: Array, guess: Array) -> None:
+    """The tangent at the end of an accepted piece, or else the piece; `ratio` times as long."""
+    parts = [piece[k] for k in range(DEGREE + 1)]
+    onward = [sum(parts), sum(k * part for k, part in enumerate(parts)) * ratio]
+    for k, part in enumerate(parts):
+        guess[k] = xp.where(accepted, onward[k] if k < 2 else 0.0, part * ratio**k)
+    with when(~xp.isfinite(guess.flat).all()):
+        guess[0], guess[1:] = v, 0.0
+
+
+@native("n", "delay", "power", "routine")
 def take_steps(
-    field: Field, stiff: bool, problem: InitialValues, progress: Progress, limit: int
-) -> Progress:
-    """Step until `count` is `limit`, or to the last stop."""
-    code = code_for(field, ("steps", stiff), _SECONDS_TO_COMPILE)
-    kernel = code.kernel(("steps", stiff), lambda own: _step_loop(own, stiff))
-    found = kernel(problem._replace(p=code.padded(problem.p)), progress, limit)
-    after = Progress(*map(np.asarray, found))
-    code.count(int(after.count - progress.count) * _EVALUATIONS_A_STEP)
-    return after
+    addresses: Int[Array, " routine"],
+    p: Float[Array, " parameter"],
+    delays: Float[Array, " delay"],
+    units: Float[Array, "property n"],
+    tolerance: Real,
+    origin: Real,
+    stops: Float[Array, " stop"],
+    times: Float[Array, " time"],
+    pieces: Float[Array, "step power n"],
+    count: Whole,
+    limit: Whole,
+    v: Float[Array, " n"],
+    report: Float[Array, " number"],
+    *,
+    forced: bool,
+) -> Whole:
+    """From v at times[count], step until there are `limit` pieces, or onto the last of the `stops`.
+
+    Returns the number of pieces. With two routines, the method is the stiff one."""
+    n, stiff, t = v.size, addresses.size > 1, times[count]
+    coordinates, floor = Coordinates(units[LOG] > 0, units[SCALE]), units[ABSOLUTE_BELOW]
+    direction = xp.where(stops[0] > t, 1.0, -1.0)
+    now = Variables(
+        count=count, h=report[NEXT_STEP], status=RUNNING, stiff_steps=0, known=False, stop=0,
+        since=t, iteration=0,
+    )  # fmt: skip
+    first, guess = empty(n), empty(DEGREE + 1, n)
+    guess[0], guess[1:] = v, 0.0
+
+    with while_(lambda: (now.count < limit) & (now.stop < stops.size) & (now.status == RUNNING)):
+        count, stop = now.count, stops[now.stop]
+        t, piece = times[count], pieces[count]
+        lands = now.h * 1.01 >= abs(stop - t)
+        times[count + 1] = later = xp.where(lands, stop, t + direction * now.h)
+        h, ends = later - t, (xp.minimum(now.since, stop), xp.maximum(now.since, stop))
+        shared = addresses, p, delays, coordinates, times, pieces, count, origin
+        attempt = _Attempt(*shared, ends if forced or delays.size else None)
+        if delays.size:
+            piece[:] = guess
+        if stiff:
+            step = native_stiff_step(attempt.rate, t, v, h, *attempt.linearised(t, v))
+        else:
+            with when(~now.known):
+                first[:] = attempt.rate(t, v)
+            step = lanes_step(attempt.rate, t, v, h, first, stored, xp)
+        end = stored(step.end)
+        for k in range(DEGREE + 1):
+            piece[k] = step.piece[k]
+
+        sizes = coordinates.sizes(xp.maximum(abs(v), abs(end)), floor, xp)
+        # An angle is no larger for the turns that it has made, until they show in its rounding.
+        allowed = stored(tolerance * xp.minimum(sizes, units[TURN] + 1e-4 * sizes))
+        error = xp.sqrt(((step.error / allowed) ** 2).sum() / n)
+        error = xp.maximum(error, overturning(end - v, units[TURN]))
+        accepted, size = (error <= 1) & (h != 0), abs(h) * step_factor(error, xp)
+        size = xp.where(accepted & lands, xp.maximum(size, now.h), size)
+        if delays.size:
+            settled, repeat, size = _iterated(
+                step._replace(piece=piece), guess, delays, allowed, h, size, now
+            )
+            accepted &= settled
+            size = xp.where(accepted & (now.iteration > _ITERATIONS - 2), xp.minimum(size, h), size)
+            now.iteration = xp.where(repeat, now.iteration + 1, 0)
+            _next_guess(piece, xp.where(repeat, 1.0, size / h), accepted, v, guess)
+
+        # A shorter step, once rejected, could be rounded back to its old size for ever.
+        smallest, fresh, now.h = 8 * EPSILON * abs(t) + 1e-290, now.h == 0, size
+        with when(fresh):
+            speed = (abs(step.first_rate) / coordinates.sizes(v, floor, xp)).max()
+            estimate = xp.minimum(1e-3 / speed, 1e-3 * abs(stop - t))
+            now.h = xp.maximum(xp.where(speed < np.inf, estimate, np.nan), 1e3 * smallest)
+        now.known = ~(accepted & lands)
+        with when(accepted):
+            v[:], first[:], now.count = end, step.last_rate, count + 1
+            now.stiff_steps += step.stiffness > 1
+            now.stop, now.since = now.stop + lands, xp.where(lands, stop, now.since)
+        escaped = (xp.where(coordinates.log, v, abs(v)) > units[BOUND]).any()
+        now.status = xp.where(escaped, ESCAPED, xp.where(now.h > smallest, RUNNING, FAILED))
+
+    report[NEXT_STEP], report[STATUS], report[STIFF_STEPS] = now.h, now.status, now.stiff_steps
+    return now.count

@@ -4,13 +4,17 @@ A state has the shape [n]. In `lanes_step` it is [n, lanes], and `t` and `h` are
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from bifkit._engine.linear import product, put, solve, take, with_jacobian
+from bifkit._native import linear
+from bifkit._native import xp as native
+from bifkit._native.arrays import empty, stored
+from bifkit._native.control import Variables, each, loop
 
 Rate = Callable[[Array, Array], Array]
 DEGREE = 4
@@ -126,16 +130,26 @@ def explicit_step(rate: Rate, t: Array, v: Array, h: Array, first: Array, known:
     return _explicit_result(v, h, list(stages))
 
 
-def lanes_step(rate: Rate, t: Array, v: Array, h: Array, first: Array) -> Step:
-    """`explicit_step` with the stages written out, which is faster for many lanes at once."""
+def lanes_step(
+    rate: Rate,
+    t: Any,
+    v: Any,
+    h: Any,
+    first: Any,
+    kept: Any = lax.optimization_barrier,
+    xp: Any = jnp,
+) -> Step:
+    """`explicit_step` with the stages written out, for many lanes at once or for a native kernel.
+
+    `kept` has a value computed once, however often it is used."""
     stages = [first]
     for row, node in zip(_A[1:], _NODES[1:], strict=True):
-        point = lax.optimization_barrier(v + h * _combine(row, stages))
-        stages.append(lax.optimization_barrier(rate(t + node * h, point)))
-    return _explicit_result(v, h, stages)
+        point = kept(v + h * _combine(row, stages))
+        stages.append(kept(rate(t + node * h, point)))
+    return _explicit_result(v, h, stages, xp)
 
 
-def _explicit_result(v: Array, h: Array, stages: list[Array]) -> Step:
+def _explicit_result(v: Any, h: Any, stages: list[Any], xp: Any = jnp) -> Step:
     change = h * _combine(_A[-1], stages)
     first, last, quartic = h * stages[0], h * stages[-1], h * _combine(_QUARTIC, stages)
     piece = [
@@ -147,11 +161,11 @@ def _explicit_result(v: Array, h: Array, stages: list[Array]) -> Step:
     ]
     # The last two stages share their time, so their difference probes the Jacobian. Unweighted, a
     # state that has outgrown its scale would drown the probe in its rounding.
-    weights = 1 / (1 + jnp.abs(v))
-    apart = (weights * jnp.abs(_combine(_A[-1] - _A[-2], stages))).sum(0)
-    stiffness = (weights * jnp.abs(stages[-1] - stages[-2])).sum(0) / (apart + 1e-300)
+    weights = 1 / (1 + abs(v))
+    apart = (weights * abs(_combine(_A[-1] - _A[-2], stages))).sum(0)
+    stiffness = (weights * abs(stages[-1] - stages[-2])).sum(0) / (apart + 1e-300)
     error = h * _combine(_ERROR, stages)
-    return Step(v + change, error, jnp.stack(piece), stages[0], stages[-1], stiffness)
+    return Step(v + change, error, xp.stack(piece), stages[0], stages[-1], stiffness)
 
 
 def stiff_step(rate: Rate, t: Array, v: Array, h: Array) -> Step:
@@ -173,18 +187,42 @@ def stiff_step(rate: Rate, t: Array, v: Array, h: Array) -> Step:
         return put(stages, product(inverse, h * slope + _weighted(c, stages)), index)
 
     stages = list(lax.fori_loop(0, len(_STIFF_A), stage, jnp.zeros((len(_STIFF_A), size))))
-    change = _combine(_STIFF_A[-1], stages) + stages[-1]
-    second, third, fourth = (_combine(row, stages) for row in _STIFF_DENSE)
-    piece = jnp.stack([v, change + second, third - second, fourth - third, -fourth])
     # Σ |J_ij J_ji| bounds Σ λ², and does not depend on how the states are scaled.
     stiffness = jnp.sqrt(jnp.abs(slopes[:, :size] * slopes[:, :size].T).sum())
+    return _stiff_result(v, stages, first, stiffness, jnp)
+
+
+def _stiff_result(v: Any, stages: list[Any], first: Any, stiffness: Any, xp: Any) -> Step:
+    change = _combine(_STIFF_A[-1], stages) + stages[-1]
+    second, third, fourth = (_combine(row, stages) for row in _STIFF_DENSE)
+    piece = xp.stack([v, change + second, third - second, fourth - third, -fourth])
     return Step(v + change, stages[-1], piece, first, first, stiffness)
 
 
-def step_factor(error: Array) -> Array:
+def native_stiff_step(rate: Rate, t: Any, v: Any, h: Any, first: Any, slopes: Any) -> Step:
+    """`stiff_step` in a native kernel, from the rate at (t, v) and its slopes by v and by t."""
+    size, total = v.size, Variables(products=0.0)
+    matrix, stages = linear.tableau(size, 2 * size), list[Any]()
+    slopes.flat[:] = h * native.where(native.isfinite(slopes.flat), slopes.flat, 0.0)
+    for i in loop(size):
+        matrix[i, :size] = (native.arange(size) == i) / _GAMMA - slopes[i, :size]
+        matrix[i, size + i] = 1.0
+        total.products += abs(slopes[i, :size] * slopes[:, i]).sum()
+    linear.eliminate(matrix, size)
+    for a, c, node, d in zip(_STIFF_A, _STIFF_C, _STIFF_NODES, _STIFF_D, strict=True):
+        slope = rate(t + node * h, stored(v + _combine(a, stages))) if stages else first
+        right = h * (slope + d * slopes[:, size])
+        right, stage = stored(right + _combine(c, stages) if stages else right), empty(size)
+        for i in each(size):
+            stage[i] = (matrix[i, size : 2 * size] * right).sum()
+        stages.append(stage)
+    return _stiff_result(v, stages, first, native.sqrt(total.products), native)
+
+
+def step_factor(error: Any, xp: Any = jnp) -> Any:
     """By how much to change a step whose error was `error` times the tolerance.
 
     The power 3/16 is near the ideal 1/5, and square roots are far cheaper than a power.
     """
-    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error + 1e-30)))
-    return jnp.where(error < np.inf, jnp.clip(0.85 / (root * jnp.sqrt(root)), 0.2, 6.0), 0.2)
+    root = xp.sqrt(xp.sqrt(xp.sqrt(error + 1e-30)))
+    return xp.where(error < np.inf, xp.clip(0.85 / (root * xp.sqrt(root)), 0.2, 6.0), 0.2)

@@ -14,7 +14,6 @@ from bifkit._analysis.arguments import (
     checked_model,
     checked_ranges,
 )
-from bifkit._analysis.diagram.ahead import compiling_ahead
 from bifkit._analysis.diagram.builder import DiagramBuilder, result_of, watched
 from bifkit._analysis.diagram.cycle_search import CycleSearch, too_large
 from bifkit._analysis.diagram.equilibrium_search import find_equilibria
@@ -27,20 +26,17 @@ from bifkit._analysis.diagram.witness.maps import MapCheck
 from bifkit._analysis.diagram.witness.places import BoxTooSmall
 from bifkit._analysis.diagram.witness.report import report
 from bifkit._analysis.domain.angles import undeclared_angles
-from bifkit._analysis.domain.box import Pilots, box_around, pilots
+from bifkit._analysis.domain.box import box_around, pilots
 from bifkit._budget import budget, unhurried
 from bifkit._dynamics.overflow import overflow_doubts
 from bifkit._dynamics.state_space import make_space
 from bifkit._errors import BifkitError
 from bifkit._integrate.coordinates import inward
-from bifkit._model.code import interpreting, is_interpreted, stop_interpreting
 from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
 from bifkit._remarks import Doubt, Note
 
 _WIDENINGS = 3  # of a guessed box, each of which starts the diagram again
-# Steps of a pilot run. Witnesses are a hundred such runs, and would repay compiling the model.
-_LONG_RUN = 10_000
 
 
 def _survey_range(builder: DiagramBuilder, cycles: bool, marks: Marks, may_widen: bool) -> None:
@@ -81,21 +77,7 @@ def _survey(builder: DiagramBuilder, ranges: Ranges, cycles: bool, marks: Marks)
     space, seen = builder.space, None
     if space.guessed.any():
         builder.doing = "the choice of a domain"
-        seen = pilots(space.model, ranges)
-    may_burst = cycles and not space.dynamics.planar and is_interpreted(space.field)
-    # A plane is the work of twenty ranges or more.
-    if len(ranges) == 2 or may_burst and (seen or pilots(space.model, ranges)).steps > _LONG_RUN:
-        stop_interpreting()
-    first = dict([*ranges.items()][:1])
-    line = make_space(space.model, space.options, space.box, first, varied=tuple(ranges))
-    with compiling_ahead(line, cycles):
-        seen = seen and scout(space.model, space.options, ranges, seen)
-        return _survey_boxes(builder, ranges, cycles, marks, seen)
-
-
-def _survey_boxes(
-    builder: DiagramBuilder, ranges: Ranges, cycles: bool, marks: Marks, seen: Pilots | None
-) -> dict[str, Any]:
+        seen = scout(space.model, space.options, ranges, pilots(space.model, ranges))
     model, options, notes = builder.space.model, builder.space.options, list(builder.notes)
     for turn in range(_WIDENINGS + 1):
         if seen is not None:
@@ -112,7 +94,6 @@ def _survey_boxes(
     return {}
 
 
-@interpreting()
 def diagram(
     model: Model,
     over: Mapping[str, Sequence[float]],

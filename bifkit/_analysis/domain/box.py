@@ -36,7 +36,6 @@ class Pilots(NamedTuple):
 
     states: np.ndarray
     p: np.ndarray
-    steps: int = 0  # of the longest run
 
 
 def box_around(model: Model, states: np.ndarray, room: float = ROOM) -> np.ndarray:
@@ -92,8 +91,8 @@ def with_vanished(model: Model, states: Float[np.ndarray, "point state"]) -> np.
     return states
 
 
-def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """The extremes of a run, unless it escapes; those of any limit; and its number of steps."""
+def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The extremes of a run, unless it escapes; and those of any limit."""
     field, none = model._field, np.zeros((0, len(start)))
     if model._totals:
         values = dict(zip(model.parameters, p, strict=True))
@@ -102,7 +101,7 @@ def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, 
     if model.discrete:
         fate = fates(whole_space(model), start[None], np.append(p, 1.0)[None], np.inf, stages=3)
         ends = none if fate.kind[0] == "escape" else np.vstack([fate.low, fate.high])
-        return np.vstack([ends, start]), ends, 0
+        return np.vstack([ends, start]), ends
     motion = Motion(whole_space(model), p, reach_of(model, start[None]), TOLERANCE)
     settling, seen = Settling(motion, start, np.inf), [start]
     with np.errstate(all="ignore"):
@@ -113,9 +112,9 @@ def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, 
     # A run that is still growing says nothing of where things settle.
     growing = limit.kind == "undecided" and (late > 30 * early).any()
     if limit.kind == "escape" or limit.path.stop == "failed" or growing:
-        return none, none, 0
+        return none, none
     settled = {"equilibrium": limit.state[None], "undecided": none}.get(limit.kind, seen[-2:])
-    return np.array(seen), np.array(settled), settling.steps
+    return np.array(seen), np.array(settled)
 
 
 def _default_start(model: Model) -> np.ndarray:
@@ -142,10 +141,10 @@ def pilots(
         values = {name: low + share * (high - low) for name, (low, high) in over.items()}
         rows.append([values.get(name, value) for name, value in model.parameters.items()])
     p, first = np.array(rows, float), _default_start(model) if start is None else start
-    seen, settled, steps = zip(*(_pilot(model, first, each) for each in p), strict=True)
+    seen, settled = zip(*(_pilot(model, first, each) for each in p), strict=True)
     if start is None and (smaller := rescaled(model, first, np.vstack(settled))) is not None:
         return pilots(model, over, smaller)
-    return Pilots(np.vstack([first, *seen]), p, max(steps))
+    return Pilots(np.vstack([first, *seen]), p)
 
 
 def wide_box(model: Model, seen: Pilots, room: float = ROOM) -> np.ndarray:

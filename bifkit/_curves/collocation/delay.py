@@ -61,7 +61,9 @@ class DelayCycleSystem(OrbitSystem):
     """y'(s) = F(y(s), y(s - τ/T mod 1)) at the Gauss points. It replaces only Newton's method, so
     it also serves the systems that extend a cycle."""
 
-    storable = False
+    def moving(self, nodes: Array, data: Setting) -> Array:
+        """False for states on their invariant zero, which rounding must not move."""
+        return (jnp.pad(data.states[3], (0, self.width - self.field.size)) == 0) | (nodes != 0)
 
     def newton(
         self, x: Array, guess: Array, border: Array, constants: Array, data: Setting
@@ -122,10 +124,11 @@ class DelayCycleSystem(OrbitSystem):
             [closing * jnp.append(jnp.tile(scale, 2), np.ones(count)), value]
         )
         closing /= jnp.pad(scale, (0, len(value) - d), constant_values=1.0)[:, None]
-        anchors = jax.vmap(self.anchors, (0, None))(self.nodes(guess), known)
+        guesses = self.nodes(guess)
+        anchors = jax.vmap(jax.vmap(self.anchors))(guesses, local.node_slopes @ guesses)
         sums = [each * local.quadrature[:, None] / scale * (h > 0) for each in anchors]
-        missed = [jnp.sum(each * (nodes - self.nodes(guess)) / scale) for each in sums]
-        corner = self.anchored_scalars(x, guess, known, len(sums)).at[:, -1].add(jnp.array(missed))
+        missed = [jnp.sum(each * (nodes - guesses) / scale) for each in sums]
+        corner = self.anchored_scalars(x, guess, used, known).at[:, -1].add(jnp.array(missed))
         corner = jnp.vstack([corner, jnp.pad(border[:count], (0, 1))])
         shapes = [jax.ShapeDtypeStruct(s, x.dtype) for s in ((*nodes.shape, 2), (count, 2))]
         # `pure_callback` copies large arguments on another thread, and hangs on a single core.

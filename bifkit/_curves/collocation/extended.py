@@ -45,6 +45,11 @@ class DoublingSystem(OrbitSystem):
         rate, changes = along(parts[1:])
         return jnp.append(rate, changes + stretch * rate)
 
+    @property
+    def anchor_count(self) -> int:
+        """One more sets the size of the mode, and each further scalar needs one."""
+        return super().anchor_count + 1 + self.further
+
     def stretching(self, scalars: Array) -> Any:
         return 0.0
 
@@ -59,9 +64,9 @@ class DoublingSystem(OrbitSystem):
         later = jnp.append(first[:n], self.turned(first[n:], scalars, 1))
         return super().boundary(later, last, scalars, known, data)
 
-    def anchors(self, guess: Array, known: Constants) -> list[Array]:
+    def anchors(self, guess: Array, slope: Array) -> list[Array]:
         mode = jnp.where(np.arange(self.width) < self.field.size, 0.0, guess)
-        return [*super().anchors(guess, known), mode]
+        return [*super().anchors(guess, slope), mode]
 
 
 class CycleFoldSystem(DoublingSystem):
@@ -77,23 +82,21 @@ class CycleFoldSystem(DoublingSystem):
     def turned(self, modes: Array, scalars: Array, turns: Any) -> Array:
         return modes
 
-    def further_weights(self, known: Constants, xp: Any) -> Any:
+    def further_weights(self, known: Constants) -> Array:
         """As the mode's, since they are in proportion to it."""
-        return xp.repeat(
-            known.scale[..., :1] / known.scale[..., [self.field.size]], self.further, -1
-        )
+        return jnp.full(self.further, known.scale[0] / known.scale[self.field.size])
 
-    def scalar_anchors(self, guess: Array, known: Constants, count: int) -> Array:
+    def scalar_anchors(self, guess: Array, intervals: Array, known: Constants) -> Array:
         """β counts in the size of the mode, which may change the period alone."""
-        found = super().scalar_anchors(guess, known, count)
+        found = super().scalar_anchors(guess, intervals, known)
         if self.field.forced:
             return found
-        weight = jnp.sum(known.widths > 0) * self.further_weights(known, jnp)[0] ** 2
+        weight = intervals * self.further_weights(known)[0] ** 2
         return found.at[1, self.free + 1].set(weight * self.stretching(guess))
 
-    def anchors(self, guess: Array, known: Constants) -> list[Array]:
-        found = super().anchors(guess, known)
-        return found if self.field.forced else [*found, jnp.roll(found[0], self.field.size, axis=1)]
+    def anchors(self, guess: Array, slope: Array) -> list[Array]:
+        found = super().anchors(guess, slope)
+        return found if self.field.forced else [*found, jnp.roll(found[0], self.field.size)]
 
 
 class SymmetryBreakingSystem(CycleFoldSystem):
@@ -116,9 +119,9 @@ class SymmetryBreakingSystem(CycleFoldSystem):
         unfolding = scalars[-1] * jnp.pad(y[self.field.size :], (0, self.field.size))
         return super().rate(y, place, scalars, known, data, past) + unfolding
 
-    def anchors(self, guess: Array, known: Constants) -> list[Array]:
-        held = jnp.pad(guess[:, self.field.size :], ((0, 0), (0, self.field.size)))
-        return [*super().anchors(guess, known), held]
+    def anchors(self, guess: Array, slope: Array) -> list[Array]:
+        held = jnp.pad(guess[self.field.size :], (0, self.field.size))
+        return [*super().anchors(guess, slope), held]
 
 
 class TorusSystem(DoublingSystem):
@@ -138,12 +141,12 @@ class TorusSystem(DoublingSystem):
         (real, imaginary), angle = modes.reshape(2, -1), turns * scalars[self.free + 1]
         return jnp.cos(angle) * modes + jnp.sin(angle) * jnp.append(-imaginary, real)
 
-    def further_weights(self, known: Constants, xp: Any) -> Any:
-        return xp.full((*known.p.shape[:-1], 1), 0.5)
+    def further_weights(self, known: Constants) -> Array:
+        return jnp.full(1, 0.5)
 
-    def anchors(self, guess: Array, known: Constants) -> list[Array]:
-        state, real, imaginary = jnp.split(guess, 3, axis=1)
-        return [*super().anchors(guess, known), jnp.hstack([0 * state, -imaginary, real])]
+    def anchors(self, guess: Array, slope: Array) -> list[Array]:
+        state, real, imaginary = jnp.split(guess, 3)
+        return [*super().anchors(guess, slope), jnp.hstack([0 * state, -imaginary, real])]
 
 
 @cache

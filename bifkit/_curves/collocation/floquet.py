@@ -1,30 +1,28 @@
 """Floquet multipliers of ODE cycles, as complex logarithms, without forming the monodromy matrix.
 
 The variational equation is integrated by Radau IIA steps. The direction of the flow is divided out
-of the transfer matrices, and periodic QR iteration gives the eigenvalues of their product. One
-compiled call takes one orbit, and keeps none of its matrices.
+of the transfer matrices, and periodic QR iteration gives the eigenvalues of their product.
 """
 
-from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jaxtyping import Float
 from numpy.polynomial import legendre
 
 from bifkit._budget import check_budget
 from bifkit._curves.collocation import mesh
-from bifkit._dynamics.derivatives import linearise
-from bifkit._dynamics.spectra import generic, in_order, logarithms
-from bifkit._dynamics.state_space import StateSpace, working_rate
-from bifkit._engine.linear import eliminate, orthonormalised, put, take, with_jacobian
-from bifkit._model.code import code_for
-from bifkit._model.field import Field
-from bifkit._runtime import natively
+from bifkit._dynamics.derivatives import linearisation, linearise
+from bifkit._dynamics.spectra import eigenvalues, generic, in_order, logarithms
+from bifkit._dynamics.state_space import StateSpace
+from bifkit._native import linear, xp
+from bifkit._native.arrays import Array, Vector, call, constant, empty, stored, workspace
+from bifkit._native.control import Variables, each, loop, when, while_
+from bifkit._native.kernel import native
+from bifkit._native.linear import product
+from bifkit._native.scalars import Real, Truth, Whole
+from bifkit._parallel import on_all_cores
 
 _STAGES = 5
 _STEP_GROWTH = 1.5  # e-folds or radians in one step: the method's error is then about 1e-8
@@ -33,11 +31,10 @@ _BLOCK_GROWTH = 6.0  # e-folds in one factor of the product, which keeps its sma
 # those that grow or turn, which it does not.
 _DECAY_STEPS, _GROWTH_STEPS = 250, 2000
 _SMALL = 4  # states: larger models, whose steps cost far more, get fewer for decay
-_MOST_BLOCKS = mesh.MOST_INTERVALS + _DECAY_STEPS + _GROWTH_STEPS
 _UNRESOLVED = 5.0  # e-folds of growth in one step, beyond which Radau's method falls behind
 _SQUARINGS = 45
 _SWEEPS = 3
-_SECONDS_TO_COMPILE = 3.0
+_AT_ONCE = 4  # orbits in one call
 _FLOW_LOST = 1e-3  # in the logarithm of the trivial multiplier
 
 
@@ -50,166 +47,218 @@ def _radau() -> tuple[np.ndarray, np.ndarray]:
     return points, powers[:, 1:] / np.arange(1, _STAGES + 1) @ np.linalg.inv(powers[:, :-1])
 
 
-def _times(left: Array, right: Array) -> Array:
-    return jnp.sum(left[..., None] * right, axis=-2)
+def _identity(matrix: Array) -> None:
+    for i in loop(matrix.shape[0]):
+        matrix[i] = xp.arange(matrix.shape[1]) == i
 
 
 def _transfer(scaled: Float[Array, "stage n n"]) -> Float[Array, "n n"]:
     """One Radau step, from h J at its stages."""
-    n = scaled.shape[-1]
-    coupling = _radau()[1][:, None, :, None] * scaled.transpose(1, 0, 2)
-    matrix = np.eye(_STAGES * n) - coupling.reshape(_STAGES * n, -1)
-    right = np.tile(np.eye(n), (_STAGES, 1))
-    return eliminate(jnp.concatenate([matrix, right], axis=1), _STAGES * n)[-n:]
+    n, weights = scaled.shape[1], constant(_radau()[1])
+    size = _STAGES * n
+    matrix = linear.tableau(size, size + n)
+    for stage in loop(_STAGES):
+        for a in loop(n):
+            row = matrix[stage * n + a]
+            for other in each(_STAGES):
+                row.part(other * n, n)[:] = scaled[other, a] * -weights[stage, other]
+            row[stage * n + a], row[size + a] = row[stage * n + a] + 1, 1.0
+    linear.eliminate(matrix, size, solved=n)
+    return matrix[size - n :, size : size + n]
 
 
-def _size(matrix: Array) -> Array:
-    return jnp.max(jnp.sum(jnp.abs(matrix), axis=1))
+def _size(matrix: Array) -> Real:
+    largest = Variables(size=0.0)
+    for i in loop(matrix.shape[0]):
+        largest.size = xp.maximum(largest.size, abs(matrix[i]).sum())
+    return largest.size
 
 
-def _exponential(scaled: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
-    """Roughly exp(hJ), by squaring: a matrix of about unit size, and the log of its factor."""
+def _exponential(scaled: Float[Array, "n n"], part: float) -> tuple[Float[Array, "n n"], Real]:
+    """Roughly exp(part hJ), by squaring: a matrix of about unit size, and the log of its factor."""
+    square, matrix = product(scaled, scaled), empty(*scaled.shape)
+    halvings = xp.ceil(xp.log2(xp.clip(4 * part * xp.sqrt(_size(square)), 1.0, 2.0**_SQUARINGS)))
+    share, now = part * xp.exp2(-halvings), Variables(left=halvings, factor=0.0)
+    _identity(matrix)
+    matrix.flat[:] = matrix.flat + share * scaled.flat + share**2 / 2 * square.flat
+    with while_(lambda: now.left > 0):
+        square = product(matrix, matrix)
+        size = _size(square) + 1e-300
+        matrix.flat[:] = square.flat * (1 / size)
+        now.left, now.factor = now.left - 1, 2 * now.factor + xp.log(size)
+    return matrix, now.factor
 
-    def squared(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix = _times(carry[0], carry[0])
-        size = _size(matrix) + 1e-300
-        return matrix / size, 2 * carry[1] + jnp.log(size)
 
-    square = _times(scaled, scaled)
-    halvings = jnp.ceil(jnp.log2(jnp.clip(4 * jnp.sqrt(_size(square)), 1.0, 2.0**_SQUARINGS)))
-    share = 0.5**halvings
-    start = np.eye(len(scaled)) + share * scaled + share**2 / 2 * square, jnp.float64(0)
-    return lax.fori_loop(jnp.int32(0), halvings.astype(jnp.int32), squared, start)
-
-
-def _rates(scaled: Float[Array, "n n"]) -> Float[Array, " 2"]:
+def _rates(scaled: Float[Array, "n n"]) -> tuple[Real, Real]:
     """About the largest |hλ|: of all eigenvalues, and of those that hardly decay within h.
 
     The latter is that of hJ exp(hJ/4) over that of exp(hJ/4), which hides what decays."""
-    flow = _exponential(scaled / 4)[0]
-    fastest, lasting, unit = (_size(_times(x, x)) for x in (scaled, _times(scaled, flow), flow))
-    return jnp.sqrt(jnp.stack([fastest, jnp.minimum(lasting / (unit + 1e-300), fastest)]))
+    flow = _exponential(scaled, 0.25)[0]
+    fastest, lasting, unit = (_size(product(x, x)) for x in (scaled, product(scaled, flow), flow))
+    return xp.sqrt(fastest), xp.sqrt(xp.minimum(lasting / (unit + 1e-300), fastest))
 
 
-def _step(scaled: Float[Array, "stage n n"], growth: Array) -> tuple[Float[Array, "n n"], Array]:
+def _step(scaled: Float[Array, "stage n n"], growth: Real) -> tuple[Float[Array, "n n"], Real]:
     """One step's transfer matrix, and the e-folds of growth that it has no room for.
 
     Radau's method would damp a mode that grows very fast, and so call a canard stable."""
-    matrix, factor = _exponential(jnp.where(growth > _UNRESOLVED, scaled[_STAGES // 2], 0.0))
-    kept = jnp.minimum(factor, _BLOCK_GROWTH)
-    explodes = factor > _UNRESOLVED
-    return jnp.where(explodes, matrix * jnp.exp(kept), _transfer(scaled)), explodes * (
-        factor - kept
-    )
+    transfer, lost = _transfer(scaled), Variables(growth=0.0)
+    with when(growth > _UNRESOLVED):
+        matrix, factor = _exponential(scaled[_STAGES // 2], 1.0)
+        with when(factor > _UNRESOLVED):
+            kept = xp.minimum(factor, _BLOCK_GROWTH)
+            matrix.flat[:] = matrix.flat * xp.exp(kept)
+            transfer[:], lost.growth = matrix, factor - kept
+    return transfer, lost.growth
 
 
-def _basis_along(flow: Float[Array, " n"]) -> Float[Array, "n n"]:
+def _basis_along(flow: Vector, basis: Float[Array, "n n"]) -> None:
     """A symmetric orthogonal matrix whose first column is along the flow (Householder)."""
-    unit = flow / (jnp.max(jnp.abs(flow)) + 1e-300)
-    first = np.arange(len(flow)) == 0
-    normal = unit + first * jnp.where(unit[0] < 0, -1, 1) * (jnp.sqrt(jnp.sum(unit**2)) + 1e-100)
-    return np.eye(len(flow)) - 2 * normal[:, None] * normal / jnp.sum(normal**2)
+    normal = stored(flow)
+    normal[:] = normal / (abs(normal).max() + 1e-300)
+    length = xp.sqrt((normal**2).sum()) + 1e-100
+    normal[0] = normal[0] + xp.where(normal[0] < 0, -length, length)
+    factor = 2 / (normal**2).sum()
+    for i in loop(normal.size):
+        basis[i] = (xp.arange(normal.size) == i) - factor * normal[i] * normal
 
 
-def _periodic_schur(blocks: Float[Array, "block k k"], count: Array) -> tuple[Array, Array]:
-    """(logs, shape), where the blocks' product is similar to diag(exp(logs)) @ shape[0] @ shape[1].
+def _periodic_schur(
+    blocks: Float[Array, "block k k"], logs: Float[Array, " k"], shapes: Float[Array, "2 k k"]
+) -> None:
+    """The blocks' product is similar to diag(exp(logs)) @ shapes[0] @ shapes[1].
 
     The first factor is triangular, and the second nearly diagonal where the moduli differ."""
-    size = blocks.shape[-1]
-    upper = np.triu(np.ones((size, size)))
+    size, shape = logs.size, shapes[0]
+    basis, before = empty(size, size), empty(size, size)  # in rows
+    basis[:] = constant(np.linalg.qr(generic(size, size))[0])
+    for sweep in loop(_SWEEPS):
+        before[:], logs[:] = basis, 0.0
+        _identity(shape)
+        for j in loop(blocks.shape[0]):
+            image = product(basis, blocks[j].T)
+            for i in loop(size):
+                # A direction that is lost in rounding must still give an orthonormal row.
+                image[i] = image[i] + (1e-16 * abs(image[i]).max() + 1e-150) * basis[i]
+            basis[:] = image
+            for _ in loop(2):
+                linear.orthonormalise(basis, size, size)
+            with when(sweep == _SWEEPS - 1):
+                triangle = product(basis, image.T)
+                for i in loop(size):
+                    row, diagonal = triangle[i], abs(triangle[i, i]) + 1e-200
+                    row[:i], row[i] = 0.0, row[i] / diagonal
+                    ratios = xp.exp(xp.minimum(logs[i + 1 :] - logs[i], 60.0))
+                    row[i + 1 :] = row[i + 1 :] * ratios / diagonal
+                    logs[i] = logs[i] + xp.log(diagonal)
+                shape.flat[:] = xp.clip(product(triangle, shape).flat, -1e60, 1e60)
+    shapes[1] = product(before, basis.T)
 
-    def factor(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        basis, logs, shape = carry  # the basis is in rows
-        image = _times(basis, take(blocks, j).T)
-        # A direction that is lost in rounding must still give an orthonormal row.
-        image += 1e-16 * jnp.max(jnp.abs(image), axis=1, keepdims=True) * basis + 1e-150 * basis
-        basis = orthonormalised(orthonormalised(image, size, size), size, size)
-        triangle = _times(basis, image.T) * upper
-        diagonal = jnp.abs(jnp.sum(triangle * np.eye(size), axis=1)) + 1e-200
-        ratios = jnp.exp(jnp.minimum(logs - logs[:, None], 60.0))
-        shape = jnp.clip(_times(triangle * ratios / diagonal[:, None], shape), -1e60, 1e60)
-        return basis, logs + jnp.log(diagonal), shape
 
-    def sweep(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        start = carry[0], jnp.zeros(size), jnp.eye(size)
-        basis, logs, shape = lax.fori_loop(jnp.int32(0), count, factor, start)
-        return basis, logs, jnp.stack([shape, _times(carry[0], basis.T)])
+class _Orbit(NamedTuple):
+    """`linear` is the address of the model's `linearisation`."""
 
-    start = np.linalg.qr(generic(size, size))[0], jnp.zeros(size), jnp.zeros((2, size, size))
-    return lax.fori_loop(0, _SWEEPS, sweep, start)[1:]
+    linear: Whole
+    nodes: Float[Array, "interval node n"]
+    p: Float[Array, " parameter"]
+    scale: Float[Array, " n"]
+
+    def linearised(self, j: Whole, share: Real, time: Real, h: Real, scaled: Array) -> Array:
+        """The rate at a share of an interval. `scaled` gets h J there, in scaled states."""
+        n, rate = self.scale.size, empty(self.scale.size)
+        call(
+            self.linear, mesh.within(self.nodes[j], share), time, self.p, rate, scaled, empty(n, 2)
+        )
+        for i in loop(n):
+            row = scaled[i]
+            row[:] = xp.where(xp.isfinite(row), row * self.scale * (h / self.scale[i]), 0.0)
+        return rate
+
+    def flow(self, j: Whole, share: Real, rate: Array, stiff: Truth) -> Vector:
+        """In a stiff interval the rate magnifies the orbit's error, and its slope does not."""
+        return xp.where(stiff, mesh.within(self.nodes[j], share, slope=True), rate) / self.scale
 
 
-def _monodromy(field: Field, logarithmic: bool, degree: int) -> Callable[..., Any]:
-    """The kernel (nodes, durations, p, [scale, log]) -> (trivial, *`_periodic_schur`)."""
-    local, n, skipped = mesh.basis(degree), field.size, int(not field.forced)
+def _gauge(orbit: _Orbit, durations: Array, rates: Float[Array, "interval 2"]) -> list[Real]:
+    """Fill in each interval's `_rates`. Returns the most of each that one step may take."""
+    n, now = orbit.scale.size, Variables(begin=0.0)
+    for j in loop(durations.size):
+        own, h, scaled = rates[j], durations[j], empty(n, n)
+        own[:] = 0.0
+        for k in loop(2):
+            share = 0.2 + 0.6 * k
+            orbit.linearised(j, share, now.begin + share * h, h, scaled)
+            own[:] = xp.maximum(own, stored(list(_rates(scaled))))
+        own[:], now.begin = xp.where(own < np.inf, own, 0.0), now.begin + h
+    allowed = _DECAY_STEPS / max(1, n / _SMALL) ** 2, _GROWTH_STEPS
+    return [xp.maximum(_STEP_GROWTH, rates[:, k].sum() / allowed[k]) for k in range(2)]
 
-    def run(nodes: Array, durations: Array, p: Array, units: Array) -> tuple[Array, ...]:
-        scale, log = units[0], units[1] if logarithmic else None
-        intervals = jnp.sum(durations > 0, dtype=jnp.int32)
 
-        @jax.jit
-        def linearised(points: Array, begin: Array, duration: Array, shares: Array) -> Any:
-            def one(share: Array) -> tuple[Array, Array]:
-                def rate(w: Array) -> Array:
-                    time = begin + share * duration
-                    return working_rate(field, log, w, jnp.zeros((0, n)), time, p) / scale
+def _factors(
+    orbit: _Orbit, durations: Array, rates: Array, blocks: Float[Array, "block k k"]
+) -> tuple[Whole, Real, Real]:
+    """Fill in the factors of the monodromy matrix, without the flow's direction if k < n.
 
-                powers = jnp.stack([(2 * share - 1) ** k for k in range(degree + 1)])
-                v = _times(_times(powers, jnp.asarray(local.to_monomials)), points)
-                value, jacobian = with_jacobian(rate, v)
-                return jnp.where(jnp.isfinite(jacobian), jacobian * scale, 0.0), value
+    Returns their number, the log of the flow's multiplier, and the growth that is not in them."""
+    n, points, most = orbit.scale.size, constant(_radau()[0]), _gauge(orbit, durations, rates)
+    skipped, now = n - blocks.shape[1], Variables(begin=0.0, count=0, trivial=0.0, excess=0.0)
+    scaled, block, first, last, basis = empty(_STAGES, n, n), *(empty(n, n) for _ in range(4))
+    _identity(block)
+    if skipped:
+        rate = orbit.linearised(0, 0.0, 0.0, 1.0, last)
+        _basis_along(orbit.flow(0, 0.0, rate, rates[0, 0] > _BLOCK_GROWTH), first)
+        last[:] = first
+    for j in loop(durations.size):
+        h, stiff = durations[j], rates[j, 0] > _BLOCK_GROWTH
+        parts = xp.maximum(xp.ceil(xp.maximum(*(rates[j, k] / most[k] for k in range(2)))), 1.0)
+        for nth in loop(parts):
+            for stage in loop(_STAGES):
+                share = (nth + points[stage]) / parts
+                rate = orbit.linearised(j, share, now.begin + share * h, h / parts, scaled[stage])
+            transfer, more = _step(scaled, rates[j, 1] / parts)
+            block[:], now.excess, ends = (
+                product(transfer, block),
+                now.excess + more,
+                nth + 1 >= parts,
+            )
+            with when((ends | stiff) & (now.count < blocks.shape[0])):
+                if skipped:
+                    _basis_along(orbit.flow(j, (nth + 1) / parts, rate, stiff), basis)
+                    with when(ends & (j == durations.size - 1)):
+                        basis[:] = first
+                    block[:], last[:] = product(basis, product(block, last)), basis
+                    now.trivial += xp.log(abs(block[0, 0]) + 1e-300)
+                blocks[now.count] = block[skipped:, skipped:]
+                now.count += 1
+                _identity(block)
+        now.begin += h
+    return now.count, now.trivial, now.excess
 
-            return lax.map(one, shares)
 
-        def gauge(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            rates, begin = carry
-            duration = take(durations, j)
-            jacobians = linearised(take(nodes, j), begin, duration, np.array([0.2, 0.8]))[0]
-            return put(rates, lax.map(_rates, duration * jacobians).max(0), j), begin + duration
-
-        start: tuple[Any, ...] = jnp.zeros((len(durations), 2)), jnp.float64(0)
-        rates = lax.fori_loop(jnp.int32(0), intervals, gauge, start)[0]
-        rates = jnp.where(rates < np.inf, rates, 0.0)
-        allowed = np.array([_DECAY_STEPS / max(1, n / _SMALL) ** 2, _GROWTH_STEPS])
-        most = jnp.maximum(_STEP_GROWTH, rates.sum(0) / allowed)
-        cuts = jnp.maximum(jnp.ceil((rates / most).max(axis=1)), 1.0)
-
-        def step(carry: Any) -> Any:
-            j, nth, begin, count, block, first, last, trivial, excess, blocks = carry
-            points, duration, parts = take(nodes, j), take(durations, j), take(cuts, j)
-            jacobians, values = linearised(points, begin, duration, (nth + _radau()[0]) / parts)
-            transfer, more = _step(jacobians * (duration / parts), take(rates, j)[1] / parts)
-            block, excess = _times(transfer, block), excess + more
-            ends, stiff = nth + 1 >= parts, take(rates, j)[0] > _BLOCK_GROWTH
-            closes, factor = ends | stiff, block
-            if skipped:
-                # In a stiff interval the rate magnifies the orbit's error, and its slope does not.
-                centred = 2 * (nth + 1) / parts - 1
-                powers = jnp.stack([k * centred ** max(k - 1, 0) for k in range(degree + 1)])
-                slope = _times(_times(powers, jnp.asarray(local.to_monomials)), points) / scale
-                basis = _basis_along(jnp.where(stiff, slope, values[-1]))
-                basis = jnp.where(ends & (j == intervals - 1), first, basis)
-                factor = _times(basis, _times(block, last))
-                trivial += jnp.where(closes, jnp.log(jnp.abs(factor[0, 0]) + 1e-300), 0.0)
-                last = jnp.where(closes, basis, last)
-            blocks = put(blocks, factor[skipped:, skipped:], count)
-            place = j + ends, jnp.where(ends, 0.0, nth + 1), begin + ends * duration, count + closes
-            return *place, jnp.where(closes, np.eye(n), block), first, last, trivial, excess, blocks
-
-        first = jnp.eye(n)
-        if skipped:
-            value = working_rate(field, log, nodes[0, 0], jnp.zeros((0, n)), 0.0, p)
-            slope = _times(jnp.asarray(local.node_slopes[0]), nodes[0])
-            first = _basis_along(jnp.where(rates[0, 0] > _BLOCK_GROWTH, slope, value) / scale)
-        blocks, zero = jnp.zeros((_MOST_BLOCKS, n - skipped, n - skipped)), jnp.float64(0)
-        start = jnp.int32(0), zero, zero, jnp.int32(0), jnp.eye(n), first, first, zero, zero, blocks
-        end = lax.while_loop(lambda carry: carry[0] < intervals, step, start)
-        logs, shapes = _periodic_schur(end[-1], end[3])
-        # Beside such growth, the flow's own multiplier says nothing.
-        trivial, excess = jnp.where(end[-2] > 0, 0.0, end[-3]), end[-2]
-        return trivial, logs + excess * (np.arange(n - skipped) == 0), shapes
-
-    return natively(run)
+@native("node", "n", "k", "side")
+def _monodromies(
+    linear: Whole,
+    nodes: Float[Array, "row interval node n"],
+    durations: Float[Array, "row interval"],
+    p: Float[Array, "row parameter"],
+    scale: Float[Array, "row n"],
+    trivial: Float[Array, " row"],
+    logs: Float[Array, "row k"],
+    shapes: Float[Array, "row side k k"],
+) -> None:
+    """The log of the trivial multiplier, and the `_periodic_schur` form of the others."""
+    room, k = durations.shape[1], logs.shape[1]
+    with (
+        workspace(1, room, 2) as (rates,),
+        workspace(1, room + _DECAY_STEPS + _GROWTH_STEPS + 1, k, k) as (blocks,),
+    ):
+        for row in loop(trivial.size):
+            used = (durations[row] > 0).count()
+            orbit = _Orbit(linear, nodes[row], p[row], scale[row])
+            count, flow, excess = _factors(orbit, durations[row, :used], rates[:used], blocks)
+            _periodic_schur(blocks[:count], logs[row], shapes[row])
+            # Beside such growth, the flow's own multiplier says nothing.
+            trivial[row], logs[row, 0] = xp.where(excess > 0, 0.0, flow), logs[row, 0] + excess
 
 
 def log_multipliers(
@@ -225,24 +274,17 @@ def log_multipliers(
     The latter should be 0. It is not where an orbit is so near a saddle that the direction of the
     flow is lost; the missing growth then belongs to the multiplier of the saddle's leading rates.
     """
-    field, (count, used, order, n) = space.field, nodes.shape
-    code = code_for(field, "monodromy", _SECONDS_TO_COMPILE)
-    code.count(count * (used + _DECAY_STEPS / 2) * _STAGES * 2)
-    logarithmic, padded = (
-        code.shared or bool(space.log.any() or space.invariant.any()),
-        code.padded(p),
-    )
-    compiled = code.kernel(
-        ("monodromy", logarithmic, order), lambda own: _monodromy(own, logarithmic, order - 1)
-    )
-    orbit, durations = np.zeros((mesh.MOST_INTERVALS, order, n)), np.zeros(mesh.MOST_INTERVALS)
-    found = []
-    for k in range(count):
-        check_budget()
-        orbit[:used], durations[:used] = nodes[k], widths[k] * period[k]
-        results = compiled(orbit, durations, padded[k], np.array([scale[k], space.log]))
-        found.append([np.array(each) for each in results])
-    trivial, logs, shapes = map(np.array, zip(*found, strict=True))
+    (count, _, order, n), durations = nodes.shape, widths * period[:, None]
+    k, address = n - (not space.field.forced), linearisation(space, False).address
+    trivial, logs, shapes = np.empty(count), np.empty((count, k)), np.empty((count, 2, k, k))
+
+    def run(first: int, end: int) -> None:
+        for low in range(first, end, _AT_ONCE):
+            check_budget()
+            part, arrays = slice(low, min(low + _AT_ONCE, end)), (nodes, durations, p, scale)
+            _monodromies(address, *(each[part] for each in (*arrays, trivial, logs, shapes)))
+
+    on_all_cores(run, count, 2)
     values = in_order(_eigenvalues(logs, shapes[:, 0], shapes[:, 1]))
     if (lost := np.flatnonzero(np.abs(trivial) > _FLOW_LOST)).size:
         slowest = nodes[lost, widths[lost].argmax(axis=1), order // 2]
@@ -264,8 +306,6 @@ def _eigenvalues(logs: np.ndarray, shape: np.ndarray, rotation: np.ndarray) -> n
         for part in np.split(np.arange(size), np.flatnonzero(pattern)):
             block, own = np.ix_(who, part, part), logs[np.ix_(who, part)]
             top = own.max(axis=1, keepdims=True)
-            found = np.linalg.eigvals(
-                np.exp(own - top)[:, :, None] * shape[block] @ rotation[block]
-            )
+            found = eigenvalues(np.exp(own - top)[:, :, None] * shape[block] @ rotation[block])
             values[np.ix_(who, part)] = logarithms(found) + top
     return values

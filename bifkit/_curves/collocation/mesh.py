@@ -8,6 +8,10 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.polynomial import legendre, polynomial
 
+from bifkit._native.arrays import Array, empty
+from bifkit._native.control import each
+from bifkit._native.scalars import Real
+
 DEGREE = 6
 FEWEST_INTERVALS, MOST_INTERVALS = 8, 512
 
@@ -55,6 +59,18 @@ def basis(degree: int) -> Basis:
     return bare._replace(
         node_slopes=bare.at(nodes, True), values=bare.at(points), slopes=bare.at(points, True)
     )
+
+
+def within(nodes: Float[Array, "node d"], share: Real, slope: bool = False) -> Float[Array, " d"]:
+    """In a kernel: one interval's polynomials at a share of it, or their slopes by that share."""
+    order, d = nodes.shape
+    centred, lagrange, values = 2 * share - 1, empty(order), empty(d)
+    powers = [2 * k * centred ** max(k - 1, 0) if slope else centred**k for k in range(order)]
+    for k, series in enumerate(basis(order - 1).to_monomials.T):
+        lagrange[k] = sum(a * b for a, b in zip(series, powers, strict=True))
+    for a in each(d):
+        values[a] = (lagrange * nodes[:, a]).sum()
+    return values
 
 
 def edges(widths: np.ndarray) -> np.ndarray:

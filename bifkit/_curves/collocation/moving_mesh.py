@@ -13,20 +13,17 @@ almost linear. The minimum gives one equation at each mesh point: its two interv
 equally. They take the place of the phase condition.
 """
 
-from typing import Any
+from collections.abc import Iterable, Iterator
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
 
 from bifkit._curves.collocation.mesh import basis
 from bifkit._curves.collocation.system import Constants, OrbitSystem
-from bifkit._engine.linear import product
+from bifkit._native.scalars import Real
 
-_RIGIDITY = 10.0  # α. From 3 to 30, stiff branches take about as few steps; below 0.1 they stall.
+RIGIDITY = 10.0  # α. From 3 to 30, stiff branches take about as few steps; below 0.1 they stall.
 _FLOOR = 1e-3  # of a state's extent: a smaller bend in an interval is no feature to follow
-_WIDTH_WEIGHT = 0.3  # in the norm, of an e-fold change of all widths
+WIDTH_WEIGHT = 0.3  # in the norm, of an e-fold change of all widths
 
 
 class MovingMeshSystem(OrbitSystem):
@@ -41,26 +38,24 @@ class MovingMeshSystem(OrbitSystem):
     def extra_constants(self) -> int:
         return 2
 
-    def drifts(self, constants: Array) -> Array:
-        return self.unpack(constants).extras[1] > 0
-
-    def widths(self, x: Any, known: Constants, xp: Any = jnp) -> Any:
-        widths = known.widths * xp.exp(self.blocks(x)[..., -1])
+    def widths(self, x: np.ndarray, known: Constants) -> np.ndarray:
+        widths = known.widths * np.exp(self.blocks(x)[..., -1])
         return widths / widths.sum(axis=-1, keepdims=True)
 
-    def stretch_weights(self, active: Any, xp: Any) -> Any:
-        return (_WIDTH_WEIGHT * active / xp.sqrt(active.sum(axis=-1, keepdims=True)))[..., None]
 
-    def pulls(
-        self, nodes: Float[Array, "node state"], known: Constants
-    ) -> tuple[Float[Array, "2 node*state"], Float[Array, " 2"], Float[Array, " 2"]]:
-        local, mobile = basis(self.degree), known.extras[1] > 0
-        slopes, quadrature = jnp.asarray(local.node_slopes), local.quadrature[:, None]
-        first = product(slopes, nodes / known.scale)
-        second = product(slopes, first)
-        weight = second / (jnp.sum((first**2 + second**2) * quadrature, axis=0) + _FLOOR**2)
-        weight = weight * (np.array([1 - local.nodes, local.nodes])[..., None] * quadrature)
-        by_node = jnp.sum(weight[:, :, None] * slopes[..., None], axis=1).reshape(2, -1)
-        by_duration = np.array([-_RIGIDITY, _RIGIDITY]) - jnp.sum(weight * first, axis=(1, 2))
-        by_stretch = jnp.where(mobile, by_duration, np.array([1.0, 0.0]))
-        return by_node * mobile, by_stretch, by_duration * mobile
+def _dot(left: Iterable[Real], right: Iterable[Real]) -> Real:
+    return sum(a * b for a, b in zip(left, right, strict=True))
+
+
+def pulls(nodes: list[Real]) -> Iterator[tuple[list[Real], Real]]:
+    """How one scaled state of an interval pulls on each of its ends, in a kernel: the derivatives
+    by its nodes, and by the logarithm of the duration."""
+    local = basis(len(nodes) - 1)
+    first = [_dot(row, nodes) for row in local.node_slopes]
+    second = [_dot(row, first) for row in local.node_slopes]
+    sizes = [a * a + b * b for a, b in zip(first, second, strict=True)]
+    inverse = 1 / (_dot(local.quadrature, sizes) + _FLOOR**2)
+    for shares in (1 - local.nodes, local.nodes):
+        pairs = zip(second, shares * local.quadrature, strict=True)
+        weights = [bend * inverse * share for bend, share in pairs]
+        yield [_dot(column, weights) for column in local.node_slopes.T], -_dot(weights, first)

@@ -62,8 +62,8 @@ class ConnectionSystem(OrbitSystem):
     def saddles(self, x: Any) -> Any:
         return x[..., self.free + 1 : self.scalar_count].reshape(*x.shape[:-1], 2, -1)
 
-    def further_weights(self, known: Constants, xp: Any) -> Any:
-        return xp.concatenate([0.1 / known.scale] * 2, axis=-1)
+    def further_weights(self, known: Constants) -> Array:
+        return jnp.tile(0.1 / known.scale, 2)
 
     def boundary(
         self, first: Array, last: Array, scalars: Array, known: Constants, data: Setting
@@ -85,11 +85,10 @@ class ConnectionSystem(OrbitSystem):
             [values.ravel(), conditions, (scalars[self.free] - known.extras[1])[None]]
         )
 
-    def strain(self, x: Array, known: Constants) -> Any:
-        nodes, last = self.nodes(x), jnp.sum(known.widths > 0, dtype=jnp.int32) - 1
-        ends = jnp.stack([nodes[0, 0], lax.dynamic_index_in_dim(nodes, last, 0, False)[-1]])
+    def strain(self, first: Array, last: Array, scalars: Array, known: Constants) -> Array:
+        offsets = jnp.stack([first, last]) - self.saddles(scalars)
         units = known.extras[2 : 2 + self.further].reshape(2, -1)
-        return jnp.sqrt(jnp.max(jnp.abs(ends - self.saddles(x)) / units) / (4 * _FARTHEST))
+        return jnp.sqrt(jnp.max(jnp.abs(offsets) / units) / (4 * _FARTHEST))
 
 
 class Connections(Orbits):

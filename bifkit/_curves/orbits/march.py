@@ -11,8 +11,8 @@ from bifkit._curves.problem import Problem, both_ways
 from bifkit._engine.cover import passes
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.locate import locate
-from bifkit._engine.loop import Stop
 from bifkit._engine.rows import Rows, concatenate
+from bifkit._engine.stepping import Stop
 from bifkit._remarks import End
 
 _CHUNK = 15

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bifkit._curves.collocation import mesh
+from bifkit._curves.collocation.condensation import Condensation, OrbitMethod, weights_of
 from bifkit._curves.collocation.mesh import Shape
 from bifkit._curves.collocation.system import ERRORS, STRAIN, OrbitSystem
 from bifkit._curves.collocation.variational import history
@@ -14,8 +15,8 @@ from bifkit._curves.problem import Problem
 from bifkit._dynamics.derivatives import linearise
 from bifkit._dynamics.spectra import generic
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._engine.loop import Control
 from bifkit._engine.rows import Rows, widened
+from bifkit._engine.stepping import Control
 from bifkit._engine.tracer import Marched, Tracer
 from bifkit._integrate.coordinates import inward, outward
 from bifkit._model.angles import embedded, for_embedded, recentring, swept, windings
@@ -70,24 +71,27 @@ class Orbits(Problem):
         super().__init__(replace(base, log=log))
         self.base, self.degree = base, degree
         self.tolerance = base.options.mesh_tolerance
-        self.layout = self._system(self.capacities[0])
+        self.layout = self._system(0)
         self._tracers: dict[int, Tracer] = {}
         self._kinked: dict[bytes, bool] = {}
 
     def _system(self, capacity: int) -> Any:
         logarithmic = self.base.logarithmic or bool(self.base.invariant.any())
-        return self.system_type(self.space.field, logarithmic, self.free, capacity, self.degree)
+        return self.system_type(self.space.field, logarithmic, self.free, self.degree, capacity)
 
     def bounds(self) -> np.ndarray:
         longest = self.space.options.max_period
         return self.limits([-np.inf], [np.log(longest) if longest else np.inf], [1e-13])
 
     def tracer(self, size: int) -> Tracer:
+        """Only a delay equation has one for each size."""
+        size *= bool(self.space.field.delay_count)
         if size not in self._tracers:
-            system = self._system((size - self.layout.scalar_count) // self.layout.interval_size)
+            count = (size - self.layout.scalar_count) // self.layout.interval_size
+            method = OrbitMethod(self._system(count)) if size else Condensation(self.layout)
             longest = self.longest_step
-            control = Control(longest, float(np.clip(longest, 0.15, 0.3)), 2e-6, 12)
-            self._tracers[size] = Tracer(system, self.space.setting, self.bounds(), control)
+            control = Control(longest, min(max(longest, 0.15), 0.3), 2e-6, 12)
+            self._tracers[size] = Tracer(method, self.space.setting, self.bounds(), control)
         return self._tracers[size]
 
     @property
@@ -107,7 +111,7 @@ class Orbits(Problem):
         return [_fitted(*pair) for pair in zip((constants, *vectors), sizes, strict=True)]
 
     def _narrowed(self, rows: Rows, count: int) -> Rows:
-        """A kernel's rows are as wide as its capacity, which would waste memory."""
+        """A delay equation's rows are as wide as its kernel's capacity, which would waste memory."""
         rows.constants, rows.x, rows.tangent = self._resized(
             count, rows.constants, rows.x, rows.tangent
         )
@@ -121,6 +125,8 @@ class Orbits(Problem):
     def probe(
         self, guess: np.ndarray, direction: np.ndarray, constants: np.ndarray, iterations: int = 10
     ) -> Rows:
+        if not self.space.field.delay_count:
+            return super().probe(guess, direction, constants, iterations)
         room = self.layout.unpack(constants).widths.shape[1]
         constants, guess, direction = self._for_kernel(constants, guess, direction)
         return self._narrowed(super().probe(guess, direction, constants, iterations), room)
@@ -129,6 +135,8 @@ class Orbits(Problem):
         self, x: np.ndarray, direction: np.ndarray, constants: np.ndarray, step: float, most: int
     ) -> Marched:
         """At most so many steps from one solution, on its mesh."""
+        if not self.space.field.delay_count:
+            return self.tracer(0).march(x, direction, constants, step, most)
         constants, x, direction = self._for_kernel(constants, x, direction)
         marched = self.tracer(x.shape[1]).march(x, direction, constants, step, most)
         self._narrowed(marched.rows, int(self.intervals(constants)[0]))
@@ -138,14 +146,16 @@ class Orbits(Problem):
         return next(each for each in self.capacities if each >= count)
 
     def weights(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray:
-        return self.layout.weights(x, constants, self.space.setting, np)
+        result = np.empty(x.shape)
+        weights_of(constants, self.space.setting.free, result, method=OrbitMethod(self.layout))
+        return result
 
     def period(self, rows: Rows) -> np.ndarray:
         return np.exp(rows.x[:, self.free])
 
     def polynomials(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The state's nodes [rows, intervals, nodes, n], and the widths, of which some are zero."""
-        widths = self.layout.widths(rows.x, self.layout.unpack(rows.constants), np)
+        widths = self.layout.widths(rows.x, self.layout.unpack(rows.constants))
         used = int((widths > 0).any(axis=0).sum())
         return self.layout.nodes(rows.x)[:, :used, :, : self.space.size], widths[:, :used]
 
@@ -161,7 +171,7 @@ class Orbits(Problem):
         both, used = np.array([rows.x[k], rows.tangent[k]]), np.count_nonzero(known.widths)
         p = self.space.parameters(known.p, both[:1, : self.free])[0]
         scalars, nodes = both[:, : self.layout.scalar_count], self.layout.nodes(both)[:, :used]
-        widths = self.layout.widths(both[0], known, np)[:used]
+        widths = self.layout.widths(both[0], known)[:used]
         shape = Shape(scalars, nodes, widths, p, max(1, round(known.extras[0])))
         stretch = self.layout.blocks(both[1])[:used, -1]
         return (

@@ -1,8 +1,8 @@
 """What the curves of equilibria share. Their unknowns are [free parameters, state, ...]."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +17,11 @@ from bifkit._engine.curve import Branch, Special
 from bifkit._engine.events import find_events
 from bifkit._engine.linear import with_jacobian
 from bifkit._engine.locate import locate
-from bifkit._engine.loop import Control, Stop
+from bifkit._engine.method import Method
 from bifkit._engine.rows import UNTAGGED, Rows, concatenate
+from bifkit._engine.stepping import Control, Stop
 from bifkit._engine.tracer import Tracer
-from bifkit._model.angles import reduced, wrapped
+from bifkit._model.angles import reduced
 from bifkit._model.field import Field
 from bifkit._remarks import End
 
@@ -36,16 +37,9 @@ class SteadySystem:
     logarithmic: bool
     hard = 1
     extra = 0  # unknowns after the state
-    adaptive, storable = False, True
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.logarithmic})"
-
-    def for_any(self, field: Field) -> Self:
-        return replace(self, field=field, logarithmic=True)
-
-    def evaluations(self, constants: np.ndarray) -> float:
-        return 8.0 * self.hard**2  # some iterations, with second derivatives in two parameters
 
     @property
     def size(self) -> int:
@@ -54,12 +48,6 @@ class SteadySystem:
     @property
     def payload_size(self) -> int:
         return (1 + self.field.delay_count) * self.field.size**2
-
-    def apart(self, x: Array, other: Array, data: Setting) -> Array:
-        return wrapped(x - other, jnp.pad(data.states[4], (self.hard, self.extra)), jnp)
-
-    def drifts(self, constants: Array) -> bool:
-        return False
 
     def state(self, x: Any) -> Any:
         return x[..., self.hard : self.hard + self.field.size]
@@ -104,7 +92,9 @@ class Steady(Problem):
     @cached_property
     def _tracer(self) -> Tracer:
         control = Control(self.space.options.max_step, self.turn, 1e-10, 12)
-        return Tracer(self.system, self.space.setting, self.bounds(), control, self.batch)
+        periods, method = np.zeros(self.system.size), Method(self.system)
+        self.system.state(periods)[:] = self.space.periods
+        return Tracer(method, self.space.setting, self.bounds(), control, periods, self.batch)
 
     def tracer(self, size: int = 0) -> Tracer:
         return self._tracer
@@ -196,7 +186,6 @@ class Steady(Problem):
                 )
                 rows.piece = go[rows.piece]
                 first = np.append(True, ~rows.joined)
-                rows.arc -= rows.arc[first][np.cumsum(first) - 1]
                 halves.append((rows if sign > 0 else rows.reversed(), first[::sign]))
             closed = stop == Stop.CLOSED
             stops.append(stop)

@@ -1,0 +1,139 @@
+"""The loop that follows many curves at once on a GPU.
+
+In each trip every lane takes one step of Newton's method, so none waits for another to converge.
+A lane whose curve has ended takes the next job.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from bifkit._engine import stepping
+from bifkit._engine.stepping import UNTRIED, Base, Control, Stop, Trial, norm
+
+TRIPS = 128  # in one call
+# A row is [x, tangent, payload, *these]. An attempt that leaves no row has the job -1.
+JOB, NUMBER, RESIDUAL, ARC = range(-4, 0)
+
+
+class Queue(NamedTuple):
+    """The first `count` jobs, and what they share."""
+
+    starts: Float[Array, "job unknown"]
+    directions: Float[Array, "job unknown"]
+    constants: Float[Array, "job constant"]
+    count: Any
+    step: Any
+    allowance: Any
+    limits: Any
+    periods: Any
+    control: Control
+    data: Any
+
+
+class Lane(NamedTuple):
+    job: Any
+    taken: Any
+    step: Any
+    arc: Any
+    base: Base
+    x: Any
+    border: Any
+    trial: Trial
+
+
+class Walking(NamedTuple):
+    """`busy` counts the trips of lanes that had a job, and `trips` those of the loop."""
+
+    lanes: Lane
+    waiting: Any
+    stops: Int[Array, " job"]
+    busy: Any
+    trips: Any
+
+
+def first_lanes(lanes: int, jobs: int, size: int) -> Walking:
+    zero, vectors, whole = np.zeros(lanes), np.zeros((lanes, size)), np.int64(0)
+    trial = Trial(*(np.full(lanes, each) for each in UNTRIED))
+    lane = Lane(np.arange(lanes), zero, zero, zero, Base(*[vectors] * 4), vectors, vectors, trial)
+    return Walking(lane, whole + lanes, np.zeros(jobs, np.int64), whole, whole)
+
+
+def _chosen(condition: Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, condition), one, other)
+
+
+def _trip(system: Any, queue: Queue, lane: Lane) -> tuple[Lane, Array, Array]:
+    """The lane afterwards, its row, and its `Stop`."""
+    home, direction, constants = (each.at[lane.job].get(mode="clip") for each in queue[:3])
+    limits, control, marching = queue.limits, queue.control, lane.taken > 0
+    base = _chosen(marching, lane.base, Base(home, direction, 0.0, 0.0))
+    weights, h = system.weights(base.x, constants, queue.data), jnp.where(marching, lane.step, 0.0)
+    homing, h = stepping.homing(base, home, queue.periods, weights, h, jnp)
+    border = weights * weights * base.tangent
+    guess, landed = stepping.predicted(base, border, h), lane.trial.landed
+    x, border = _chosen(lane.trial.iteration > 0, (lane.x, lane.border), (guess, border))
+    for k in range(system.hard):
+        beyond, limit = stepping.passed_limit(x, k, limits, jnp)
+        on_limit = stepping.landed(x, base.x, k, limit, jnp)
+        x, border = _chosen(marching & beyond, on_limit, (x, border))
+        landed |= marching & beyond
+    step, tangent, payload = system.newton(x, guess, border, constants, queue.data)
+    trial = lane.trial.after(norm(weights * step, jnp), landed, jnp)
+    x += step * stepping.damping(trial.change, jnp)
+
+    new_weights = system.weights(x, constants, queue.data)
+    tangent /= norm(new_weights * tangent, jnp)
+    old, new = (base.x, base.tangent, weights), (x, tangent, new_weights)
+    outcome = stepping.judged(old, new, guess, h, trial, 0.0, marching, control, jnp)
+    closed = homing & stepping.is_home(x, home, queue.periods, weights, jnp)
+    head, spent = x[: limits.shape[1]], lane.taken >= queue.allowance
+    stop = stepping.stop_after(outcome, trial, head, limits, 0.0, closed, spent, marching, jnp)
+    done = ~trial.goes_on(marching, control, jnp) & (lane.job < queue.count)
+    good, stop = done & outcome.good, jnp.where(done, stop, int(Stop.RUNNING))
+
+    bent = stepping.curvature(base, x, tangent, outcome.chord, marching & (weights > 0), False, jnp)
+    arc = jnp.where(marching, lane.arc + jnp.where(good, outcome.chord, 0.0), 0.0)
+    failed = stop == int(Stop.FAILED)
+    job = jnp.where(failed | good & (stop != int(Stop.STALLED)), lane.job, -1)
+    notes = jnp.stack([job, lane.taken, jnp.where(failed, np.inf, trial.change), arc])
+    after = Lane(
+        lane.job,
+        jnp.where(stop > 0, 0.0, lane.taken + good),
+        jnp.where(marching, jnp.where(done, outcome.step, lane.step), queue.step),
+        arc,
+        _chosen(good, Base(x, tangent, *bent), base),
+        x,
+        border,
+        _chosen(done, UNTRIED, trial),
+    )
+    return after, jnp.concatenate([x, tangent, payload, notes]), stop
+
+
+def walker(system: Any) -> Callable[[Queue, Walking], tuple[Walking, Array]]:
+    """Up to `TRIPS` trips, and their rows [trip, lane, column]."""
+
+    def walk(queue: Queue, start: Walking) -> tuple[Walking, Array]:
+        def trip(carry: tuple[Walking, Array]) -> tuple[Walking, Array]:
+            now, rows = carry
+            lanes, new, stops = jax.vmap(partial(_trip, system, queue))(now.lanes)
+            ended, busy = stops > 0, jnp.sum(lanes.job < queue.count)
+            recorded = now.stops.at[lanes.job].max(stops, mode="drop")
+            jobs = jnp.where(ended, now.waiting + jnp.cumsum(ended) - 1, lanes.job)
+            counts = now.waiting + ended.sum(), recorded, now.busy + busy, now.trips + 1
+            return Walking(lanes._replace(job=jobs), *counts), rows.at[now.trips % TRIPS].set(new)
+
+        def going(carry: tuple[Walking, Array]) -> Array:
+            return (carry[0].trips < start.trips + TRIPS) & (carry[0].lanes.job < queue.count).any()
+
+        width = 2 * system.size + system.payload_size + 4
+        rows = jnp.full((TRIPS, len(start.lanes.job), width), -1.0)
+        return lax.while_loop(going, trip, (start, rows))
+
+    return walk

@@ -1,0 +1,189 @@
+"""Arrays in a kernel, and vectors whose elements are computed where they are used."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from bifkit._native import scalars
+from bifkit._native.control import Cell, each, loop
+from bifkit._native.listing import current
+from bifkit._native.scalars import REAL, WHOLE, Operators, Truth, Value, Whole, is_constant, operand
+
+_ON_STACK = 2048  # numbers: a thread's stack may be as small as 512 kB
+_ALLOCATOR = "declare noalias ptr @malloc(i64) nounwind\ndeclare void @free(ptr) nounwind"
+
+
+class Vector(Operators):
+    """Arithmetic gives another vector, and writes no loop until that is stored or reduced."""
+
+    def __init__(self, size: Whole, element: Callable[[Whole], Any]) -> None:
+        self.size, self._element = size, element
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._element(index)
+
+    def apply(self, function: Callable[..., Any], *arguments: Any) -> "Vector":
+        def element(k: Whole) -> Any:
+            return function(*(x[k] if isinstance(x, Vector) else x for x in arguments))
+
+        return Vector(self.size, element)
+
+    def reduced(self, function: Callable[[Any, Any], Any], first: Any) -> Any:
+        if isinstance(places := each(self.size), range):
+            return reduce(function, [self[k] for k in places] or [first])
+        result = Cell(first)
+        for k in places:
+            result.set(function(result.get(), self[k]))
+        return result.get()
+
+    def sum(self, axis: int = 0) -> Any:
+        return self.reduced(scalars.add, 0.0)
+
+    def max(self, axis: int = 0) -> Any:
+        return self.reduced(scalars.maximum, -math.inf)
+
+    def min(self, axis: int = 0) -> Any:
+        return self.reduced(scalars.minimum, math.inf)
+
+    def count(self) -> Whole:
+        """Of the elements that are true."""
+        return self.reduced(scalars.add, 0)
+
+    def any(self) -> Any:
+        return self.reduced(scalars.logical_or, False)
+
+    def all(self) -> Any:
+        return self.reduced(scalars.logical_and, True)
+
+
+def _strides(shape: tuple[Whole, ...]) -> tuple[Whole, ...]:
+    return tuple(math.prod(shape[k + 1 :]) for k in range(len(shape)))
+
+
+class Array(Vector):
+    """Memory, indexed as in NumPy but unchecked, and with no negative index or step.
+
+    With one axis it is a vector."""
+
+    def __init__(
+        self,
+        pointer: str,
+        shape: tuple[Whole, ...],
+        dtype: str = REAL,
+        strides: tuple[Whole, ...] | None = None,
+    ) -> None:
+        self.pointer, self.shape, self.dtype = pointer, shape, dtype
+        self.strides, self.size = strides or _strides(shape), math.prod(shape)
+
+    def _view(self, index: Any) -> "Array":
+        index = index if isinstance(index, tuple) else (index,)
+        index += (slice(None),) * (len(self.shape) - len(index))
+        offset, shape, strides = 0, [], []
+        for part, size, stride in zip(index, self.shape, self.strides, strict=True):
+            if isinstance(part, slice):
+                start = 0 if part.start is None else part.start
+                shape.append((size if part.stop is None else part.stop) - start)
+                strides.append(stride)
+            offset += (start if isinstance(part, slice) else part) * stride
+        pointer = self.pointer
+        if not is_constant(offset, 0):
+            pointer = f"getelementptr {self.dtype}, ptr {pointer}, i64 {operand(offset, WHOLE)}"
+            pointer = current().pure(pointer)
+        return Array(pointer, tuple(shape), self.dtype, tuple(strides))
+
+    def __getitem__(self, index: Any) -> Any:
+        view = self._view(index)
+        if view.shape:
+            return view
+        return Value(self.dtype, current().result(f"load {self.dtype}, ptr {view.pointer}"))
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        view = self._view(index)
+        if not view.shape:
+            stored = operand(value, self.dtype)
+            current().lines.append(f"store {self.dtype} {stored}, ptr {view.pointer}")
+            return
+        for k in (each if len(view.shape) == 1 else loop)(view.shape[0]):
+            view[k] = value[k] if isinstance(value, Vector) else value
+
+    def part(self, start: Whole, *shape: Whole) -> "Array":
+        """Of contiguous numbers, those from `start` on, in this shape."""
+        return Array(Array(self.pointer, (0,), self.dtype)[start:].pointer, shape, self.dtype)
+
+    def either(self, condition: Truth, other: "Array") -> "Array":
+        """This array, or where the condition holds, the other one of the same shape."""
+        choice = f"select i1 {condition.name}, ptr {other.pointer}, ptr {self.pointer}"
+        return Array(current().pure(choice), self.shape, self.dtype, self.strides)
+
+    @property
+    def flat(self) -> "Array":
+        return self.part(0, self.size)
+
+    @property
+    def T(self) -> "Array":
+        return Array(self.pointer, self.shape[::-1], self.dtype, self.strides[::-1])
+
+
+def at_address(address: Whole, shape: tuple[Whole, ...], dtype: str = REAL) -> Array:
+    return Array(current().pure(f"inttoptr i64 {address.name} to ptr"), shape, dtype)
+
+
+def empty(*shape: int, dtype: str = REAL) -> Array:
+    """Memory of a constant size. Every trip of a loop gets the same."""
+    listing, size = current(), max(math.prod(shape), 1)
+    pointer = listing.fresh()
+    if size <= _ON_STACK:
+        listing.entry.append(
+            f"{pointer} = alloca [{size} x {dtype}], align {64 if size > 63 else 8}"
+        )
+    else:
+        listing.globals["malloc"] = _ALLOCATOR
+        listing.entry.append(f"{pointer} = call ptr @malloc(i64 {8 * size})")
+        listing.exit.append(f"call void @free(ptr {pointer})")
+    return Array(pointer, shape, dtype)
+
+
+@contextmanager
+def workspace(count: int, *shape: Whole) -> Iterator[list[Array]]:
+    """So many arrays of a shape that may be known only when the kernel runs."""
+    if all(map(is_constant, shape)):
+        yield [empty(*shape) for _ in range(count)]
+        return
+    listing, size = current(), operand(8 * count * math.prod(shape) + 8, WHOLE)
+    listing.globals["malloc"] = _ALLOCATOR
+    block = Array(listing.result(f"call ptr @malloc(i64 {size})"), (count, *shape))
+    yield [block[k] for k in range(count)]
+    listing.lines.append(f"call void @free(ptr {block.pointer})")
+
+
+def constant(values: np.ndarray) -> Array:
+    data = np.asarray(values, float)
+    name = "@c" + hashlib.sha256(data.tobytes()).hexdigest()[:16]
+    listed = ", ".join(f"double {operand(value, REAL)}" for value in data.ravel().tolist())
+    current().globals[name] = f"{name} = private constant [{data.size} x double] [{listed}]"
+    return Array(name, data.shape)
+
+
+def stored(values: Any) -> Array:
+    """A vector of a constant size, a list of numbers or one number, in memory of its own."""
+    if isinstance(values, Vector):
+        array = empty(values.size)
+        array[:] = values
+        return array
+    values = values if isinstance(values, list) else [values]
+    array = empty(len(values))
+    for k, value in enumerate(values):
+        array[k] = value
+    return array
+
+
+def call(address: Whole, *arguments: Any) -> None:
+    """Call a routine on contiguous arrays and on numbers: its inputs, and then its outputs."""
+    arrays = [x if isinstance(x, Array) else stored(x) for x in arguments]
+    target = at_address(address, ()).pointer
+    current().result(f"call i64 {target}({', '.join(f'ptr {x.pointer}' for x in arrays)})")

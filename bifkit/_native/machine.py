@@ -1,0 +1,88 @@
+"""From the text of a function to machine code in this process, and in the store on disk."""
+
+import hashlib
+import itertools
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+from bifkit import _sources, _store
+
+_LONG = 6000  # instructions: beyond this, choosing registers well takes seconds
+_LOCK = threading.RLock()
+_NUMBERS = itertools.count()
+
+
+class Code(NamedTuple):
+    """The function is at `address` for as long as its `library` lives."""
+
+    address: int
+    library: Any
+
+
+@cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm
+
+
+@cache
+def _processor() -> tuple[str, str]:
+    try:
+        return _llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten()
+    except RuntimeError:  # this system does not tell
+        return "", ""
+
+
+@cache
+def _target(effort: int) -> Any:
+    target = _llvm().Target.from_triple(_llvm().get_process_triple())
+    return target.create_target_machine(*_processor(), opt=effort, jit=True)
+
+
+@cache
+def _linker() -> Any:
+    return _llvm().create_lljit_compiler()
+
+
+def _compiled(text: str, has_loops: bool) -> bytes:
+    llvm, brief = _llvm(), has_loops or text.count("\n") < _LONG
+    target = _target(2 if brief else 0)
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.triple, module.data_layout = target.triple, str(target.target_data)
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
+        builder = llvm.create_pass_builder(target, options)
+        if has_loops:
+            passes = builder.getModulePassManager()
+        else:
+            passes = llvm.create_new_module_pass_manager()
+            passes.add_sroa_pass()
+            passes.add_aggressive_dce_pass()
+        passes.run(module, builder)
+        return target.emit_object(module)
+
+
+@cache
+def _trim_once() -> None:
+    _store.trim()
+
+
+def machine_code(write: Callable[[], str], has_loops: bool, key: object = None) -> Code:
+    """The function `run` of the text. A `key` must say all that it is, and then spares writing."""
+    with _LOCK:
+        everything = key, _sources.BUILD, _llvm().llvm_version_info, _processor()
+        name = hashlib.sha256(repr(everything).encode()).hexdigest() + ".kernel"
+        kept = key is not None and _store.is_wanted() and _sources.are_unchanged()
+        if not kept or (image := _store.read(name)) is None:
+            image = _compiled(write(), has_loops)
+            if kept:
+                _store.write(name, image)
+                _trim_once()
+        parts = _llvm().JITLibraryBuilder().add_object_img(image).add_current_process()
+        library = parts.export_symbol("run").link(_linker(), f"bifkit{next(_NUMBERS)}")
+        return Code(library["run"], library)

@@ -1,0 +1,347 @@
+"""JAX's operations, on NumPy arrays whose elements are a kernel's numbers.
+
+What is not here raises `NotImplementedError`."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bifkit._native import linear
+from bifkit._native import scalars as s
+from bifkit._native.arrays import constant, stored
+from bifkit._native.scalars import REAL, TRUTH, WHOLE, add, divide, multiply, subtract, where
+
+Rule = Callable[..., Any]
+
+
+class Complex(NamedTuple):
+    real: Any
+    imag: Any
+
+
+def kind_for(dtype: np.dtype) -> str:
+    if dtype.kind not in "biu" and dtype != np.float64:
+        raise NotImplementedError(dtype)
+    return {"b": TRUTH, "f": REAL}.get(dtype.kind, WHOLE)
+
+
+def held(elements: Any, shape: Sequence[int]) -> np.ndarray:
+    return np.fromiter(elements, object, math.prod(shape)).reshape(shape)
+
+
+def mapped(function: Rule, *arrays: np.ndarray) -> np.ndarray:
+    if any(each.shape != arrays[0].shape for each in arrays):
+        arrays = np.broadcast_arrays(*arrays)
+    return held(map(function, *(each.flat for each in arrays)), arrays[0].shape)
+
+
+def _by_constant(function: Rule) -> Rule:
+    """A whole number that is divided by zero would end the process."""
+
+    def rule(a: Any, b: Any) -> Any:
+        if not (s.is_constant(b) and b > 0):
+            raise NotImplementedError
+        return function(a, b)
+
+    return rule
+
+
+def _complex_product(a: Complex, b: Complex) -> Complex:
+    real = subtract(multiply(a.real, b.real), multiply(a.imag, b.imag))
+    return Complex(real, add(multiply(a.real, b.imag), multiply(a.imag, b.real)))
+
+
+def _in_parts(function: Rule) -> Rule:
+    return lambda *numbers: Complex(*map(function, *numbers))
+
+
+def _selected(which: Any, *cases: Any) -> Any:
+    if isinstance(cases[0], Complex):
+        return _in_parts(partial(_selected, which))(*cases)
+    if s.kind_of(which) == TRUTH:
+        return where(which, cases[1], cases[0])
+    return reduce(
+        lambda rest, k: where(s.equal(which, k), cases[k], rest), range(len(cases)), cases[0]
+    )
+
+
+_OF_C = "exp exp2 expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh"
+_OF_C += " sqrt cbrt floor ceil erf erfc lgamma pow"
+_ORDERED: dict[str, Rule] = {
+    "max": s.maximum,
+    "min": s.minimum,
+    "clamp": lambda low, x, high: s.minimum(s.maximum(x, low), high),
+    "lt": s.less,
+    "le": s.less_equal,
+    "gt": lambda a, b: s.less(b, a),
+    "ge": lambda a, b: s.less_equal(b, a),
+    "eq": s.equal,
+    "ne": s.not_equal,
+}
+_RING: dict[str, Rule] = _ORDERED | {
+    "add": add,
+    "add_any": add,
+    "sub": subtract,
+    "mul": multiply,
+    "neg": s.negative,
+    "abs": s.absolute,
+    "sign": s.sign,
+    "square": lambda x: multiply(x, x),
+}
+# By the kind of the first argument's dtype.
+ELEMENTWISE: dict[str, dict[str, Rule]] = {
+    "b": _ORDERED | {"and": s.logical_and, "or": s.logical_or, "not": s.logical_not, "xor": s.not_equal},
+    "i": _RING
+    | {
+        "div": _by_constant(s.quotient),
+        "rem": _by_constant(lambda a, b: subtract(a, multiply(s.quotient(a, b), b))),
+    },
+    "f": _RING
+    | {name: partial(s.function, name) for name in _OF_C.split()}
+    | {
+        "div": divide,
+        "rem": partial(s.function, "fmod"),
+        "rsqrt": lambda x: divide(1.0, s.function("sqrt", x)),
+        "logistic": lambda x: divide(1.0, add(1.0, s.function("exp", s.negative(x)))),
+        "one_minus_square": lambda x: multiply(add(1.0, x), subtract(1.0, x)),
+        "is_finite": lambda x: s.less(s.absolute(x), math.inf),
+        "complex": Complex,
+    },
+    "c": {
+        "add": _in_parts(add),
+        "add_any": _in_parts(add),
+        "sub": _in_parts(subtract),
+        "neg": _in_parts(s.negative),
+        "mul": _complex_product,
+        "real": lambda z: z.real,
+        "imag": lambda z: z.imag,
+        "conj": lambda z: Complex(z.real, s.negative(z.imag)),
+    },
+}  # fmt: skip
+ELEMENTWISE["u"] = ELEMENTWISE["i"]
+
+
+def _conversion(x: np.ndarray, *, new_dtype: np.dtype, **_: Any) -> np.ndarray:
+    def convert(element: Any) -> Any:
+        if new_dtype != np.complex128:
+            real = element.real if isinstance(element, Complex) else element
+            return s.converted(real, kind_for(new_dtype))
+        return element if isinstance(element, Complex) else Complex(s.converted(element, REAL), 0.0)
+
+    return mapped(convert, x)
+
+
+def _any_sum(a: Any, b: Any) -> Any:
+    return _in_parts(add)(a, b) if isinstance(a, Complex) else add(a, b)
+
+
+def _any_product(a: Any, b: Any) -> Any:
+    return _complex_product(a, b) if isinstance(a, Complex) else multiply(a, b)
+
+
+def _along(function: Rule, x: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """`function` of each list of the elements along these axes."""
+    moved = np.moveaxis(x, axes, range(-len(axes), 0))
+    shape = moved.shape[: x.ndim - len(axes)]
+    if not math.prod(shape):
+        return np.empty(shape, object)
+    return held(map(function, moved.reshape(math.prod(shape), -1).tolist()), shape)
+
+
+def _reduction(function: Rule, neutral: Any) -> Rule:
+    return lambda x, *, axes, **_: _along(lambda row: reduce(function, row or [neutral]), x, axes)
+
+
+def _position_of(beats: Rule) -> Rule:
+    def find(row: list[Any]) -> Any:
+        place, best = 0, row[0]
+        for k, element in enumerate(row):
+            better = beats(element, best)
+            place, best = where(better, k, place), where(better, element, best)
+        return place
+
+    return lambda x, *, axes, **_: _along(find, x, axes)
+
+
+def _running_sum(x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
+    parts = np.split(x, x.shape[axis], axis)[:: -1 if reverse else 1]
+    for k in range(1, len(parts)):
+        parts[k] = mapped(_any_sum, parts[k - 1], parts[k])
+    return np.concatenate(parts[:: -1 if reverse else 1], axis)
+
+
+def _contraction(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> np.ndarray:
+    def ordered(x: np.ndarray, summed: Any, shared: Any) -> np.ndarray:
+        return x.transpose(
+            *shared, *(k for k in range(x.ndim) if k not in (*summed, *shared)), *summed
+        )
+
+    (left, right), batch = dimension_numbers
+    a, b = ordered(a, left, batch[0]), ordered(b, right, batch[1])
+    first, last = len(batch[0]), a.ndim - len(left)
+    a = np.expand_dims(a, tuple(range(last, last + b.ndim - first - len(right))))
+    terms = mapped(_any_product, a, np.expand_dims(b, tuple(range(first, last))))
+    return _reduction(_any_sum, 0.0)(terms, axes=range(terms.ndim - len(left), terms.ndim))
+
+
+def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    lengths = dict(zip(broadcast_dimensions, x.shape, strict=True))
+    x = x.transpose(np.argsort(broadcast_dimensions)) if x.ndim > 1 else x
+    return np.broadcast_to(x.reshape([lengths.get(k, 1) for k in range(len(shape))]), shape)
+
+
+def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+
+
+def _pad(x: np.ndarray, filling: np.ndarray, *, padding_config: Any) -> np.ndarray:
+    if any(min(each) < 0 for each in padding_config):
+        raise NotImplementedError
+    places, shape = [], []
+    for size, (low, high, between) in zip(x.shape, padding_config, strict=True):
+        shape.append(low + size + max(size - 1, 0) * between + high)
+        places.append(slice(low, shape[-1] - high, between + 1))
+    padded = np.broadcast_to(filling, shape).copy()
+    padded[(*places, ...)] = x
+    return padded
+
+
+def _taken(x: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The elements at these positions of the flat array, which must lie within it."""
+    elements = x.ravel().tolist()
+    if all(map(s.is_constant, positions.flat)):
+        return mapped(elements.__getitem__, positions)
+    if isinstance(elements[0], Complex):
+        raise NotImplementedError
+    table = constant(np.array(elements)) if all(map(s.is_constant, elements)) else stored(elements)
+    return mapped(lambda k: s.converted(table[k], s.kind_of(elements[0])), positions)
+
+
+def _windows(
+    shape: Sequence[int], starts: np.ndarray, sizes: Sequence[int], axes: Sequence[Sequence[int]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The flat positions that a gather reads, moved into the array; and which needed no moving."""
+    offset_axes, collapsed, start_map, own_batch, index_batch = axes
+    kept = [k for k in range(len(shape)) if k not in (*collapsed, *own_batch)]
+    rank = len(kept) + starts.ndim - 1
+    batch_axes = [k for k in range(rank) if k not in offset_axes]
+    lengths = dict(zip(batch_axes, starts.shape, strict=False))
+    lengths |= {axis: sizes[k] for axis, k in zip(offset_axes, kept, strict=True)}
+    grid = np.indices([lengths[k] for k in range(rank)])
+    strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
+    pairs = [*zip(offset_axes, kept, strict=True)]
+    pairs += [(batch_axes[axis], k) for axis, k in zip(index_batch, own_batch, strict=True)]
+    offsets = sum((grid[axis] * strides[k] for axis, k in pairs), np.zeros(grid.shape[1:], int))
+    positions, inside = np.array(offsets, object), np.full(grid.shape[1:], True, object)
+    for column, k in enumerate(start_map):
+        start = starts[..., column : column + 1][(*grid[batch_axes], slice(None))][..., 0]
+        moved = mapped(lambda x, k=k: s.minimum(s.maximum(x, 0), shape[k] - sizes[k]), start)
+        positions = mapped(lambda x, y, k=k: add(x, multiply(y, strides[k])), positions, moved)
+        inside = mapped(s.logical_and, inside, mapped(s.equal, start, moved))
+    return positions, inside
+
+
+def _gather(
+    x: np.ndarray, starts: np.ndarray, *, dimension_numbers: Any, slice_sizes: Any, **more: Any
+) -> np.ndarray:
+    positions, inside = _windows(x.shape, starts, slice_sizes, dimension_numbers)
+    found = _taken(x, positions)
+    if more["mode"].name != "FILL_OR_DROP":
+        return found
+    filling = math.nan if more["fill_value"] is None else more["fill_value"]
+    return mapped(lambda holds, element: where(holds, element, filling), inside, found)
+
+
+def _dynamic_slice(x: np.ndarray, *starts: np.ndarray, slice_sizes: Any) -> np.ndarray:
+    axes = range(x.ndim), (), range(x.ndim), (), ()
+    return _taken(x, _windows(x.shape, np.stack(starts), slice_sizes, axes)[0])
+
+
+def _placed(x: np.ndarray, windows: Any, updates: np.ndarray, combine: Rule) -> np.ndarray:
+    result = x.ravel().tolist()
+    for position, inside, update in zip(*(each.flat for each in (*windows, updates)), strict=True):
+        if not (s.is_constant(position) and s.is_constant(inside)):
+            raise NotImplementedError
+        if inside:
+            result[position] = combine(result[position], update)
+    return held(result, x.shape)
+
+
+def _scatter(combine: Rule) -> Rule:
+    def rule(x: np.ndarray, starts: np.ndarray, updates: np.ndarray, **more: Any) -> np.ndarray:
+        axes, sizes = more["dimension_numbers"], [1] * x.ndim
+        kept = [k for k in range(x.ndim) if k not in (*axes[1], *axes[3])]
+        for k, axis in zip(kept, axes[0], strict=True):
+            sizes[k] = updates.shape[axis]
+        positions, inside = _windows(x.shape, starts, sizes, axes)
+        inside = np.full(inside.shape, True) if more["mode"].name == "CLIP" else inside
+        return _placed(x, (positions, inside), updates, combine)
+
+    return rule
+
+
+def _dynamic_update(x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+    axes = range(x.ndim), (), range(x.ndim), (), ()
+    positions = _windows(x.shape, np.stack(starts), update.shape, axes)[0]
+    return _placed(x, (positions, np.full(update.shape, True)), update, lambda _, new: new)
+
+
+def _solve(rows: np.ndarray) -> np.ndarray:
+    *batch, size, width = rows.shape
+    found = [linear.solved(each.tolist()) for each in rows.reshape(-1, size, width)]
+    return held((x for each in found for row in each for x in row), (*batch, size, width - size))
+
+
+def _iota(*, shape: Any, dimension: int, dtype: np.dtype, **_: Any) -> np.ndarray:
+    return np.indices(shape)[dimension].astype(dtype).astype(object)
+
+
+def _reshape(x: np.ndarray, *, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:
+    return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
+
+
+def _rounded(x: np.ndarray, *, rounding_method: Any) -> np.ndarray:
+    return mapped(partial(s.function, "nearbyint" if rounding_method else "round"), x)
+
+
+RULES: dict[str, Rule] = {
+    "argmax": _position_of(_ORDERED["gt"]),
+    "argmin": _position_of(s.less),
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *x, dimension: np.concatenate(x, dimension),
+    "convert_element_type": _conversion,
+    "copy": lambda x: x,
+    "cumsum": _running_sum,
+    "dot_general": _contraction,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update,
+    "gather": _gather,
+    "integer_pow": lambda x, *, y: mapped(lambda base: s.whole_power(base, y), x),
+    "iota": _iota,
+    "native_solve": _solve,
+    "optimization_barrier": lambda *x: x,
+    "pad": _pad,
+    "reduce_and": _reduction(s.logical_and, True),
+    "reduce_max": _reduction(s.maximum, -math.inf),
+    "reduce_min": _reduction(s.minimum, math.inf),
+    "reduce_or": _reduction(s.logical_or, False),
+    "reduce_prod": _reduction(_any_product, 1.0),
+    "reduce_sum": _reduction(_any_sum, 0.0),
+    "reshape": _reshape,
+    "rev": lambda x, *, dimensions: np.flip(x, dimensions),
+    "round": _rounded,
+    "scatter": _scatter(lambda _, new: new),
+    "scatter-add": _scatter(_any_sum),
+    "select_n": lambda *x: mapped(_selected, *x),
+    "slice": _slice,
+    "split": lambda x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda x, *, dimensions: x.squeeze(tuple(dimensions)),
+    "stack": lambda *x, axis: np.stack(x, axis),
+    "stop_gradient": lambda x: x,
+    "tile": lambda x, *, reps: np.tile(x, reps),
+    "transpose": lambda x, *, permutation: x.transpose(permutation),
+    "unstack": lambda x, *, axis: [part.squeeze(axis) for part in np.split(x, x.shape[axis], axis)],
+}

@@ -1,0 +1,156 @@
+"""A JAX function of a model, as machine code that kernels can call.
+
+A function that cannot be spelled out in scalars is compiled by XLA, and called through Python.
+"""
+
+import ctypes
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend import core
+from jaxtyping import Int
+
+from bifkit._kernel import Kernel
+from bifkit._native import tracing
+from bifkit._native.arrays import Array, at_address, call
+from bifkit._native.control import loop
+from bifkit._native.kernel import FAILURE, native
+from bifkit._native.listing import writing
+from bifkit._native.machine import Code, machine_code
+from bifkit._native.scalars import Whole
+from bifkit._native.tracing import Shape
+from bifkit._parallel import on_all_cores
+from bifkit._runtime import HasKernels, host_device
+
+_MOST_INSTRUCTIONS = 150_000  # which take LLVM a few seconds
+
+
+@dataclass
+class _Shared:
+    key: str = "any model"
+    kernels: dict[Any, Any] = field(default_factory=dict)
+
+
+ANY_MODEL = _Shared()  # owns the routines that depend on sizes alone
+
+
+class Definition(NamedTuple):
+    """`function` takes float64 arrays of the shapes `inputs`, and returns those of `outputs`."""
+
+    function: Callable[..., Any]
+    inputs: Sequence[Shape]
+    outputs: Sequence[Shape]
+
+
+@native("array")
+def _each_row(
+    target: Whole,
+    first: Whole,
+    end: Whole,
+    starts: Int[Array, " array"],
+    strides: Int[Array, " array"],
+) -> None:
+    places = [(starts[k], strides[k]) for k in range(starts.size)]
+    for row in loop(first, end):
+        call(target, *(at_address(start + row * stride, ()) for start, stride in places))
+
+
+class Routine(NamedTuple):
+    code: Code
+    inputs: Sequence[Shape]
+    outputs: Sequence[Shape]
+    is_native: bool
+
+    @property
+    def address(self) -> int:
+        return self.code.address
+
+    def over(self, count: int, *inputs: Any, grain: int = 4096) -> list[np.ndarray]:
+        """The outputs for so many rows. An input without an axis of rows serves them all.
+
+        Each core takes `grain` rows or more."""
+        arrays, strides = [np.asarray(each, float, order="C") for each in inputs], []
+        for array, shape in zip(arrays, self.inputs, strict=True):
+            if array.shape != shape and array.shape != (count, *shape):
+                raise ValueError(f"a routine for {count} times {shape} was given {array.shape}")
+            strides.append(8 * math.prod(shape) * (array.ndim - len(shape)))
+        results = [np.empty((count, *shape)) for shape in self.outputs]
+        strides += [8 * math.prod(shape) for shape in self.outputs]
+        starts = [each.__array_interface__["data"][0] for each in (*arrays, *results)]
+
+        def run(first: int, end: int) -> None:
+            _each_row(self.address, first, end, starts, strides)
+
+        on_all_cores(run, count, grain)
+        return results
+
+
+def _text(closed: Any, definition: Definition, known: Sequence[np.ndarray]) -> str:
+    shapes = [*definition.inputs, *definition.outputs]
+    with writing() as listing:
+        arrays = [Array(f"%a{k}", shape) for k, shape in enumerate(shapes)]
+        inputs = [tracing.loaded(each) for each in arrays[: len(definition.inputs)]]
+        given = [*inputs, *(each.astype(object) for each in known)]
+        for pair in zip(arrays[len(inputs) :], tracing.replayed(closed, given), strict=True):
+            tracing.store(*pair)
+        if len(listing.lines) > _MOST_INSTRUCTIONS:
+            raise NotImplementedError
+        return listing.text([f"ptr noalias {each.pointer}" for each in arrays], "0")
+
+
+def _through_python(compiled: Kernel, definition: Definition, known: Sequence[np.ndarray]) -> Code:
+    _, inputs, outputs = definition
+    forms = [(ctypes.c_double * math.prod(shape), shape) for shape in (*inputs, *outputs)]
+
+    def run(*addresses: int) -> int:
+        pairs = zip(forms, addresses, strict=True)
+        arrays = [np.ndarray(shape, float, kind.from_address(x)) for (kind, shape), x in pairs]
+        results: Any = [np.nan] * len(outputs)  # on which every kernel soon stops
+        try:
+            if FAILURE.error is None:
+                with host_device():
+                    results = list(map(np.asarray, compiled(*arrays[: len(inputs)], *known)))
+        except BaseException as error:
+            FAILURE.error = error
+        for array, result in zip(arrays[len(inputs) :], results, strict=True):
+            array[...] = np.reshape(result, array.shape) if np.ndim(result) else result
+        return 0
+
+    callback = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * len(forms))(run)
+    return Code(ctypes.cast(callback, ctypes.c_void_p).value or 0, callback)
+
+
+def _routine(
+    owner: HasKernels, name: Hashable, definition: Definition, known: Sequence[np.ndarray]
+) -> Routine:
+    shapes = [*definition.inputs, *(each.shape for each in known)]
+
+    def trace() -> Any:
+        if ("trace", name) not in owner.kernels:
+            owner.kernels["trace", name] = tracing.traced(definition.function, shapes)
+        return owner.kernels["trace", name]
+
+    key = owner.key and (owner.key, name, [each.tolist() for each in known])
+    if ("called", name) not in owner.kernels:
+        try:
+            code = machine_code(lambda: _text(trace(), definition, known), False, key)
+            return Routine(code, *definition[1:], True)
+        except NotImplementedError:
+            owner.kernels.setdefault(("called", name), Kernel(lambda: core.jaxpr_as_fun(trace())))
+    code = _through_python(owner.kernels["called", name], definition, known)
+    return Routine(code, *definition[1:], False)
+
+
+def routine(
+    owner: HasKernels, name: Hashable, definition: Definition, *known: np.ndarray
+) -> Routine:
+    """The routine of a definition, made once. The `repr` of `name` must say all that it is,
+    apart from the owner.
+
+    The function also gets the arrays `known`, as constants: what masks rule out costs nothing."""
+    variant = name, *[each.tobytes() for each in known]
+    found = owner.kernels.get(variant)
+    return found or owner.kernels.setdefault(variant, _routine(owner, name, definition, known))

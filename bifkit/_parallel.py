@@ -1,0 +1,66 @@
+"""Independent pieces of work on all cores. Kernels let go of Python's lock, so threads suffice.
+
+No result depends on the number of cores, or on which piece ends first.
+"""
+
+import itertools
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import Any, TypeVar
+
+from bifkit._runtime import cores
+from bifkit._settings import own_settings
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_SHARING = ContextVar("sharing", default=False)
+_PARTS_FOR_A_CORE = 4  # so that a slow part keeps no core idle for long
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_name_prefix="bifkit")
+
+
+def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`function` of each item. The first item to raise does so here, and no more are begun."""
+    helpers = 0 if _SHARING.get() else min(cores(), len(items)) - 1
+    if helpers < 1:
+        return [function(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    errors: dict[int, BaseException] = {}
+    numbers, lock = itertools.count(), threading.Lock()
+
+    def work() -> None:
+        _SHARING.set(True)
+        with own_settings():
+            while not errors:
+                with lock:
+                    k = next(numbers)
+                if k >= len(items):
+                    return
+                try:
+                    results[k] = function(items[k])
+                except BaseException as error:
+                    errors[k] = error
+
+    others = [_pool().submit(copy_context().run, work) for _ in range(helpers)]
+    copy_context().run(work)
+    for each in others:
+        if not each.cancel():
+            each.result()
+    if errors:
+        raise errors[min(errors)]
+    return results
+
+
+def on_all_cores(run: Callable[[int, int], object], count: int, grain: int) -> None:
+    """`run(first, end)` for parts of `range(count)`, of `grain` or more."""
+    if count < 2 * grain:
+        run(0, count)
+        return
+    parts = min(count // grain, _PARTS_FOR_A_CORE * cores())
+    in_parallel(lambda k: run(count * k // parts, count * (k + 1) // parts), range(parts))
