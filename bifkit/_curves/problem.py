@@ -64,7 +64,7 @@ class Problem(Curve):
     def leaving(self, rows: Rows) -> np.ndarray:
         """Whether each row is on the edge of the ranges, and heads out of them."""
         unit = self.space.unit(rows.x[:, : self.free])
-        slope = rows.tangent[:, : self.free] / (self.space.span[1] - self.space.span[0])
+        slope = rows.tangent[:, : self.free] / self.space.widths
         return ((unit < 1e-11) & (slope < -1e-7) | (unit > 1 - 1e-11) & (slope > 1e-7)).any(axis=1)
 
 

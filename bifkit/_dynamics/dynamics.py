@@ -54,7 +54,7 @@ class Dynamics:
 
     def kinds(self, exponents: np.ndarray, signs: np.ndarray) -> np.ndarray:
         """The positions of equilibria in `stability.WORDS`."""
-        return stability.kinds(exponents, signs, self.can_repel)
+        return stability.kinds(exponents, signs, self.can_repel)[()]
 
     def run(self, p: np.ndarray, start: Any, **settings: Any) -> Trajectory:
         return Trajectory(self.field, p, start, **settings)

@@ -125,7 +125,7 @@ def searched(
     name = "advance", loose, space.logarithmic, *inputs
     advance = routine(ANY_MODEL, name, Definition(function, inputs, [packed, (lags, n), ()]))
     addresses, at_once = (linearisation(space).address, advance.address), 1 + _WORK_AT_ONCE // n**3
-    shared = free, np.array(box, float), space.setting.states, space.span[1] - space.span[0]
+    shared = free, np.array(box, float), space.setting.states, space.widths
 
     def run(first: int, end: int) -> None:
         for low in range(first, end, at_once):

@@ -3,16 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from bifkit._budget import is_spent
-from bifkit._dynamics import spectra
+from bifkit._dynamics import dense
 from bifkit._dynamics.derivatives import linearise, steady
 from bifkit._dynamics.newton import ITERATIONS
 from bifkit._dynamics.root_search import EXACT, searched
 from bifkit._dynamics.state_space import Box, StateSpace
 from bifkit._integrate.coordinates import inward, outward
 from bifkit._model.angles import reduced
+from bifkit._native.arrays import Array
+from bifkit._native.control import Variables, loop, when, while_
+from bifkit._native.kernel import native
+from bifkit._native.scalars import Whole
 from bifkit._remarks import Doubt, Remark
 
 # Newton's last step, in the states' sizes: below which a root is simple, and as short as it gets
@@ -88,38 +92,57 @@ def converge(
     best, least = searched(space, _bounds(space, boxed), v, p, per_head[:, 0], loose, iterations)
     with np.errstate(all="ignore"):
         p[:, free], v = best[:, n:], inward(reduced(best[:, :n], space.periods), space.log)
+        reach = EXACT * space.sizes(v) * ~(populations & per_head)
         for wall in (*space.walls * (space.periods == 0), 0.0):
-            on_wall = np.abs(v - wall) < EXACT * space.sizes(v)
-            v = np.where(on_wall & ~(populations & per_head), wall, v)
-        v, p, least = (
-            each[(least < _ROUGH) & np.isfinite(v).all(axis=1)] for each in (v, p, least)
-        )
-        keep = _is_root(space, v, p) & ((space.margins(v, p) > -1e-10).all(axis=1) | (not boxed))
+            v = np.where(np.abs(v - wall) < reach, wall, v)
+        reached = (least < _ROUGH) & np.isfinite(v).all(axis=1)
+        v, p, least = v[reached], p[reached], least[reached]
+        keep = _is_root(space, v, p)
+        if boxed:
+            keep &= (space.margins(v, p) > -1e-10).all(axis=1)
     return Roots(v[keep], p[keep], least[keep] > _SIMPLE)
 
 
 def _is_root(space: StateSpace, v: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Newton's steps are also small beside a pole or a jump, where the rate is not."""
-    nudge = 1e-4 * space.sizes(v) * np.abs(spectra.generic(space.size))
+    nudge = 1e-4 * space.sizes(v) * np.abs(dense.generic(space.size))
     local = linearise(
         space, steady(space, np.vstack([v, v + nudge, v - nudge])), np.vstack([p] * 3)
     )
-    here, *beside = np.split(np.abs(local.rate), 3)
+    here, *beside = np.abs(local.rate).reshape(3, *v.shape)
     slope = np.einsum("rab,rb->ra", np.abs(local.blocks[: len(v)]).sum(axis=1), nudge)
     around = np.fmax(*beside)
     return ((here <= 0.02 * around) | (here <= 1e-6 * slope) & (here <= 10 * around)).all(axis=1)
+
+
+@native()
+def _thin(
+    marks: Float[Array, "root mark"],
+    apart: Float[Array, " root"],
+    order: Int[Array, " root"],
+    most: Whole,
+) -> Whole:
+    """Move those that are `apart` from all chosen before them to the front of `order`."""
+    now = Variables(chosen=0, other=0)
+    for place in loop(order.size):
+        k, now.other = order[place], 0
+        with while_(
+            lambda k=k: (
+                (now.other < now.chosen)
+                & (abs(marks[k] - marks[order[now.other]]).max() > apart[k])
+            )
+        ):
+            now.other += 1
+        with when((now.other == now.chosen) & (now.chosen < most)):
+            order[now.chosen], now.chosen = k, now.chosen + 1
+    return now.chosen
 
 
 def distinct(space: StateSpace, roots: Roots, most: int = 2000) -> Roots:
     """One of each cluster of roots, in order of their states."""
     marks = np.hstack([space.unit(space.free_of(roots.p)), space.warped(roots.v)])
     order = np.lexsort((-(roots.v == 0).sum(axis=1), roots.degenerate))
-    chosen: list[int] = []
-    while order.size and len(chosen) < most:
-        chosen.append(order[0])
-        distance = np.abs(marks[order] - marks[order[0]]).max(axis=1)
-        order = order[distance > np.where(roots.degenerate[order], 1e-4, 1e-7)]
-    index = np.array(chosen, int)
+    index = order[: _thin(marks, np.where(roots.degenerate, 1e-4, 1e-7), order, most)]
     index = index[np.lexsort(np.round(marks[index], 9).T[::-1])]
     return Roots(*(each[index] for each in roots))
 

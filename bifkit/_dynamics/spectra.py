@@ -5,9 +5,13 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from bifkit._dynamics import stability
+from bifkit._dynamics.dense import generic
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.kernel import rowwise
 
 LARGEST_PROBLEM = 1600
 _SPARE_ROOTS = 12
@@ -40,114 +44,53 @@ class Linear(NamedTuple):
         return Linear(self.blocks[index], self.lags[index])
 
 
-@cache
-def generic(*shape: int) -> np.ndarray:
-    """Fixed numbers with no symmetry."""
-    return np.random.default_rng(7).uniform(0.5, 1.5, shape) * (-1.0) ** (
-        np.random.default_rng(8).random(shape) < 0.4
-    )
-
-
-def _regardless(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve with matrices of unit rows, perturbing those that are exactly singular."""
-    for attempt in range(12):
-        try:
-            return np.linalg.solve(matrices, right[..., None])[..., 0]
-        except np.linalg.LinAlgError:
-            singular = np.linalg.slogdet(matrices)[0] == 0
-            noise = np.random.default_rng(attempt).normal(size=matrices.shape[1:])
-            matrices[singular] += 1e-15 * 2**attempt * noise
-    return np.full_like(right, np.nan)
-
-
-def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve for one vector a row. A singular matrix gives a huge null vector, and NaN gives NaN."""
-    with np.errstate(all="ignore"):
-        if right.shape[1] == 2:
-            (a, b), (c, d) = matrices.transpose(1, 2, 0)
-            determinant, (first, second) = a * d - b * c, right.T
-            inverse = 1 / np.where(determinant == 0, 1e-17 * a * d, determinant)
-            solution = np.stack(
-                [(d * first - b * second) * inverse, (a * second - c * first) * inverse], 1
-            )
-            if np.isfinite(solution).all() and inverse.all():
-                return solution
-        largest = np.abs(matrices).max(axis=2, keepdims=True)
-        broken = ~np.isfinite(largest).all(axis=(1, 2))
-        largest = np.where((largest > 0) & ~broken[:, None, None], largest, 1.0)
-        scaled = np.where(broken[:, None, None], 0.0, matrices / largest)
-        scaled = scaled + 3e-16 * generic(*matrices.shape[1:])
-        right = right / largest[:, :, 0]
-        solution = _regardless(scaled, right)
-    solution[broken] = np.nan
-    return solution
-
-
-def balanced(matrices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    return matrices * sizes[:, None, :] / sizes[:, :, None]
-
-
-def null_vectors(matrices: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Right and left null vectors (Δ q = 0, p Δ = 0), by inverse iteration on ΔᴴΔ."""
-    scaled = balanced(matrices, sizes)
-    scaled = scaled / np.maximum(np.abs(scaled).max(axis=(1, 2), keepdims=True), 1e-300)
-    scaled = scaled + 1e-15 * generic(*matrices.shape[1:])
-
-    def unit(vectors: np.ndarray) -> np.ndarray:
-        return vectors / np.abs(vectors).max(axis=1, keepdims=True)
-
-    right = unit(solve(scaled, np.broadcast_to(generic(sizes.shape[1]), sizes.shape)))
-    left = unit(solve(scaled.transpose(0, 2, 1), right.conj()))
-    return unit(solve(scaled, left.conj())) * sizes, left / sizes
-
-
 def in_order(roots: np.ndarray) -> np.ndarray:
     """Rightmost first, the upper of a pair first, and NaN last."""
     return -np.sort(-roots, axis=1)
+
+
+@rowwise()
+def _in_the_plane(matrix: Float[Array, "2 2"]) -> Complex[Array, "2"]:
+    (a, b), (c, d) = matrix
+    half, square = 0.5 * (a + d), (0.5 * (a - d)) ** 2 + b * c
+    root, real = xp.sqrt(abs(square)), square > 0
+    large = half + xp.copysign(root, half)
+    small, turn = (a * d - b * c) / large, xp.where(real, 0.0, root)
+    first, second = (xp.where(real, end(large, small), half) for end in (xp.maximum, xp.minimum))
+    return [(first, turn), (second, 0.0 - turn)]
 
 
 def eigenvalues(matrices: np.ndarray) -> np.ndarray:
     size = matrices.shape[-1]
     if size == 1:
         return matrices[:, 0].astype(complex)
-    with np.errstate(all="ignore"):
-        if size == 2:
-            (a, b), (c, d) = matrices.transpose(1, 2, 0)
-            half, square = 0.5 * (a + d), (0.5 * (a - d)) ** 2 + b * c
-            root, real = np.sqrt(np.abs(square)), square > 0
-            large = half + np.copysign(root, half)
-            small = (a * d - b * c) / large
-            values = np.empty((len(matrices), 2), complex)
-            values.real[:, 0] = np.where(real, np.maximum(large, small), half)
-            values.real[:, 1] = np.where(real, np.minimum(large, small), half)
-            values.imag[:, 0] = np.where(real, 0.0, root)
-            values.imag[:, 1] = 0.0 - values.imag[:, 0]
-            if np.isfinite(values).all():
-                return values
+    if size == 2 and np.isfinite(values := _in_the_plane(matrices)).all():
+        return values
     finite = np.isfinite(matrices).all(axis=(1, 2))
     values = np.full((len(matrices), size), np.nan, complex)
     values[finite] = np.linalg.eigvals(matrices[finite])
     return in_order(values)
 
 
-def _is_graded(matrices: Float[np.ndarray, "row 2 2"]) -> np.ndarray:
-    """Whether the smaller root is as exact as the larger, however far apart they are.
+@rowwise()
+def _plane_scale(matrix: Float[Array, "2 2"], values: Complex[Array, "2"]) -> Float[Array, ""]:
+    """The root whose rounding counts: the smaller, if that is as exact as the larger.
 
     It is if the determinant's two terms are alike in size, so that neither is a residue of
     rounding, and do not cancel."""
-    (a, b), (c, d) = matrices.transpose(1, 2, 0)
-    with np.errstate(all="ignore"):
-        ratio = (b * c) / (a * d)
-        return (np.abs(np.log(np.abs(ratio))) < -np.log(_GRADED)) & (np.abs(ratio - 1) > _GRADED)
+    (a, b), (c, d) = matrix
+    ratio = (b * c) / (a * d)
+    graded = (abs(ratio) > _GRADED) & (abs(ratio) < 1 / _GRADED) & (abs(ratio - 1) > _GRADED)
+    smaller = (abs(values.real) + abs(values.imag)).min()
+    return xp.where(graded, smaller, stability.largest_of(values))
 
 
 def roots(linear: Linear) -> tuple[np.ndarray, np.ndarray]:
     """The rightmost roots, and the rounding level of their real parts (infinite if unknown)."""
     if linear.lags.shape[1] == 1:
-        values = eigenvalues(linear.blocks[:, 0])
-        largest = stability.largest_of(values)
-        if values.shape[1] == 2:
-            largest = np.where(_is_graded(linear.blocks[:, 0]), np.abs(values).min(axis=1), largest)
+        values = eigenvalues(matrices := linear.blocks[:, 0])
+        planar = values.shape[1] == 2
+        largest = _plane_scale(matrices, values) if planar else stability.largest_of(values)
     else:
         values, largest = _delay_roots(linear)
     return stability.unsplit(values, largest), stability.noise(values, largest)

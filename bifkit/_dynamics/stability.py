@@ -1,7 +1,13 @@
 """The one rule for unstable, neutral and stable, and the words for an equilibrium."""
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float, Int, Int8
+
+from bifkit._engine.curve import signs_above
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.kernel import rowwise
+from bifkit._native.scalars import Whole
 
 # A root is on the imaginary axis if its real part is below this share of its imaginary part, which
 # is how well a Hopf point is known, or below this share of the largest root, which is rounding.
@@ -18,40 +24,46 @@ WORDS = np.array(
     object,
 )
 SADDLE, STABLE_CYCLE, NON_HYPERBOLIC, UNDEFINED = 4, 5, 7, 8
-Roots = Complex[np.ndarray, "*row root"]
 
 
-def largest_of(roots: Roots) -> Float[np.ndarray, "*row"]:
-    sizes = np.abs(roots.real) + np.abs(roots.imag)
+@rowwise()
+def largest_of(roots: Complex[Array, " root"]) -> Float[Array, ""]:
+    sizes = abs(roots.real) + abs(roots.imag)
     # A slope that is infinite, as that of √x at zero, says nothing of the others' rounding.
-    return np.fmax.reduce(np.where(sizes < _INFINITE, sizes, 0 * sizes), axis=-1)
+    sizes = xp.where(sizes < _INFINITE, sizes, xp.where(sizes < np.inf, 0.0, np.nan))
+    return sizes.reduced(xp.fmax, np.nan)
 
 
-def noise(roots: Roots, largest: Float[np.ndarray, "*row"]) -> Float[np.ndarray, "*row root"]:
+@rowwise()
+def noise(roots: Complex[Array, " root"], largest: Float[Array, ""]) -> Float[Array, " root"]:
     """The level below which a real part has no sign; infinite if the roots are unknown."""
-    floor = np.where(np.isnan(largest), np.inf, ROUNDING * largest)
-    return np.fmax(ON_AXIS * np.abs(roots.imag), floor[..., None])
+    floor = xp.where(largest != largest, np.inf, ROUNDING * largest)
+    return xp.fmax(ON_AXIS * abs(roots.imag), floor)
 
 
-def unsplit(roots: Roots, largest: Float[np.ndarray, "*row"]) -> Roots:
+@rowwise()
+def unsplit(roots: Complex[Array, " root"], largest: Float[Array, ""]) -> Complex[Array, " root"]:
     """The roots, with those made real that only rounding has made a pair."""
-    level = np.maximum(SPLIT * np.abs(roots.real), ROUNDING * largest[..., None])
-    return np.where(np.abs(roots.imag) < level, roots.real + 0j, roots)
+    level = xp.maximum(SPLIT * abs(roots.real), ROUNDING * largest)
+    return xp.pairs(roots.real, xp.where(abs(roots.imag) < level, 0.0, roots.imag))
 
 
-def signs(roots: Roots, level: np.ndarray | None = None) -> Int[np.ndarray, "*row root"]:
+def signs(
+    roots: Complex[np.ndarray, "*row root"], level: np.ndarray | None = None
+) -> Int8[np.ndarray, "*row root"]:
     """Of the real parts: 0 within the noise `level`, and -1 for the NaN that pads a row."""
-    level = noise(roots, largest_of(roots)) if level is None else level
-    found = (roots.real > level).astype(np.int8) - ~(roots.real >= -level)
-    return found * np.isfinite(level[..., :1])
+    return signs_above(roots, noise(roots, largest_of(roots)) if level is None else level)
 
 
-def kinds(roots: Roots, sides: Int[np.ndarray, "*row root"], can_repel: bool) -> np.ndarray:
+@rowwise()
+def kinds(
+    roots: Complex[Array, " root"], sides: Int8[Array, " side"], can_repel: Whole
+) -> Int[Array, ""]:
     """The positions in `WORDS` of equilibria, whose roots come rightmost first.
 
     With delays there are always stable directions, so none `can_repel`."""
-    unstable = (sides > 0).sum(axis=-1)
-    repelling = (unstable == roots.shape[-1]) & can_repel
-    leading = np.where(repelling, roots[..., -1], roots[..., 0])
-    words = np.where(repelling | (unstable == 0), 2 * repelling + (leading.imag != 0), SADDLE)
-    return np.where((sides == 0).any(axis=-1), NON_HYPERBOLIC, words)
+    unstable, turning = (sides > 0).count(), roots.imag != 0
+    repelling = (unstable == turning.size) & (can_repel > 0)
+    focus = turning[xp.where(repelling, turning.size - 1, 0)]
+    word = xp.where(repelling | (unstable == 0), 2 * repelling + focus, SADDLE)
+    return xp.where((sides == 0).any(), NON_HYPERBOLIC, word)

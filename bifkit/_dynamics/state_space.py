@@ -20,6 +20,10 @@ from bifkit._model.maps import iterated
 from bifkit._model.model import Model
 from bifkit._model.structure import ReducedField, conservation_laws, invariant_states, reduce_field
 from bifkit._model.totals import coupling_of, onto_totals
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.control import Variables, loop, when
+from bifkit._native.kernel import rowwise
 from bifkit._options import Options
 
 _LOG_FLOOR = 1e-30  # the low end of a logarithmic state whose domain begins at zero
@@ -38,6 +42,8 @@ class Setting(NamedTuple):
 
     def sizes(self, v: Any, xp: Any = jnp) -> Any:
         """The change of each state that counts as 1: the box, or less for a state near zero."""
+        if xp is np:
+            return _sizes(v, self.states)
         log, low, high, _, period = self.states
         width = high - low
         outside = xp.maximum(xp.maximum(low - v, v - high), 0.0)
@@ -62,6 +68,51 @@ class Setting(NamedTuple):
         for k in range(len(pick)):
             base = jnp.where(pick[k] > 0, free[k], base)
         return base
+
+
+@rowwise()
+def _sizes(v: Float[Array, " n"], states: Float[Array, "5 n"]) -> Float[Array, " n"]:
+    return Setting(states, None).sizes(v, xp)
+
+
+@rowwise()
+def _parameters(
+    working: Float[Array, " free"],
+    base: Float[Array, " parameter"],
+    numbers: Int[Array, " free"],
+    ranges: Float[Array, "5 free"],
+    *,
+    out: list[Array],
+) -> Float[Array, " parameter"]:
+    """The rows of `ranges`: is logarithmic, the working ends, the user's ends."""
+    out[0][:] = base
+    for k in loop(working.size):
+        (log, *ends, low, high), value = ranges[:, k], Variables(own=working[k])
+        with when(log > 0):
+            value.own = xp.exp(working[k])
+        for end, exact in zip(ends, (low, high), strict=True):
+            on_end = abs(working[k] - end) <= 1e-12 * (ends[1] - ends[0])
+            value.own = xp.where(on_end, exact, value.own)
+        out[0][numbers[k]] = value.own
+
+
+@rowwise()
+def _margins(
+    v: Float[Array, " n"],
+    walls: Float[Array, "2 n"],
+    box: Float[Array, "2 n"],
+    periods: Float[Array, " n"],
+) -> Float[Array, "2 n"]:
+    return [
+        xp.where(periods > 0, 1.0, gap / (box[1] - box[0])) for gap in (v - walls[0], walls[1] - v)
+    ]
+
+
+@rowwise()
+def _warped(v: Float[Array, " n"], states: Float[Array, "5 n"]) -> Float[Array, " n"]:
+    log, width = states[0] > 0, states[2] - states[1]
+    knee = xp.maximum(width, 1e-300) / 300
+    return xp.where(log, v / xp.minimum(width, _LOG_SPAN), v / width + xp.arcsinh(v / knee) / 4)
 
 
 def working_rate(field: Field, log: Any, v: Any, lagged: Any, t: Any, p: Any) -> Any:
@@ -191,9 +242,14 @@ class StateSpace:
         return inward(self.ranges, self.log_free)
 
     @cached_property
+    def widths(self) -> np.ndarray:
+        """Of the ranges, in working coordinates."""
+        return self.span[1] - self.span[0]
+
+    @cached_property
     def setting(self) -> Setting:
         pick = np.eye(len(self.values))[list(self.free)]
-        free = np.column_stack([pick, self.log_free, 1 / (self.span[1] - self.span[0])])
+        free = np.column_stack([pick, self.log_free, 1 / self.widths])
         states = [self.log, *self.walls, self.invariant & ~self.log, self.periods]
         return Setting(np.array(states, float), free)
 
@@ -222,24 +278,18 @@ class StateSpace:
 
     def parameters(self, base: np.ndarray, free: np.ndarray) -> np.ndarray:
         """All parameters [rows, P], from their base values and the free working coordinates."""
-        p = np.array(np.broadcast_to(base[..., : len(self.values)], (len(free), len(self.values))))
-        for k, index in enumerate(self.free):
-            p[:, index] = self._exactly(free[:, k], k)
-        return p
+        return _parameters(free, base[..., : len(self.values)], self.free, self._ends)
 
-    def _exactly(self, working: np.ndarray, k: int) -> np.ndarray:
-        values = np.exp(working) if self.log_free[k] else working.copy()
-        rounding = 1e-12 * (self.span[1, k] - self.span[0, k])
-        for end, value in zip(self.span[:, k], self.ranges[:, k], strict=True):
-            values[np.abs(working - end) <= rounding] = value
-        return values
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        return np.array([self.log_free, *self.span, *self.ranges])
 
     def free_of(self, p: np.ndarray) -> np.ndarray:
         return inward(p[..., list(self.free)], self.log_free)
 
     def unit(self, free: np.ndarray) -> np.ndarray:
         """Free working coordinates, with the ranges as [0, 1]."""
-        return (free - self.span[0]) / (self.span[1] - self.span[0])
+        return (free - self.span[0]) / self.widths
 
     def at_shares(self, unit: np.ndarray) -> np.ndarray:
         """All parameters [row, P] at these shares [row] or [row, free] of the ranges."""
@@ -264,10 +314,9 @@ class StateSpace:
         if self.size < len(self.model.states):
             states = self.states(v, p)
             states[:, self.kept] = v
-        widths = np.tile(np.ptp(self._all_walls, axis=0), 2)
-        margins = np.hstack([states - low, high - states]) / widths
-        margins[:, np.tile(self.model._periods > 0, 2)] = 1.0
-        return margins
+        return _margins(states, (low, high), self._all_walls, self.model._periods).reshape(
+            len(v), 2 * len(low)
+        )
 
     def physical(self, v: np.ndarray, p: np.ndarray) -> np.ndarray:
         """States [row, n] like these, at which conserved totals make no species negative."""
@@ -298,11 +347,7 @@ class StateSpace:
 
     def warped(self, v: np.ndarray) -> np.ndarray:
         """States in coordinates in which `sizes` is about 1. An angle has two."""
-        low, high = self.walls
-        knee = np.maximum(high - low, 1e-300) / 300
-        found = v / (high - low) + np.arcsinh(v / knee) / 4
-        if self.log.any():
-            found = np.where(self.log, v / np.minimum(high - low, _LOG_SPAN), found)
+        found = _warped(v, self.setting.states)
         if (angles := self.periods > 0).any():
             found = embedded(np.where(angles, v / self.sizes(v), found), 2.0 * angles)
         return found
@@ -323,6 +368,10 @@ def guessed(model: Model) -> np.ndarray:
     return np.array([name not in given for name in model.states])
 
 
+def _logarithmic(model: Model) -> np.ndarray:
+    return np.array([name in model.log for name in model.states])
+
+
 def whole_space(model: Model, box: Any = 0.0, options: Options | None = None) -> StateSpace:
     """With all the model's states, and no logarithms. Runs in time need no box."""
     n = len(model.states)
@@ -339,7 +388,7 @@ def conserving(
 
     They come from `state`, or from the model's start."""
     model, laws = whole.model, conservation_laws(whole.model, varied)
-    whole = replace(whole, log=np.isin(model.states, model.log))
+    whole = replace(whole, log=_logarithmic(model))
     if len(laws) == whole.size:
         raise BifkitError("no state of this model changes: all its rates are zero")
     if not len(laws):
@@ -362,7 +411,7 @@ def make_space(
     varied: tuple[str, ...] = (),
 ) -> StateSpace:
     """For curves in the parameters `over`. States whose zero or logarithm matters are kept."""
-    log, (low, high) = np.isin(model.states, model.log), box
+    log, (low, high) = _logarithmic(model), box
     low = np.where(log & (low <= 0), _LOG_FLOOR * np.minimum(high, 1.0) * (low == 0), low)
     spare = np.lexsort((-np.arange(log.size), 2 * log + invariant_states(model)))
     space = conserving(whole_space(model, [low, high], options), [*over, *varied], state, spare)

@@ -7,8 +7,12 @@ from enum import Enum, auto
 from typing import Any
 
 import numpy as np
+from jaxtyping import Complex, Float, Int8
 
 from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._native import xp
+from bifkit._native.arrays import Array, Vector
+from bifkit._native.kernel import rowwise
 
 
 class Cause(Enum):
@@ -29,6 +33,15 @@ class Special:
     coefficients: dict[str, float] = field(default_factory=dict)
     error: Any = np.nan
     saddles: np.ndarray | None = None
+
+
+@rowwise()
+def signs_above(
+    rates: Complex[Array, " root"], noise: Float[Array, " level"]
+) -> Int8[Array, " root"]:
+    """Of the real parts, with one level of noise or one for each. If it is infinite, all are 0."""
+    level = Vector(rates.shape[0], lambda k: noise[xp.minimum(k, noise.size - 1)])
+    return ((rates.real > level) - ~(rates.real >= -level)) * xp.isfinite(noise[0])
 
 
 class Curve(ABC):
@@ -88,9 +101,7 @@ class Curve(ABC):
         return self.classify(rows, noise)
 
     def classify(self, rows: Rows, noise: np.ndarray) -> Rows:
-        rates = rows.spectrum.real
-        rows.signs = (rates > noise).astype(np.int8) - ~(rates >= -noise)
-        rows.signs[~np.isfinite(noise[:, 0])] = 0
+        rows.signs = signs_above(rows.spectrum, noise)
         rows.tests = self.tests(rows)
         return rows
 
@@ -112,13 +123,15 @@ class Branch:
         rows = self.rows
         found.tag = len(self.specials) + np.arange(len(found))
         self.specials += specials
-        found.arc = np.clip(found.arc, rows.arc[at], rows.arc[at + 1])
-        nearer = at + (rows.arc[at + 1] - found.arc < found.arc - rows.arc[at])
+        before, after = rows.arc[at], rows.arc[at + 1]
+        found.arc = np.minimum(np.maximum(found.arc, before), after)
+        nearer = at + (after - found.arc < found.arc - before)
         close = np.abs(rows.arc[nearer] - found.arc) < 1e-8
         repeats = close & (rows.tag[nearer] == UNTAGGED)
         if repeats.any():
             rows[nearer[repeats]] = found[repeats]
-        self.rows = rows.with_inserted(at[~repeats], found[~repeats])
+            at, found = at[~repeats], found[~repeats]
+        self.rows = rows.with_inserted(at, found)
 
     def tag(self, index: int, special: Special) -> None:
         self.rows.tag[index] = len(self.specials)

@@ -1,11 +1,17 @@
 """Find the special points of a branch, until every change of stability is explained."""
 
 import numpy as np
+from jaxtyping import Float, Int, Int8
 
 from bifkit._engine.curve import Branch, Cause, Curve
 from bifkit._engine.jumps import changes, label_jumps
 from bifkit._engine.locate import Located, locate, probe_between
 from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.control import Variables, loop, when
+from bifkit._native.kernel import native
+from bifkit._native.scalars import Whole
 
 _REFINEMENTS = 9
 _PASSES = 8
@@ -23,9 +29,11 @@ def find_events(branch: Branch) -> None:
             break
     _find_test_zeros(branch)
     find_turns(branch, Cause.TURN)
-    if curve.free == 1 and (unexplained := _changes(branch.rows)).size:
+    unexplained = _changes(branch.rows)
+    if curve.free == 1 and unexplained.size:
         label_jumps(branch, unexplained)
-    if (unexplained := _changes(branch.rows)).size:
+        unexplained = _changes(branch.rows)
+    if unexplained.size:
         branch.unexplained.append(branch.rows[unexplained])
 
 
@@ -33,27 +41,44 @@ def _clear_of_turns(rows: Rows) -> Rows:
     """Without plain rows that fell almost on a turn, where an exponent's sign is rounding."""
     slope = rows.tangent[:, 0]
     across = np.flatnonzero(slope[:-2] * slope[2:] < 0) + 1
-    near = np.abs(slope[across]) < 1e-2 * np.minimum(*np.abs(slope[across + np.array([[-1], [1]])]))
+    near = np.abs(slope[across]) < 1e-2 * np.minimum(abs(slope[across - 1]), abs(slope[across + 1]))
     near &= (rows.piece[across - 1] == rows.piece[across + 1]) & (rows.tag[across] == UNTAGGED)
     return rows[np.delete(np.arange(len(rows)), across[near])] if near.any() else rows
 
 
-def _dips(values: np.ndarray, signs: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """Where a value is least in size, and falls so fast that it may have crossed twice."""
-    size = np.abs(values)
-    lowest = np.zeros(values.shape, bool)
-    lowest[1:-1] = (size[1:-1] <= size[:-2]) & (size[1:-1] <= size[2:])
-    row, column = np.nonzero(lowest)
-    before, after = rows.arc[row] - rows.arc[row - 1], rows.arc[row + 1] - rows.arc[row]
-    here, sign = size[row, column], signs[row, column]
-    with np.errstate(all="ignore"):
-        fall = np.maximum(
-            (size[row - 1, column] - here) * after / before,
-            (size[row + 1, column] - here) * before / after,
-        )
-    steady = (sign != 0) & (signs[row - 1, column] == sign) & (signs[row + 1, column] == sign)
-    suspect = steady & (fall > 0.7 * here) & (rows.piece[row - 1] == rows.piece[row + 1])
-    return row[suspect], column[suspect]
+@native()
+def _find_dips(
+    values: Float[Array, "row column"],
+    signs: Int8[Array, "row column"],
+    arc: Float[Array, " row"],
+    piece: Int[Array, " row"],
+    found: Int[Array, "room 2"],
+) -> Whole:
+    now = Variables(count=0)
+    for row in loop(1, arc.size - 1):
+        for column in loop(values.shape[1]):
+            before, here, after = (abs(values[row + k, column]) for k in (-1, 0, 1))
+            with when((here <= before) & (here <= after)):
+                ratio = (arc[row + 1] - arc[row]) / (arc[row] - arc[row - 1])
+                fall, sign = (
+                    xp.maximum((before - here) * ratio, (after - here) / ratio),
+                    signs[row, column],
+                )
+                steady = (
+                    (sign != 0)
+                    & (signs[row - 1, column] == sign)
+                    & (signs[row + 1, column] == sign)
+                )
+                with when(steady & (fall > 0.7 * here) & (piece[row - 1] == piece[row + 1])):
+                    found[now.count], now.count = [row, column], now.count + 1
+    return now.count
+
+
+def _dips(values: np.ndarray, signs: np.ndarray, rows: Rows) -> np.ndarray:
+    """The rows and columns at which a value is least in size, and falls so fast that it may have
+    crossed twice."""
+    found = np.empty((values.size, 2), np.int64)
+    return found[: _find_dips(values, signs, rows.arc, rows.piece, found)].T
 
 
 def _slopes(curve: Curve, rows: Rows) -> np.ndarray:
@@ -71,15 +96,17 @@ def _signs(values: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
 def _refined(curve: Curve, rows: Rows) -> Rows:
     """Halve the steps in which an exponent or a test may have crossed zero and come back."""
     for _ in range(_REFINEMENTS):
-        near = int((rows.signs >= 0).any(axis=0).sum()) + 1
-        low, column = _dips(rows.spectrum.real[:, :near], rows.signs[:, :near], rows)
-        # At the tip of a pitchfork a real exponent only touches zero, and Newton's method fails.
-        slopes = rows.tangent[:, : curve.free]
-        tip = (slopes[low - 1] * slopes[low + 1] <= 0).all(axis=1) & slopes[low - 1].any(axis=1)
-        suspects = [low[~(tip & (rows.spectrum[low, column].imag == 0))]]
+        low, column = _dips(rows.spectrum.real, rows.signs, rows)
+        if low.size:
+            near = column <= (rows.signs >= 0).any(axis=0).sum()
+            # At the tip of a pitchfork a real exponent only touches zero, and Newton's method fails.
+            slopes = rows.tangent[:, : curve.free]
+            tip = (slopes[low - 1] * slopes[low + 1] <= 0).all(axis=1) & slopes[low - 1].any(axis=1)
+            low = low[near & ~(tip & (rows.spectrum[low, column].imag == 0))]
         if rows.tests.size:
-            suspects.append(_dips(rows.tests, _signs(rows.tests), rows)[0])
-        low = np.concatenate(suspects)
+            low = np.append(low, _dips(rows.tests, _signs(rows.tests), rows)[0])
+        if not low.size:
+            break
         at = np.unique(np.concatenate([low - 1, low]))
         at = at[(rows.arc[at + 1] - rows.arc[at] > 0.25 * curve.stencil) & curve.resolves(rows, at)]
         if not at.size:
@@ -91,17 +118,31 @@ def _refined(curve: Curve, rows: Rows) -> Rows:
     return rows
 
 
-def sign_changes(signs: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """The (row, column) after which a sign changes. A zero at a plain row hides no change."""
-    hidden = (signs == 0) & (rows.tag == UNTAGGED)[:, None]
-    hidden[0] = False
-    if hidden.any():
-        hidden[1:] &= rows.joined[:, None]
-        source = np.where(hidden, 0, np.arange(len(rows))[:, None])
-        signs = np.take_along_axis(signs, np.maximum.accumulate(source, axis=0), 0)
-    row, column = np.nonzero(signs[1:] * signs[:-1] < 0)
-    joined = rows.piece[row] == rows.piece[row + 1]
-    return row[joined], column[joined]
+@native()
+def _find_sign_changes(
+    signs: Int8[Array, "row column"],
+    tag: Int[Array, " row"],
+    piece: Int[Array, " row"],
+    last: Int[Array, " column"],
+    found: Int[Array, "room 2"],
+) -> Whole:
+    now = Variables(count=0)
+    for row in loop(tag.size):
+        joined = (row > 0) & (piece[xp.maximum(row - 1, 0)] == piece[row])
+        for column in loop(last.size):
+            sign = signs[row, column]
+            with when(joined & (sign * last[column] < 0)):
+                found[now.count], now.count = [row - 1, column], now.count + 1
+            last[column] = xp.where(
+                joined & (sign == 0) & (tag[row] == UNTAGGED), last[column], sign
+            )
+    return now.count
+
+
+def sign_changes(signs: np.ndarray, rows: Rows) -> np.ndarray:
+    """The rows after which a sign changes, and its columns. A zero at a plain row hides no change."""
+    last, found = np.zeros(signs.shape[1], np.int64), np.empty((signs.size, 2), np.int64)
+    return found[: _find_sign_changes(signs, rows.tag, rows.piece, last, found)].T
 
 
 def _record(
@@ -111,7 +152,7 @@ def _record(
     curve, rows, keep = branch.curve, branch.rows, located.genuine
     if not keep.any():
         return
-    found = curve.measure(located.rows[keep])
+    found = curve.measure(located.rows.where(keep))
     # A zero at which the spectrum is lost, though it is known beside it, is an artefact.
     sound = ~np.isnan(found.spectrum[:, 0]) | np.isnan(rows.spectrum[at[keep], 0])
     if cause is Cause.CROSSING:
@@ -119,11 +160,11 @@ def _record(
         sides = (np.abs(rows.spectrum.real[at + k, column])[keep] for k in (0, 1))
         own = np.minimum(column[keep], found.spectrum.shape[1] - 1)
         sound &= ~(np.abs(found.spectrum.real[np.arange(len(found)), own]) > np.fmax(*sides))
-    keep, found = np.flatnonzero(keep)[sound], found[sound]
+    keep, found = np.flatnonzero(keep)[sound], found.where(sound)
     if not keep.size:
         return
     at, column = at[keep], column[keep]
-    sizes = np.nan_to_num(np.abs(found.spectrum.real), nan=np.inf)
+    sizes = np.fmin(np.abs(found.spectrum.real), np.inf)
     if sizes.shape[1]:
         every = np.arange(len(found))
         critical = column if cause is Cause.CROSSING else sizes.argmin(axis=1)
@@ -150,6 +191,8 @@ def find_turns(branch: Branch, cause: Cause) -> None:
     noise = np.where(rows.tag == UNTAGGED, curve.flat, max(curve.flat, 1e-6))[:, None]
     slopes = _slopes(curve, rows)
     at, column = sign_changes(_signs(slopes, noise), rows)
+    if not at.size:
+        return
     singular = np.full(at.size, cause is Cause.TURN)
     if cause is Cause.FOLD:
         # A row that lies exactly on the fold has no parity of its own.
@@ -178,10 +221,10 @@ def _find_crossings(branch: Branch) -> bool:
     """Locate one crossing of the axis in each step that has any. Say whether any was found."""
     curve, rows = branch.curve, branch.rows
     at, column = sign_changes(rows.signs, rows)
-    at, first = np.unique(at, return_index=True)
     if not at.size:
         return False
-    column = column[first]
+    first = np.append(True, at[1:] != at[:-1])
+    at, column = at[first], column[first]
     ends = rows.spectrum[at, column], rows.spectrum[at + 1, column]
     nearer = np.where(np.abs(ends[0].real) < np.abs(ends[1].real), *ends)
 

@@ -15,16 +15,16 @@ _HALVINGS = 40
 _EXACT, _NARROW = 1e-11, 1e-6  # in the scaled parameters: where bisection ends, and must get to
 
 
-def _unstable(rows: Rows) -> np.ndarray:
-    return (rows.signs > 0).sum(axis=1)
-
-
 def changes(rows: Rows, crossing: np.ndarray) -> np.ndarray:
     """The steps `crossing`, and those in which a pair that lay on the axis leaves it."""
-    centre = ((rows.signs == 0) & (rows.spectrum.imag != 0)).any(axis=1)
-    centre &= np.append(centre[1:], False) | np.append(False, centre[:-1])
+    row, column = np.divmod(np.flatnonzero(rows.signs == 0), rows.signs.shape[1])
+    row = row[rows.spectrum[row, column].imag != 0]
+    pairs, centre = row[:-1][row[1:] == row[:-1] + 1], np.zeros(len(rows), bool)
+    if not (pairs.size or crossing.size):
+        return pairs
+    centre[pairs] = centre[pairs + 1] = True
     known = (rows.tag == UNTAGGED) & ~np.isnan(rows.spectrum[:, 0])
-    leaves = (np.diff(_unstable(rows)) != 0) & (centre[1:] | centre[:-1]) & known[1:] & known[:-1]
+    leaves = (np.diff(rows.unstable) != 0) & (centre[1:] | centre[:-1]) & known[1:] & known[:-1]
     return np.union1d(crossing, np.flatnonzero(leaves & rows.joined))
 
 
@@ -50,14 +50,14 @@ def label_jumps(branch: Branch, at: np.ndarray) -> None:
         found = probe_between(curve, pairs, 2 * np.arange(live.size), np.full(live.size, 0.5))
         live, found = live[found.solved], found[found.solved]
         if live.size:
-            before = _unstable(curve.measure(found)) == _unstable(left[live])
+            before = curve.measure(found).unstable == left[live].unstable
             left[live[before]], right[live[~before]] = found[before], found[~before]
     error, (low, high) = gaps(), (left[np.arange(len(at))], right[np.arange(len(at))])
-    falling = _unstable(left) > _unstable(right)
+    falling = left.unstable > right.unstable
     low[falling], high[falling] = right[falling], left[falling]
     for k in np.flatnonzero((error * weights).max(axis=1) < _NARROW)[::-1].tolist():
         point = low[k]
         if (special := curve.name_jump(point, high[k])) is not None:
             special.error = error[k]
-            point.signs[0, _unstable(point)[0] : _unstable(high[k])[0]] = 0
+            point.signs[0, point.unstable[0] : high[k].unstable[0]] = 0
             branch.add(at[[k]], point, [special])

@@ -4,13 +4,20 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from bifkit._engine.rows import Rows, concatenate
+from bifkit._native import xp
+from bifkit._native.arrays import Array, constant
+from bifkit._native.control import Variables, loop, when
+from bifkit._native.kernel import native, rowwise
+from bifkit._native.scalars import Real, Whole
 
 # (probed rows, which bracket each belongs to) -> values
 Value = Callable[[Rows, np.ndarray], np.ndarray]
 
 _ROUNDS = 50
+_ROOT = 4  # its place in `_brackets`
 _OFFSETS = np.array([-2.0, -1.0, 1.0, 2.0])
 _TO_CUBIC = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
 
@@ -32,21 +39,23 @@ class Located(NamedTuple):
     genuine: np.ndarray
 
 
-def cosines(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    squares = (first * first).sum(axis=1) * (second * second).sum(axis=1)
-    return (first * second).sum(axis=1) / np.sqrt(squares)
+@rowwise()
+def cosines(
+    first: Float[Array, " n"], second: Float[Array, " n"], weights: Float[Array, " n"]
+) -> Float[Array, ""]:
+    first, second = weights * first, weights * second
+    return (first * second).sum() / xp.sqrt((first**2).sum() * (second**2).sum())
 
 
 def probe_between(curve: Probed, rows: Rows, at: np.ndarray, fraction: np.ndarray) -> Rows:
     """Solutions at these fractions of the way from the rows `at` to the next."""
     guess, direction = rows.between(at, fraction)
-    constants, length = rows.constants[at], rows.arc[at + 1] - rows.arc[at]
+    constants, before = rows.constants[at], rows.arc[at]
     found = curve.probe(guess, direction, constants)
-    weights = curve.weights(guess, constants)
-    with np.errstate(invalid="ignore", over="ignore"):
-        # Next to a singular point, Newton's method may slip onto the other branch.
-        found.residual[~(cosines(weights * found.tangent, weights * direction) > 0.95)] = np.inf
-    found.arc, found.piece = rows.arc[at] + fraction * length, rows.piece[at]
+    # Next to a singular point, Newton's method may slip onto the other branch.
+    along = cosines(found.tangent, direction, curve.weights(guess, constants)) > 0.95
+    found.residual[~along] = np.inf
+    found.arc, found.piece = before + fraction * (rows.arc[at + 1] - before), rows.piece[at]
     return found
 
 
@@ -64,7 +73,7 @@ def locate(
     The method is Anderson and Björck's regula falsi. Newton's method breaks down at a `singular`
     zero, which is interpolated from solutions on both sides of it.
     """
-    located, root = _solve(curve, rows, at, value, ends, np.broadcast_to(singular, len(at)).copy())
+    located, root = _solve(curve, rows, at, value, ends, np.zeros(len(at), bool) | singular)
     failed = np.flatnonzero(~located.genuine)
     if not (retries and failed.size):
         return located
@@ -85,6 +94,49 @@ def locate(
     return located
 
 
+@rowwise()
+def _brackets(fa: Float[Array, ""], fb: Float[Array, ""]) -> Float[Array, "8"]:
+    """The fractions a and b with their values; the latest root, and its distance from the one
+    before; the latest value's size; and the size of the first ones."""
+    size = xp.maximum(abs(fa), abs(fb))
+    fa = xp.where(fa * fb < 0, fa, xp.where(abs(fa) < abs(fb), -1e-30 * fb, fa))
+    return [0.0, 1.0, fa, xp.where(fa * fb < 0, fb, -1e-30 * fa), 0.0, 1.0, np.inf, size]
+
+
+@native()
+def _narrow(
+    brackets: Float[Array, "bracket 8"],
+    lengths: Float[Array, " bracket"],
+    singular: Bool[Array, " bracket"],
+    live: Int[Array, " live"],
+    values: Float[Array, " live"],
+    turn: Whole,
+    near_singular: Real,
+) -> Whole:
+    """Take in the values at the `live` brackets' roots, and choose their next ones.
+
+    Those that go on are moved to the front of `live`. Returns their number."""
+    kept, first = Variables(count=0), turn == 0
+    for place in loop(live.size):
+        k, value = live[place], values[place]
+        own, finite = brackets[k], xp.isfinite(value)
+        singular[k] |= ~finite
+        with when(finite & ~first):
+            a, b, fa, fb, root = own[: _ROOT + 1]
+            crossed, damping = value * fb < 0, 1 - value / fb
+            fa = xp.where(crossed, fb, fa * xp.where(damping > 0.01, damping, 0.5))
+            own[:_ROOT], own[_ROOT + 2] = [xp.where(crossed, b, a), root, fa, value], abs(value)
+        a, b, fa, fb, *_, left, size = own
+        with when(first | finite & (left < 1e4 * size)):
+            shift = fb / (fa - fb) * (b - a)
+            halves = (turn > 8) & (turn > 2 * (turn // 2))
+            shift = xp.where(halves, 0.5 * (a - b), xp.where(xp.isfinite(shift), shift, 0.0))
+            own[_ROOT], own[_ROOT + 1] = b + shift, abs(shift) * lengths[k]
+            with when(first | (own[_ROOT + 1] > xp.where(singular[k], near_singular, 2e-13))):
+                live[kept.count], kept.count = k, kept.count + 1
+    return kept.count
+
+
 def _solve(
     curve: Probed,
     rows: Rows,
@@ -94,48 +146,26 @@ def _solve(
     singular: np.ndarray,
 ) -> tuple[Located, np.ndarray]:
     """The zeros, and at what fractions of their steps they were last sought."""
-    count, length = len(at), rows.arc[at + 1] - rows.arc[at]
-    a, b = np.zeros(count), np.ones(count)
-    fa, fb = np.array(ends[0], float), np.array(ends[1], float)
-    size = np.maximum(np.abs(fa), np.abs(fb))
-    fa = np.where(fa * fb < 0, fa, np.where(np.abs(fa) < np.abs(fb), -1e-30 * fb, fa))
-    fb = np.where(fa * fb < 0, fb, -1e-30 * fa)
-    best = rows[at]
+    length, brackets = rows.arc[at + 1] - rows.arc[at], _brackets(*ends)
+    root, gap, left, size = brackets[:, _ROOT:].T
+    best, live, values = rows[at], np.arange(len(at)), np.zeros(len(at))
     best.residual[:], best.spectrum = np.inf, None  # type: ignore[assignment]
     best.signs = best.tests = best.spectrum
-    root, left, gap = np.zeros(count), np.full(count, np.inf), np.ones(count)
-    live = np.arange(count)
     for turn in range(_ROUNDS):
-        with np.errstate(all="ignore"):
-            shift = np.nan_to_num(fb[live] / (fa[live] - fb[live]) * (b[live] - a[live]))
-        if turn > 8 and turn % 2:
-            shift = 0.5 * (a[live] - b[live])
-        root[live], gap[live] = b[live] + shift, np.abs(shift) * length[live]
-        if turn:
-            live = live[gap[live] > np.where(singular[live], 0.03 * curve.stencil, 2e-13)]
+        live = live[: _narrow(brackets, length, singular, live, values, turn, 0.03 * curve.stencil)]
         if not live.size:
             break
         found = probe_between(curve, rows, at[live], root[live])
         values = _values(value, found, live)
         good = np.isfinite(values)
-        singular[live[~good]] = True
-        live, values = live[good], values[good]
-        best[live], left[live] = found[good], np.abs(values)
-        crossed = values * fb[live] < 0
-        with np.errstate(all="ignore"):
-            damping = 1 - values / fb[live]
-        a[live] = np.where(crossed, b[live], a[live])
-        fa[live] = np.where(crossed, fb[live], fa[live] * np.where(damping > 0.01, damping, 0.5))
-        b[live], fb[live] = root[live], values
-        live = live[left[live] < 1e4 * size[live]]
-
+        best[live[good]] = found.where(good)
     spread = 1 / curve.weights(best.x, best.constants)[:, : curve.free]
     with np.errstate(invalid="ignore"):
         error = gap[:, None] * np.abs(best.tangent[:, : curve.free])
         error += np.minimum(best.residual, 1.0)[:, None] * spread
     genuine = best.solved & (left <= 1e-4 * size)
     pending = np.flatnonzero(singular & ~((left > 2 * size) & best.solved))
-    finished = np.zeros(count, bool)
+    finished = np.zeros(len(at), bool)
     for width in (1.0, 0.1, 0.01, 8.0):
         if not pending.size:
             break
@@ -143,7 +173,7 @@ def _solve(
         found, doubt, good = _interpolate(curve, rows, at, value, pending, root[pending], reach)
         good &= ~finished[pending] | (doubt < error[pending]).all(axis=1)
         done = pending[good]
-        best[done], error[done] = found[good], doubt[good]
+        best[done], error[done] = found.where(good), doubt[good]
         genuine[done] = finished[done] = True
         root[done] = (found.arc[good] - rows.arc[at[done]]) / length[done]
         # A rough result gets one try with a narrower stencil.
@@ -156,7 +186,7 @@ def _solve(
 def _values(value: Value, found: Rows, which: np.ndarray) -> np.ndarray:
     values, solved = np.full(len(found), np.nan), found.solved
     if solved.any():
-        values[solved] = value(found[solved], which[solved])
+        values[solved] = value(found.where(solved), which[solved])
     return values
 
 
@@ -173,30 +203,42 @@ def _interpolate(
     owners = np.repeat(which, 4)
     around = probe_between(curve, rows, at[owners], (centre + _OFFSETS[:, None] * reach).T.ravel())
     values = _values(value, around, owners).reshape(-1, 4)
+    shares, bending, good = _cubic_zero(values)
+    found = around[::4]
+    found.x, found.tangent, found.payload, arc = (
+        _blended(each.reshape(len(which), 4, -1), shares)
+        for each in (*around.columns()[:3], around.arc)
+    )
+    found.arc, found.residual = arc[:, 0], around.residual.reshape(-1, 4).max(axis=1)
+    free = around.x[:, : curve.free].reshape(len(which), 4, -1)
     with np.errstate(all="ignore"):
-        c0, c1, c2, c3 = _TO_CUBIC @ values.T
-        zero = -c0 / c1
-        for _ in range(6):
-            zero -= (c0 + zero * (c1 + zero * (c2 + zero * c3))) / (
-                c1 + zero * (2 * c2 + 3 * zero * c3)
-            )
-        # A jump or a pole is far from linear. So is a triple zero, but it grows away from here.
-        curving = (np.abs(c2) + np.abs(c3)) / np.abs(c1)
-        growing = np.abs(values[:, 0] - values[:, 3]) > 3 * np.abs(values[:, 1] - values[:, 2])
-        good = (np.abs(zero) < 2) & ((curving < 0.05) | growing)
-        zero = np.where(good, zero, 0.0)
-        shares = np.vander(zero, 4, increasing=True) @ _TO_CUBIC
-
-        def blend(array: np.ndarray) -> np.ndarray:
-            stack = array.reshape(len(zero), 4, -1)
-            return stack[:, 0] + np.einsum("kj,kjn->kn", shares, stack - stack[:, :1])
-
-        found = around[np.arange(0, len(around), 4)]
-        found.x, found.tangent, found.payload = map(blend, around.columns()[:3])
-        found.arc = blend(around.arc)[:, 0]
-        found.residual = around.residual.reshape(-1, 4).max(axis=1)
-        free = around.x[:, : curve.free].reshape(len(zero), 4, -1)
         slope, third = (np.abs(_TO_CUBIC[k] @ (free - free[:, :1])) for k in (1, 3))
-        error = slope * np.minimum(np.abs(c3 / c1) ** 1.5, 1.0)[:, None] + third * 0.1
+        error = slope * bending[:, None] + third * 0.1
         error += found.residual[:, None] / curve.weights(found.x, found.constants)[:, : curve.free]
     return found, error, good
+
+
+@rowwise()
+def _cubic_zero(
+    values: Float[Array, "4"],
+) -> tuple[Float[Array, "4"], Float[Array, ""], Bool[Array, ""]]:
+    """The shares of four points in the zero of their cubic, its error in their spacing, and
+    whether there is one."""
+    c0, c1, c2, c3 = ((row * values).sum() for row in constant(_TO_CUBIC))
+    zero = -c0 / c1
+    for _ in range(6):
+        zero -= (c0 + zero * (c1 + zero * (c2 + zero * c3))) / (
+            c1 + zero * (2 * c2 + 3 * zero * c3)
+        )
+    # A jump or a pole is far from linear. So is a triple zero, but it grows away from here.
+    growing = abs(values[0] - values[3]) > 3 * abs(values[1] - values[2])
+    good = (abs(zero) < 2) & (((abs(c2) + abs(c3)) / abs(c1) < 0.05) | growing)
+    shares = [
+        sum(xp.where(good, zero, 0.0) ** k * c for k, c in enumerate(row)) for row in _TO_CUBIC.T
+    ]
+    return shares, xp.minimum(abs(c3 / c1) * xp.sqrt(abs(c3 / c1)), 1.0), good
+
+
+@rowwise()
+def _blended(points: Float[Array, "4 n"], shares: Float[Array, "4"]) -> Float[Array, " n"]:
+    return points[0] + sum(shares[k] * (points[k] - points[0]) for k in range(1, 4))

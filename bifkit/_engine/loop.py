@@ -8,7 +8,7 @@ from bifkit._engine.stepping import UNTRIED, Base, Control, Stop, Trial, norm
 from bifkit._native import xp
 from bifkit._native.arrays import Array, workspace
 from bifkit._native.control import Variables, when, while_
-from bifkit._native.kernel import native
+from bifkit._native.kernel import native, rowwise
 from bifkit._native.scalars import WHOLE, Real, Truth, Whole, converted
 
 RESIDUAL, ARC = range(2)  # the rows of `notes`
@@ -130,3 +130,17 @@ def _walk(
 
 walk_on_meshes = native("limit")(_walk)
 walk = native("limit", "unknown")(_walk)
+
+
+@rowwise()
+def weights_of(
+    x: Float[Array, " unknown"],
+    constants: Float[Array, " constant"],
+    routines: Int[Array, " routine"],
+    states: Float[Array, "property state"],
+    free: Float[Array, "free column"],
+    *,
+    method: Method,
+    out: list[Array],
+) -> Float[Array, " unknown"]:
+    method.weights(Links(routines, states, free), x, constants, out[0])

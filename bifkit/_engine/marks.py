@@ -26,8 +26,8 @@ def _guesses(
     fraction = (targets - low) / (high - low)
     for _ in range(3):
         guess, direction = rows.between(at, fraction)
-        shift = np.nan_to_num((targets - guess[:, unknown]) / (direction[:, unknown] * length))
-        fraction = np.clip(fraction + shift, 0, 1)
+        shift = (targets - guess[:, unknown]) / (direction[:, unknown] * length)
+        fraction = (fraction + np.where(np.isnan(shift), 0.0, shift)).clip(0, 1)
     return guess, direction, fraction
 
 
@@ -53,7 +53,7 @@ def _held(branch: Branch, unknown: int, at: np.ndarray, targets: np.ndarray) -> 
     found = curve.probe(guess, normal, rows.constants[at])
     weights = curve.weights(guess, rows.constants[at])
     near = np.linalg.norm(weights * (found.x - guess), axis=1) < 0.02 * length
-    near &= cosines(weights * found.tangent, weights * direction) > 0.995
+    near &= cosines(found.tangent, direction, weights) > 0.995
     found.arc, found.piece = rows.arc[at] + fraction * length, rows.piece[at]
     error = np.minimum(found.residual, 1.0)[:, None] / weights[:, : curve.free]
     return Located(found, error * (np.arange(curve.free) != unknown), found.solved & near)
@@ -66,6 +66,8 @@ def crossings(
     rows, wanted = branch.rows, np.atleast_1d(values)
     offset = _offsets(branch, unknown, wanted)
     at, which = np.nonzero((np.sign(offset[1:]) * np.sign(offset[:-1]) < 0) & rows.joined[:, None])
+    if not at.size:
+        return at, Located(rows[at], np.zeros((0, branch.curve.free)), np.zeros(0, bool))
     with np.errstate(all="ignore"):
         located = _held(branch, unknown, at, wanted[which])
     # Near a turn, or along a canard, holding the unknown does not fix the solution.

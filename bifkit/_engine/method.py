@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from jaxtyping import Float, Int
@@ -37,6 +38,10 @@ class Method:
     adaptive = False  # whether sizes vary, and the payload begins with the strain
 
     def __repr__(self) -> str:
+        return self._name
+
+    @cached_property
+    def _name(self) -> str:
         return f"Method({self.system.hard})"
 
     def payload_size(self, size: int) -> int:
@@ -55,19 +60,20 @@ class Method:
         name = repr(self.system), function.__name__, *shapes
         return routine(self.system.field, name, Definition(apply, shapes, outputs), *data.masks())
 
-    def _newton_routine(self, data: Any, constants: int) -> Routine:
+    def newton_routines(self, data: Any, constants: int) -> list[Routine]:
+        """For jobs with so many constants. They come first among the `Links`."""
         vector, payload = (self.system.size,), (self.system.payload_size,)
         inputs = [vector, vector, vector, (constants,)]
-        return self._routine(self.system.newton, data, inputs, [vector, vector, payload])
+        return [self._routine(self.system.newton, data, inputs, [vector, vector, payload])]
 
-    def routines(self, data: Any, constants: int) -> list[Routine]:
-        """For jobs with so many constants."""
+    def norm_routines(self, data: Any, constants: int) -> list[Routine]:
         vector = (self.system.size,)
-        weights = self._routine(self.system.weights, data, [vector, (constants,)], [vector])
-        return [self._newton_routine(data, constants), weights]
+        return [self._routine(self.system.weights, data, [vector, (constants,)], [vector])]
 
     def weights(self, links: Links, x: Array, constants: Array, result: Array) -> None:
-        call(links.routines[1], x, constants, links.states, links.free, result)
+        call(
+            links.routines[links.routines.size - 1], x, constants, links.states, links.free, result
+        )
 
     def newton(
         self, links: Links, x: Array, guess: Array, border: Array, constants: Array, *results: Array

@@ -2,9 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int, Int8
+
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.kernel import rowwise
 
 UNTAGGED = -1
 _UNSET: Any = None
@@ -38,21 +44,26 @@ class Rows:
         if isinstance(index, int | np.integer):
             index = [index]
         if isinstance(index, slice):
-            return Rows(*(each if each is None else each[index] for each in self.columns()))
+            return Rows(*[each if each is None else each[index] for each in self.columns()])
         index = np.asarray(index)
-        index = np.flatnonzero(index) if index.dtype == bool else index.astype(int, copy=False)
-        return Rows(*(each if each is None else each.take(index, 0) for each in self.columns()))
+        index = index.nonzero()[0] if index.dtype == bool else index.astype(int, copy=False)
+        return Rows(*[each if each is None else each.take(index, 0) for each in self.columns()])
+
+    def where(self, chosen: np.ndarray) -> "Rows":
+        """`self[chosen]`, which is no copy if all are chosen."""
+        return self if chosen.all() else self[chosen]
 
     def __setitem__(self, index: Any, other: "Rows") -> None:
         for name in _NAMES:
             mine, theirs = getattr(self, name), getattr(other, name)
             if mine is not None and theirs is not None:
-                mine, theirs = _equally_wide(name, [mine, theirs])
+                if mine.shape[1:] != theirs.shape[1:]:
+                    mine, theirs = _equally_wide(name, [mine, theirs])
+                    setattr(self, name, mine)
                 mine[index] = theirs
-                setattr(self, name, mine)
 
-    def columns(self) -> list[np.ndarray]:
-        return [getattr(self, name) for name in _NAMES]
+    def columns(self) -> tuple[np.ndarray, ...]:
+        return _COLUMNS(self)
 
     @property
     def joined(self) -> np.ndarray:
@@ -62,6 +73,11 @@ class Rows:
     def solved(self) -> np.ndarray:
         return np.isfinite(self.residual)
 
+    @property
+    def unstable(self) -> np.ndarray:
+        """The number of each row's exponents that grow."""
+        return _positive(self.signs)
+
     def reversed(self) -> "Rows":
         rows = self[::-1]
         rows.tangent, rows.arc = -rows.tangent, -rows.arc
@@ -69,27 +85,51 @@ class Rows:
 
     def between(self, at: np.ndarray, fraction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cubic Hermite interpolant from each row `at` to the next, and its tangent."""
-        s, length = fraction[:, None], (self.arc[at + 1] - self.arc[at])[:, None]
-        x, first, second = self.x[at], self.tangent[at], self.tangent[at + 1]
-        slope = (self.x[at + 1] - x) / np.where(length > 0, length, 1.0)
-        square, cube = 3 * slope - 2 * first - second, first + second - 2 * slope
-        point = x + length * s * (first + s * (square + s * cube))
-        return point, first + s * (2 * square + 3 * s * cube)
+        ends = self.x[at], self.x[at + 1], self.tangent[at], self.tangent[at + 1]
+        return _hermite(fraction, self.arc[at + 1] - self.arc[at], *ends)
 
     def with_inserted(self, at: np.ndarray, new: "Rows") -> "Rows":
         """Each new row goes after its row `at`, in the order of arclength."""
         if not len(new):
             return self
         order = np.lexsort((new.arc, at))
+        if len(new) * _LONG_STRETCH < len(self):
+            ends, stretches = [0, *(at[order] + 1).tolist(), len(self)], []
+            for low, high, k in zip(ends, ends[1:], [*order.tolist(), len(new)], strict=False):
+                stretches += [(0, low, high), (1, k, k + 1)]
+            return spliced([self, new], stretches)
         index = np.insert(np.arange(len(self)), at[order] + 1, len(self) + order)
         return concatenate([self, new])[index]
 
 
+@rowwise()
+def _positive(signs: Int8[Array, " root"]) -> Int[Array, ""]:
+    return (signs > 0).count()
+
+
+@rowwise()
+def _hermite(
+    s: Float[Array, ""],
+    length: Float[Array, ""],
+    x: Float[Array, " n"],
+    end: Float[Array, " n"],
+    first: Float[Array, " n"],
+    second: Float[Array, " n"],
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    slope = (end - x) * (1 / xp.where(length > 0, length, 1.0))
+    square, cube = 3 * slope - 2 * first - second, first + second - 2 * slope
+    return x + length * s * (first + s * (square + s * cube)), first + s * (
+        2 * square + 3 * s * cube
+    )
+
+
 _NAMES = [each.name for each in fields(Rows)]
+_COLUMNS = attrgetter(*_NAMES)
+_LONG_STRETCH = 50  # rows, which are copied faster whole than one by one
 _FILLING = {"spectrum": np.nan, "signs": -1}
 
 
-def _equally_wide(name: str, arrays: list[np.ndarray]) -> list[np.ndarray]:
+def _equally_wide(name: str, arrays: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
     if arrays[0].ndim == 1 or len({each.shape[1] for each in arrays}) == 1:
         return arrays
     width = max(each.shape[1] for each in arrays)
@@ -104,9 +144,18 @@ def widened(array: np.ndarray, width: int, filling: Any = 0) -> np.ndarray:
     return wide
 
 
+def spliced(parts: Sequence[Rows], stretches: Sequence[tuple[int, int, int]] | None) -> Rows:
+    """These stretches (part, first row, end) in turn; with None, all the parts."""
+    columns = []
+    for name, arrays in zip(_NAMES, zip(*map(_COLUMNS, parts), strict=True), strict=True):
+        if any(each is None for each in arrays):
+            columns.append(_UNSET)
+            continue
+        wide = _equally_wide(name, arrays)
+        cut = wide if stretches is None else [wide[k][low:high] for k, low, high in stretches]
+        columns.append(np.concatenate(cut))
+    return Rows(*columns)
+
+
 def concatenate(parts: Sequence[Rows]) -> Rows:
-    if len(parts) == 1:
-        return parts[0]
-    columns = {name: [getattr(part, name) for part in parts] for name in _NAMES}
-    known = {name: each for name, each in columns.items() if all(a is not None for a in each)}
-    return Rows(**{name: np.concatenate(_equally_wide(name, each)) for name, each in known.items()})
+    return parts[0] if len(parts) == 1 else spliced(parts, None)

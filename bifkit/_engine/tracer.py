@@ -39,15 +39,26 @@ class Tracer:
     control: Control
     periods: np.ndarray = field(default_factory=lambda: np.zeros(0))
     batch: bool = False
-    _addresses: np.ndarray | None = None
+    _addresses: dict[bool, np.ndarray] = field(default_factory=dict)
+
+    def _routines(self, constants: np.ndarray, newton: bool) -> np.ndarray:
+        if newton not in self._addresses:
+            arguments = self.data, constants.shape[1]
+            found = self.method.newton_routines(*arguments) if newton else []
+            found += self.method.norm_routines(*arguments)
+            self._addresses[newton] = np.array([each.address for each in found], np.int64)
+        return self._addresses[newton]
+
+    def weights(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray:
+        return loop.weights_of(
+            x, constants, self._routines(constants, False), *self.data, method=self.method
+        )
 
     def _run(
         self, jobs: tuple[np.ndarray, ...], step: Any, allowance: int, control: Control
     ) -> Marched:
         (count, size), method, constants = jobs[0].shape, self.method, jobs[2]
-        if self._addresses is None:
-            routines = method.routines(self.data, constants.shape[1])
-            self._addresses = np.array([each.address for each in routines])
+        routines = self._routines(constants, True)
         steps, stops = np.zeros(count) + step, np.zeros(count, np.int64)
         memory, place, payload = np.empty((5, size)), np.zeros(3), method.payload_size(size)
         most = max(
@@ -61,7 +72,7 @@ class Tracer:
             payloads, notes = np.empty((capacity, payload)), np.empty((2, capacity))
             pieces = np.empty(capacity, np.int64)
             filled = walk(
-                *jobs, steps, stops, allowance, self._addresses, *self.data, self.limits,
+                *jobs, steps, stops, allowance, routines, *self.data, self.limits,
                 self.periods, *control, memory, place, x, tangent, payloads, notes, pieces,
                 method=method,
             )  # fmt: skip
@@ -84,7 +95,7 @@ class Tracer:
         self, x: np.ndarray, direction: np.ndarray, constants: np.ndarray, step: Any, allowance: int
     ) -> Marched:
         """Correct each start, and go on in its direction for at most `allowance` steps."""
-        if self.batch and not _runtime.on_cpu():
+        if self.batch and len(x) and not _runtime.on_cpu():
             return self._on_device((x, direction, constants), step, allowance)
         return self._run((x, direction, constants), step, allowance, self.control)
 

@@ -8,7 +8,7 @@ from bifkit._integrate import loop
 from bifkit._integrate.coordinates import ABSOLUTE, EPSILON, EXTINCT, Coordinates
 from bifkit._integrate.forcing import landmarks
 from bifkit._integrate.history import History, fitted, propagated
-from bifkit._integrate.path import Path, joined
+from bifkit._integrate.path import Path, extremes, joined
 from bifkit._integrate.steppers import DEGREE
 from bifkit._model.field import Field
 
@@ -42,7 +42,7 @@ class Trajectory:
         self.field, self.p, self.origin = field, np.asarray(p, float), float(t0)
         self.tolerance = max(float(tolerance), 20 * EPSILON)
         u = np.asarray(start(self.origin) if callable(start) else start, float)
-        scale = np.broadcast_to(np.asarray(scale, float), u.shape)
+        scale = scale + np.zeros(u.size)
         self.coordinates = Coordinates(np.asarray(log, bool) & (u > 0), scale)
         self.turns = periods / scale  # the periods of the coordinates
         escape = np.where(self.turns > 0, np.inf, escape)
@@ -100,6 +100,12 @@ class Trajectory:
         self._span = abs(self._scanned - self.t) if self._scanned != end else self._span
         self._breaks = np.concatenate([self._breaks, marks, propagated(jumps, self.delays)])
 
+    def _routines(self) -> np.ndarray:
+        kernels, name = self.field.kernels, ("steps", self.stiff)
+        if name not in kernels:
+            kernels[name] = np.array(loop.routines(self.field, self.stiff))
+        return kernels[name]
+
     def _chunk(self, end: float, budget: int) -> tuple[Path, float]:
         """One call of the kernel. Returns its steps, and the share of them that were stiff."""
         kept, n = len(self._pieces), self.v.size
@@ -109,7 +115,7 @@ class Trajectory:
         self._units[loop.ABSOLUTE_BELOW], self.v = self.floor, self.v.copy()
         report = np.array([self.h, 0.0, 0.0])
         count = loop.take_steps(
-            loop.routines(self.field, self.stiff), self.p, self.delays, self._units, self.tolerance,
+            self._routines(), self.p, self.delays, self._units, self.tolerance,
             self.origin, self._stops(end), times, pieces, kept, limit, self.v, report,
             forced=self.field.forced,
         )  # fmt: skip
@@ -127,7 +133,7 @@ class Trajectory:
             stop = self._after_failure() if status == loop.FAILED else "steps"
         points = np.concatenate([pieces[kept:, 0], self.v[None]])
         # A state cannot be known much better than the rounding of its largest value so far.
-        self.floor = np.maximum(self.floor, 1e-5 * np.abs(points).max(axis=0))
+        self.floor = np.maximum(self.floor, 1e-5 * np.abs(extremes(points)).max(axis=0))
         path = Path(times[kept:], points, pieces[kept:], self.coordinates, stop)
         return path, stiff_steps / max(count - kept, 1)
 
@@ -150,7 +156,7 @@ class Trajectory:
             return
         if self.stiff:
             self.stiff = stiff_share > 0.1
-        elif stiff_share > 0.5:
+        else:
             needed = abs(end - self.t) / abs(path.times[-1] - path.times[0]) * len(path.pieces)
             recent = self.coordinates.outward(path.points[-32:]) / self.coordinates.scale
             floor = np.where(self.coordinates.log, ABSOLUTE, self.floor)
@@ -168,8 +174,9 @@ class Trajectory:
             return
         while True:
             path, stiff_share = self._chunk(end, last - self.steps)
-            with np.errstate(all="ignore"):
-                self._choose_method(path, stiff_share, end, last - self.steps)
+            if self.stiff or stiff_share > 0.5:
+                with np.errstate(all="ignore"):
+                    self._choose_method(path, stiff_share, end, last - self.steps)
             yield path
             if path.stop != "steps" or self.steps >= last:
                 return

@@ -92,17 +92,12 @@ class _Attempt(NamedTuple):
     def _past(self, time: Real, state: Array, drift: Array | None) -> None:
         """The state at an earlier time, by bisection in the stored steps; and its rate."""
         times, (log, scale) = self.times, self.coordinates
-        ends = Variables(low=xp.where(time > times[self.count], self.count, 0), high=self.count)
-        with while_(lambda: ends.high - ends.low > 1):
-            middle = (ends.low + ends.high) // 2
-            before = times[middle] <= time
-            ends.low, ends.high = (
-                xp.where(before, middle, ends.low),
-                xp.where(before, ends.high, middle),
-            )
-        start, piece = times[ends.low], self.pieces[ends.low]
-        width, log = times[ends.low + 1] - start, log & (start >= self.origin)
-        v, slope = horner([piece[k] for k in range(DEGREE + 1)], (time - start) / width)
+        step = xp.where(
+            time > times[self.count], self.count, xp.searchsorted(times[1 : self.count], time)
+        )
+        start, piece = times[step], self.pieces[step]
+        width, log = times[step + 1] - start, log & (start >= self.origin)
+        v, slope = horner(list(piece), (time - start) / width)
         _state(v, log, scale, state)
         if drift is not None:
             drift[:] = slope / width * xp.where(log, state, scale)
@@ -152,7 +147,7 @@ def _iterated(
 
 def _next_guess(piece: Array, ratio: Real, accepted: Truth, v: Array, guess: Array) -> None:
     """The tangent at the end of an accepted piece, or else the piece; `ratio` times as long."""
-    parts = [piece[k] for k in range(DEGREE + 1)]
+    parts = list(piece)
     onward = [sum(parts), sum(k * part for k, part in enumerate(parts)) * ratio]
     for k, part in enumerate(parts):
         guess[k] = xp.where(accepted, onward[k] if k < 2 else 0.0, part * ratio**k)
@@ -208,8 +203,7 @@ def take_steps(
                 first[:] = attempt.rate(t, v)
             step = lanes_step(attempt.rate, t, v, h, first, stored, xp)
         end = stored(step.end)
-        for k in range(DEGREE + 1):
-            piece[k] = step.piece[k]
+        piece[:] = step.piece
 
         sizes = coordinates.sizes(xp.maximum(abs(v), abs(end)), floor, xp)
         # An angle is no larger for the turns that it has made, until they show in its rounding.

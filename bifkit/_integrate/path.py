@@ -1,13 +1,20 @@
 """A computed trajectory, with its dense output."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.polynomial.polynomial import polyval
 
 from bifkit._integrate.coordinates import Coordinates
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.control import loop, when
+from bifkit._native.kernel import rowwise
+
+_SAFE_LOG = 700.0  # beyond this, the exponential alone may leave float64
 
 
 @dataclass(frozen=True)
@@ -25,28 +32,23 @@ class Path:
 
     @cached_property
     def states(self) -> np.ndarray:
-        return self.coordinates.outward(self.points)
+        return _outward(self.points, *self.coordinates)
 
     def at(self, times: np.ndarray | float) -> np.ndarray:
         """The states [..., n] at `times`, which are moved into the path's span."""
-        return self.coordinates.outward(self.points_at(times))
+        return _outward(self.points_at(times), *self.coordinates)
 
     def points_at(self, times: np.ndarray | float) -> np.ndarray:
         times = np.asarray(times, float)
         if not len(self.pieces):
             return np.broadcast_to(self.points[0], (*times.shape, self.points.shape[1]))
-        sign = 1.0 if self.times[-1] >= self.times[0] else -1.0
-        index = np.searchsorted(sign * self.times, sign * times, side="right") - 1
-        index = np.clip(index, 0, len(self.pieces) - 1)
-        share = (times - self.times[index]) / (self.times[index + 1] - self.times[index])
-        return along(self.pieces[index], np.clip(share, 0, 1))
+        return _points_at(times, self.times, self.pieces)
 
     def since(self, time: float) -> "Path":
         """The part of a forward path from the step that holds `time`."""
-        first = int(np.clip(np.searchsorted(self.times, time, "right") - 1, 0, len(self.pieces)))
-        return replace(
-            self, times=self.times[first:], points=self.points[first:], pieces=self.pieces[first:]
-        )
+        first = min(max(int(self.times.searchsorted(time, "right")) - 1, 0), len(self.pieces))
+        rest = self.times[first:], self.points[first:], self.pieces[first:]
+        return Path(*rest, self.coordinates, self.stop)
 
     def until(self, step: int) -> "Path":
         """The path of the first `step` steps."""
@@ -97,13 +99,44 @@ def along(pieces: np.ndarray, share: np.ndarray) -> np.ndarray:
     return polyval(np.asarray(share)[..., None], np.moveaxis(pieces, -2, 0), tensor=False)
 
 
+@rowwise()
+def _outward(
+    v: Float[Array, " n"], log: Bool[Array, " n"], scale: Float[Array, " n"], *, out: list[Array]
+) -> Float[Array, " n"]:
+    u = out[0]
+    for k in loop(v.size):
+        u[k] = v[k] * scale[k]
+        with when(log[k]):
+            u[k] = xp.exp(v[k]) * scale[k]
+            with when(abs(v[k]) > _SAFE_LOG):
+                u[k] = xp.exp(v[k] + xp.log(scale[k]))
+
+
+@rowwise("power")
+def _points_at(
+    time: Float[Array, ""], times: Float[Array, " time"], pieces: Float[Array, "step power n"]
+) -> Float[Array, " n"]:
+    sign = xp.where(times[times.size - 1] >= times[0], 1.0, -1.0)
+    step = xp.searchsorted(sign * times[1 : pieces.shape[0]], sign * time)
+    share = (time - times[step]) / (times[step + 1] - times[step])
+    return horner(list(pieces[step]), xp.clip(share, 0.0, 1.0))[0]
+
+
+@rowwise()
+def extremes(points: Float[Array, "point n"], *, out: list[Array]) -> Float[Array, "2 n"]:
+    """The least and the greatest of each column. NumPy is ten times slower with few columns."""
+    for k in loop(points.shape[1]):
+        out[0][:, k] = [points[:, k].min(), points[:, k].max()]
+
+
 def joined(paths: list[Path]) -> Path:
-    """Successive paths as one. Each state is contiguous, which makes its extremes far quicker."""
+    """Successive paths as one."""
     first, last = paths[0], paths[-1]
-    points = np.empty((first.points.shape[1], 1 + sum(len(path.times) - 1 for path in paths))).T
+    if first is last:
+        return first
     return Path(
         np.concatenate([first.times[:1], *(path.times[1:] for path in paths)]),
-        np.concatenate([first.points[:1], *(path.points[1:] for path in paths)], out=points),
+        np.concatenate([first.points[:1], *(path.points[1:] for path in paths)]),
         np.concatenate([path.pieces for path in paths]),
         last.coordinates,
         last.stop,

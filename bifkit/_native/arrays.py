@@ -14,6 +14,7 @@ from bifkit._native.control import Cell, each, loop
 from bifkit._native.listing import current
 from bifkit._native.scalars import REAL, WHOLE, Operators, Truth, Value, Whole, is_constant, operand
 
+BYTE = "i8"  # in memory; a kernel computes with it as a whole number
 _ON_STACK = 2048  # numbers: a thread's stack may be as small as 512 kB
 _ALLOCATOR = "declare noalias ptr @malloc(i64) nounwind\ndeclare void @free(ptr) nounwind"
 
@@ -26,6 +27,9 @@ class Vector(Operators):
 
     def __getitem__(self, index: Any) -> Any:
         return self._element(index)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self._element, range(self.size))
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> "Vector":
         def element(k: Whole) -> Any:
@@ -52,7 +56,7 @@ class Vector(Operators):
 
     def count(self) -> Whole:
         """Of the elements that are true."""
-        return self.reduced(scalars.add, 0)
+        return (self * 1).reduced(scalars.add, 0)
 
     def any(self) -> Any:
         return self.reduced(scalars.logical_or, False)
@@ -100,16 +104,34 @@ class Array(Vector):
         view = self._view(index)
         if view.shape:
             return view
-        return Value(self.dtype, current().result(f"load {self.dtype}, ptr {view.pointer}"))
+        name = current().result(f"load {self.dtype}, ptr {view.pointer}")
+        if self.dtype == BYTE:
+            return Value(WHOLE, current().result(f"sext i8 {name} to i64"))
+        return Value(self.dtype, name)
 
     def __setitem__(self, index: Any, value: Any) -> None:
         view = self._view(index)
         if not view.shape:
-            stored = operand(value, self.dtype)
-            current().lines.append(f"store {self.dtype} {stored}, ptr {view.pointer}")
-            return
-        for k in (each if len(view.shape) == 1 else loop)(view.shape[0]):
-            view[k] = value[k] if isinstance(value, Vector) else value
+            name = operand(value, WHOLE if self.dtype == BYTE else self.dtype)
+            name = current().result(f"trunc i64 {name} to i8") if self.dtype == BYTE else name
+            current().lines.append(f"store {self.dtype} {name}, ptr {view.pointer}")
+        elif isinstance(value, list | tuple):
+            for k, part in enumerate(value):
+                view[k] = part
+        else:
+            for k in (each if len(view.shape) == 1 else loop)(view.shape[0]):
+                view[k] = value[k] if isinstance(value, Vector) else value
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(self.shape[0]))
+
+    @property
+    def real(self) -> Any:
+        return self[(*[slice(None)] * (len(self.shape) - 1), 0)]
+
+    @property
+    def imag(self) -> Any:
+        return self[(*[slice(None)] * (len(self.shape) - 1), 1)]
 
     def part(self, start: Whole, *shape: Whole) -> "Array":
         """Of contiguous numbers, those from `start` on, in this shape."""
@@ -177,8 +199,7 @@ def stored(values: Any) -> Array:
         return array
     values = values if isinstance(values, list) else [values]
     array = empty(len(values))
-    for k, value in enumerate(values):
-        array[k] = value
+    array[:] = values
     return array
 
 

@@ -3,22 +3,18 @@
 import ctypes
 import inspect
 import threading
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, get_args
 
 import numpy as np
 
-from bifkit._native.arrays import Array, at_address
-from bifkit._native.control import Variables, when
+from bifkit._native.arguments import Parameter, bound
+from bifkit._native.arrays import Vector
+from bifkit._native.control import Variables, loop, when
 from bifkit._native.listing import writing
 from bifkit._native.machine import Code, machine_code
-from bifkit._native.scalars import REAL, TRUTH, WHOLE, Value
+from bifkit._native.scalars import Value
 
-_C_TYPES = {REAL: ctypes.c_double, WHOLE: ctypes.c_int64}
-_NUMPY_TYPES = {REAL: np.dtype(np.float64), WHOLE: np.dtype(np.int64)}
-# In words: NumPy's binary interface puts these right after an array's object header. A kernel
-# reads them itself, since asking Python for them would take longer than most kernels do.
-_DATA, _RANK, _LENGTHS = object.__basicsize__ // 8 + np.arange(3)
 _MISFIT = -(2**62)
 
 
@@ -31,40 +27,36 @@ class _Failure(threading.local):
 FAILURE = _Failure()
 
 
-class _Parameter(NamedTuple):
-    kind: str
-    axes: tuple[str, ...] | None  # None for a number
-
-
-def _parameter(annotation: Any) -> _Parameter:
-    if not hasattr(annotation, "dim_str"):
-        return _Parameter(annotation.__metadata__[0], None)
-    return _Parameter(
-        REAL if "float64" in annotation.dtypes else WHOLE, (*annotation.dim_str.split(),)
-    )
-
-
 class NativeKernel:
     """Takes NumPy arrays and numbers as its annotations say, and returns a whole number.
 
     Results go into arrays, which must be contiguous. Axes of one name must have one length. There
     is machine code for each length of the `constant` axes, and each `repr` of the keywords."""
 
-    def __init__(self, function: Callable[..., Any], constant: tuple[str, ...]) -> None:
+    by_rows = False
+
+    def __init__(self, function: Callable[..., Any], constant: Sequence[str]) -> None:
         listed = inspect.signature(function).parameters.values()
         self._function, self._constant = function, constant
-        self._parameters = [_parameter(x.annotation) for x in listed if x.kind != x.KEYWORD_ONLY]
-        self._types = [None if x.axes is None else _NUMPY_TYPES[x.kind] for x in self._parameters]
-        places = [(k, x.axes or ()) for k, x in enumerate(self._parameters)]
-        self._places = [
-            next((k, x.index(axis)) for k, x in places if axis in x) for axis in constant
-        ]
+        self._parameters = [Parameter.of(x.annotation) for x in listed if x.kind != x.KEYWORD_ONLY]
+        self._types = [each.dtype for each in self._parameters]
+        self._places = [self._place(axis) for axis in constant]
         self._compiled: dict[Any, tuple[Callable[..., int], Code]] = {}
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> int:
+    def _place(self, axis: str) -> tuple[int, int]:
+        """The first argument with this axis, and where it is from the end of its shape."""
+        k, axes = next((k, x.axes) for k, x in enumerate(self._parameters) if axis in x.axes)
+        return k, axes.index(axis) - len(axes)
+
+    def _arrays(self, arguments: Sequence[Any]) -> list[Any]:
         pairs = zip(arguments, self._types, strict=True)
-        passed = [x if kind is None else np.ascontiguousarray(x, kind) for x, kind in pairs]
-        key = (*[passed[k].shape[axis] for k, axis in self._places], repr(keywords))
+        return [x if dtype is None else np.asarray(x, dtype, "C") for x, dtype in pairs]
+
+    def _run(self, passed: list[Any], keywords: dict[str, Any]) -> int:
+        key = (
+            *[passed[k].shape[axis] for k, axis in self._places],
+            keywords and repr(keywords) or "",
+        )
         result = (self._compiled.get(key) or self._compile(key, keywords))[0](*passed)
         if (error := FAILURE.error) is not None:
             FAILURE.error = None
@@ -74,35 +66,81 @@ class NativeKernel:
             raise ValueError(f"{self._function.__name__} cannot take the shapes {shapes}")
         return result
 
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._run(self._arrays(arguments), keywords)
+
+    def _body(self, arguments: list[Any], rows: list[Any], keywords: dict[str, Any]) -> Any:
+        return self._function(*arguments, **keywords)
+
     def _text(self, lengths: dict[str, Any], keywords: dict[str, Any]) -> str:
         with writing() as listing:
-            heads, arguments, now = [], list[Any](), Variables(fits=True, result=_MISFIT)
-            for k, (kind, axes) in enumerate(self._parameters):
-                heads.append(f"{kind if axes is None else 'ptr'} %a{k}")
-                if axes is None:
-                    arguments.append(Value(kind, f"%a{k}"))
-                    continue
-                fields = Array(f"%a{k}", (0,), WHOLE)
-                rank = listing.result(f"load i32, ptr {fields[_RANK:].pointer}")
-                fits = Value(TRUTH, listing.result(f"icmp eq i32 {rank}, {len(axes)}"))
-                given = fields.either(fits, at_address(fields[_LENGTHS], (0,), WHOLE))
-                for number, axis in enumerate(axes):
-                    fits &= lengths.setdefault(axis, given[number]) == given[number]
-                arguments.append(at_address(fields[_DATA], tuple(map(lengths.get, axes)), kind))
-                now.fits &= fits
-            with when(now.fits):
-                result = self._function(*arguments, **keywords)
+            arguments, rows, fits = bound(self._parameters, lengths, self.by_rows)
+            now = Variables(result=_MISFIT)
+            with when(fits):
+                result = self._body(arguments, rows, keywords)
                 now.result = 0 if result is None else result
+            heads = [each.head(k) for k, each in enumerate(self._parameters)]
             return listing.text(heads, now.result.name)
 
     def _compile(self, key: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, Code]:
         constants = dict(zip(self._constant, key, strict=False))
         name = self._function.__module__, self._function.__name__, key
         code = machine_code(lambda: self._text(constants, keywords), True, name)
-        types = [_C_TYPES[x.kind] if x.axes is None else ctypes.py_object for x in self._parameters]
+        types = [each.c_type for each in self._parameters]
         function = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(code.address)
         return self._compiled.setdefault(key, (function, code))
 
 
+class Rowwise(NativeKernel):
+    """A function of one row, for arrays of many: a generalised ufunc.
+
+    The first argument's further leading axes are the rows. Each other has as many rows, or one for
+    all. Results have the shapes that the return annotation gives: the function returns them, or
+    fills the arrays of its keyword `out`. In another kernel, it is the plain function."""
+
+    by_rows = True
+
+    def __init__(self, function: Callable[..., Any], constant: Sequence[str]) -> None:
+        super().__init__(function, constant)
+        signature = inspect.signature(function)
+        returned, self._fills = signature.return_annotation, "out" in signature.parameters
+        results = [Parameter.of(each) for each in get_args(returned) or [returned]]
+        self._results = [
+            (each.dtype, [int(x) if x.isdigit() else self._place(x) for x in each.axes])
+            for each in results
+        ]
+        self._rank = len(self._parameters[0].axes)
+        self._parameters += results
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if isinstance(arguments[0], Vector | Value):
+            return self._function(*arguments, **keywords)
+        passed, results = self._arrays(arguments), []
+        rows = passed[0].shape[: passed[0].ndim - self._rank]
+        for dtype, axes in self._results:
+            own = [x if isinstance(x, int) else passed[x[0]].shape[x[1]] for x in axes]
+            results.append(np.empty((*rows, *own), dtype))
+        self._run(passed + results, keywords)
+        return results[0] if len(results) == 1 else results
+
+    def _body(self, arguments: list[Any], rows: list[Any], keywords: dict[str, Any]) -> None:
+        for row in loop(rows[0]):
+            own = [
+                x if count is None else x.part(row * (count > 1) * x.size, *x.shape)
+                for x, count in zip(arguments, rows, strict=True)
+            ]
+            inputs, out = own[: len(self._types)], own[len(self._types) :]
+            inputs = [x if isinstance(x, Value) else x[()] for x in inputs]
+            found = self._function(*inputs, **keywords, **({"out": out} if self._fills else {}))
+            for array, value in (
+                () if self._fills else zip(out, found if out[1:] else [found], strict=True)
+            ):
+                array[()] = value
+
+
 def native(*constant: str) -> Callable[[Callable[..., Any]], NativeKernel]:
     return lambda function: NativeKernel(function, constant)
+
+
+def rowwise(*constant: str) -> Callable[[Callable[..., Any]], Rowwise]:
+    return lambda function: Rowwise(function, constant)

@@ -79,7 +79,9 @@ def eliminate(
         best = Variables(row=k, size=abs(matrix[k, k]))
         for i in loop(k + 1, candidates or rows):
             size = abs(matrix[i, k])
-            best.row, best.size = xp.where(size > best.size, i, best.row), _larger(size, best.size)
+            best.row, best.size = (
+                xp.where(size > best.size, *pair) for pair in ((i, best.row), (size, best.size))
+            )
         here, there = matrix[k], matrix[best.row]
         inverse = 1 / there[k]
         for group in each(first, groups):
@@ -90,10 +92,6 @@ def eliminate(
         _subtract(matrix, k, k + 1, rows, first)
     for back in loop(1, solved or count):
         _subtract(matrix, count - back, count - (solved or count), count - back, count // WIDTH)
-
-
-def _larger(a: Real, b: Real) -> Real:
-    return xp.where(a > b, a, b)
 
 
 def solved(rows: list[list[Any]]) -> list[list[Any]]:

@@ -4,22 +4,34 @@ They take longer than a short branch. The way round them is private to xarray, s
 if it still builds a small dataset correctly.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+_REMEMBERED = 64  # indexes, which cannot change and so serve many results; and names in one
 
-def _directly(data: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
+
+@lru_cache(_REMEMBERED)
+def _index_of_names(name: str, values: tuple[str, ...]) -> Any:
+    return _index(name, np.array(values, object))
+
+
+def _index(name: str, values: np.ndarray) -> Any:
     from xarray.indexes import PandasIndex
 
+    return PandasIndex(pd.Index(values, values.dtype), name, values.dtype)
+
+
+def _directly(data: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
     indexes: dict[Any, Any] = {}
     variables: dict[Any, Any] = dict(data)
     for name in [name for name, each in data.items() if each.dims == (name,)]:
-        values = data[name].values
-        indexes[name] = PandasIndex(pd.Index(values, values.dtype), name, values.dtype)
+        values = data[name].data
+        names = values.dtype == object and len(values) < _REMEMBERED
+        indexes[name] = _index_of_names(name, (*values,)) if names else _index(name, values)
         variables |= indexes[name].create_variables()
     return xr.Dataset._construct_direct(variables, set(indexes), attrs=attrs, indexes=indexes)
 

@@ -44,7 +44,7 @@ def _columns(branch: Branch, rows: Rows, first: int) -> Columns:
     columns = curve.table(rows)
     columns["unstable"], columns["stability"] = stability(curve, rows, columns)
     ends = end_rows(rows) if branch.many else np.array([0, count - 1])
-    columns["branch"] = np.repeat(first + np.arange(len(ends) // 2), np.diff(ends)[::2] + 1)
+    columns["branch"] = np.repeat(first + np.arange(len(ends) // 2), ends[1::2] - ends[::2] + 1)
     columns["stop"], columns["kind"] = _texts(count), _texts(count, curve.kind)
     if branch.ends:
         pieces = rows.piece[ends] if branch.many else 0
@@ -58,14 +58,16 @@ def _columns(branch: Branch, rows: Rows, first: int) -> Columns:
 
 def _stacked(parts: Sequence[Columns], name: str, *shape: int, filling: Any = np.nan) -> np.ndarray:
     """One column of all branches, filled where a branch has none, or a narrower one."""
+    if not any(name in part for part in parts):
+        return np.full((sum(len(part["kind"]) for part in parts), *shape), filling)
     arrays = [
         part[name] if name in part else np.full((len(part["kind"]), *shape), filling)
         for part in parts
     ]
-    if shape and arrays:
+    if shape:
         width = max(each.shape[1] for each in arrays)
         arrays = [widened(each, width, filling) for each in arrays]
-    return np.concatenate(arrays or [np.full((0, *shape), filling)])
+    return np.concatenate(arrays)
 
 
 def _orbits(parts: Sequence[Columns]) -> dict[str, Any]:
@@ -127,7 +129,9 @@ def _special_points(
         variables[name][1][rows] = texts
     error = np.full(count, np.nan)
     if specials:
-        errors = np.array([np.broadcast_to(each.error, len(space.free)) for each in specials])
+        errors = np.empty((len(specials), len(space.free)))
+        for k, each in enumerate(specials):
+            errors[k] = each.error
         free = variables["parameters"][1][rows][:, list(space.free)]
         error[rows] = (errors * np.where(space.log_free, free, 1.0)).max(axis=1)
     variables["error"] = ("point", error)

@@ -21,7 +21,7 @@ def stability(
     curve: Any, rows: Rows, table: Mapping[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The number of unstable exponents, and the position in `stability.WORDS`."""
-    unstable = (rows.signs > 0).sum(axis=1)
+    unstable = rows.unstable
     if curve.kind in ("HOM", "HET"):
         return np.full(len(rows), -1), np.full(len(rows), UNDEFINED)
     spectrum = table["multipliers" if "multipliers" in table else "eigenvalues"]

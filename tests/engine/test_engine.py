@@ -61,11 +61,10 @@ def test_folds_and_ends_are_exact_whatever_the_range(lam, below, above):
 def test_the_batch_loop_exports_for_cuda():
     space = make_space(BAUTIN, bk.Options(), BOX, OVER)
     tracer = Equilibria(space, batch=True).tracer()
-    lanes, queue, _ = tracer.shape(cpu=False)
-    jobs = np.zeros((lanes, queue, 3 * tracer.system.size + len(space.values) + 2))
-    arguments = jobs, tracer.limits, np.array(tracer.control), tracer.data
-    exported = jax.export.export(tracer.compiled(cpu=False), platforms=["cuda"])(*arguments)
-    assert lanes > 100 and "custom_call" not in exported.mlir_module()
+    jobs = np.zeros((999, 3)), np.ones((999, 3)), np.tile(space.values, (999, 1))
+    kernel, *arguments = tracer.device_call(jobs, 0.01, 100)
+    exported = jax.export.export(kernel, platforms=["cuda"])(*arguments)
+    assert len(arguments[1].lanes.job) > 100 and "custom_call" not in exported.mlir_module()
 
 
 def test_a_batch_is_the_same_in_the_form_that_a_gpu_runs(monkeypatch):
@@ -73,7 +72,7 @@ def test_a_batch_is_the_same_in_the_form_that_a_gpu_runs(monkeypatch):
         return bk.continuation(CUSP, {"mu": (-2, 2)}, [1.2], across={"lam": np.linspace(0.5, 2, 7)})
 
     usual = run()
-    monkeypatch.setattr("bifkit._engine.tracer.on_cpu", lambda: False)
+    monkeypatch.setattr("bifkit._runtime.on_cpu", lambda: False)
     np.testing.assert_allclose(places(run(), "LP"), places(usual, "LP"), atol=1e-12)
     assert len(places(usual, "LP")) == 14
 

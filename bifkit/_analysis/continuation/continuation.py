@@ -17,7 +17,7 @@ from bifkit._analysis.diagram.plane.curve_search import LEAVING
 from bifkit._analysis.diagram.plane.starts import LOCAL
 from bifkit._analysis.domain.box import box_around, with_vanished
 from bifkit._budget import budget
-from bifkit._dynamics.state_space import StateSpace, make_space
+from bifkit._dynamics.state_space import StateSpace, guessed, make_space
 from bifkit._errors import BifkitError, unknown_name
 from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
@@ -90,8 +90,11 @@ def _cut_short(builder: DiagramBuilder) -> bool:
 def _space_at(
     start: Start, options: Options, ranges: arguments.Ranges, room: float = 10.0, varied: Any = ()
 ) -> StateSpace:
-    box = box_around(start.model, with_vanished(start.model, start.path), room)
-    return make_space(start.model, options, box, ranges, start.state, tuple(varied))
+    model = start.model
+    box = box_around(
+        model, with_vanished(model, start.path) if guessed(model).any() else start.path, room
+    )
+    return make_space(model, options, box, ranges, start.state, tuple(varied))
 
 
 def _grow(

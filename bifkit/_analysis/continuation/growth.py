@@ -144,7 +144,7 @@ def _cycles(search: CycleSearch, start: Start) -> None:
     place = space.unit(shape.scalars[0, :1])[0]
     if start.type == "BPC":
         # The point itself is singular. It is located again, on a branch that passes through it.
-        shape.scalars[0, 0] += np.copysign(1e-4, 0.5 - place) * np.diff(space.span[:, 0])[0]
+        shape.scalars[0, 0] += np.copysign(1e-4, 0.5 - place) * space.widths[:1][0]
     order = (1, 0) if start.type in ("SNIC", *CONNECTING) else (0, 1)
     directions = [shape.heading(np.eye(2)[held]) for held in order]
     if start.type == "LPC":

@@ -69,8 +69,9 @@ class DiagramBuilder:
 
     def known(self, curve: Problem, rows: Rows) -> np.ndarray:
         """Whether each solution lies on a branch that has been followed."""
-        known, targets = np.zeros(len(rows), bool), curve.signature(rows)
-        for branch in self.of_kind(curve.kind):
+        known, branches = np.zeros(len(rows), bool), self.of_kind(curve.kind)
+        targets = curve.signature(rows) if branches else known
+        for branch in branches:
             if not known.all():
                 known[~known] = self._passes(branch, targets[~known])
         return known

@@ -14,7 +14,7 @@ from bifkit._curves.orbits.loops import Loop, cycle_near, track_of
 from bifkit._curves.orbits.march import Ending
 from bifkit._curves.orbits.patience import Patience
 from bifkit._curves.steady.normal_forms import expansion_at
-from bifkit._dynamics import spectra
+from bifkit._dynamics import dense
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.rows import Rows
@@ -120,12 +120,15 @@ class CycleSearch:
         return branch.rows[branch.ends_with(*reasons)]
 
     def _ends_at(self, curve: Cycles, origin: Rows) -> bool:
-        target = curve.signature(origin)
-        for branch in self.builder.of_kind("cycle"):
-            ends = self._ends(branch, End.HOPF, End.DOUBLING)
-            if len(ends) and np.abs(branch.curve.signature(ends) - target).max(axis=1).min() < 1e-4:
-                return True
-        return False
+        ends = [
+            (each.curve, self._ends(each, End.HOPF, End.DOUBLING))
+            for each in self.builder.of_kind("cycle")
+        ]
+        marks = [own.signature(rows) for own, rows in ends if len(rows)]
+        return (
+            bool(marks)
+            and np.abs(np.vstack(marks) - curve.signature(origin)).max(axis=1).min() < 1e-4
+        )
 
     def _is_too_deep(self, branch: Branch) -> bool:
         """Whether a run in time has found a later member of a cascade than was asked for."""
@@ -147,7 +150,7 @@ class CycleSearch:
 
     def from_hopf(self, v: np.ndarray, p: np.ndarray, omega: float) -> None:
         local = expansion_at(self.space, v[None], p[None])
-        vector = spectra.null_vectors(local.linear.matrix(1j * omega), local.sizes)[0][0]
+        vector = dense.null_vectors(local.linear.matrix(1j * omega), local.sizes)[0][0]
         if found := cycle.from_hopf(self.space, v, p, omega, vector):
             self.follow(*found[:2], 0, (found[2], Ending(End.HOPF, Special())))
         else:
@@ -183,7 +186,7 @@ class CycleSearch:
                     alive = track.at(track.times).max(axis=0) > 1e-12 * np.abs(self.space.walls[1])
                     track = track._replace(at=lambda t, at=track.at, alive=alive: at(t) * alive)  # type: ignore[misc]
                     # The cycle on the face is singular exactly here.
-                    free = self.space.free_of(p) + 1e-4 * np.diff(self.space.span[:, 0])
+                    free = self.space.free_of(p) + 1e-4 * self.space.widths[:1]
                     p = self.space.parameters(p, free.clip(*self.space.span)[None])[0]
                 most = MOST_INTERVALS if self.thorough else self.patience.most_for_seed
                 found = cycle_near(self.space, track, loop, p, most)

@@ -45,7 +45,7 @@ def _seeds(curve: Equilibria, effort: float) -> tuple[Rows, Roots]:
     place = space.unit(space.free_of(roots.p))[:, 0]
     interior = (place > 1e-6) & (place < 1 - 1e-6)
     with np.errstate(invalid="ignore"):
-        slope = np.abs(rows.tangent[:, 0]) / np.diff(space.span[:, 0])
+        slope = np.abs(rows.tangent[:, 0]) / space.widths[:1]
         # At the very end of a range, such as a rate of zero, equilibria often fill a line.
         usable = rows.solved & curve.inside(rows) & (interior | (slope > 1e-4) & ~roots.degenerate)
     order = np.flatnonzero(usable)[np.argsort((slope < 1e-2)[usable], kind="stable")]

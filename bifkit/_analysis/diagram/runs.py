@@ -3,11 +3,11 @@
 import numpy as np
 
 from bifkit._curves.orbits.loops import Track
+from bifkit._dynamics.dense import generic
 from bifkit._dynamics.limits.iterates import STAGES, Fates, fates
 from bifkit._dynamics.limits.settling import TOLERANCE, Settling
 from bifkit._dynamics.motion import Motion
 from bifkit._dynamics.roots import scattered
-from bifkit._dynamics.spectra import generic
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._integrate.coordinates import outward
 

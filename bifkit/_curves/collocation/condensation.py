@@ -6,11 +6,11 @@ to the current one. It is kept orthonormal, or it would lose rank along a very u
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from bifkit._curves.collocation import moving_mesh
 from bifkit._curves.collocation.mesh import basis
@@ -19,7 +19,6 @@ from bifkit._engine.method import Links, Method
 from bifkit._native import linear, xp
 from bifkit._native.arrays import Array, Vector, call, constant, empty, workspace
 from bifkit._native.control import Variables, each, loop
-from bifkit._native.kernel import native
 from bifkit._native.routine import Routine
 from bifkit._native.scalars import Real, Truth, Whole
 from bifkit._native.tracing import inline, store
@@ -34,7 +33,8 @@ class OrbitMethod(Method):
     system: OrbitSystem
     adaptive = True
 
-    def __repr__(self) -> str:
+    @cached_property
+    def _name(self) -> str:
         system, field = self.system, self.system.field
         sizes = field.size, field.forced, system.free, system.degree
         return f"{type(self).__name__}({type(system).__name__}{sizes})"
@@ -42,8 +42,8 @@ class OrbitMethod(Method):
     def payload_size(self, size: int) -> int:
         return ERRORS + (size - self.system.scalar_count) // self.system.interval_size
 
-    def routines(self, data: Any, constants: int) -> list[Routine]:
-        return [self._newton_routine(data, constants)]
+    def norm_routines(self, data: Any, constants: int) -> list[Routine]:
+        return []
 
     def _known(self, links: Links, constants: Array) -> Constants:
         d, first = self.system.width, links.free.shape[1] - 2
@@ -79,18 +79,6 @@ class OrbitMethod(Method):
 
     def drifts(self, links: Links, constants: Array) -> Truth:
         return bool(self.system.stretches) and self._known(links, constants).extras[1] > 0
-
-
-@native()
-def weights_of(
-    constants: Float[Array, "row constant"],
-    free: Float[Array, "free column"],
-    result: Float[Array, "row unknown"],
-    *,
-    method: OrbitMethod,
-) -> None:
-    for row in loop(result.shape[0]):
-        method.weights(Links(free, free, free), result[row], constants[row], result[row])
 
 
 class _Layout(NamedTuple):
@@ -131,7 +119,7 @@ class Condensation(OrbitMethod):
         own = self.system
         return _Layout(own.width, own.degree, own.stretches, own.scalar_count, own.anchor_count)
 
-    def routines(self, data: Any, constants: int) -> list[Routine]:
+    def newton_routines(self, data: Any, constants: int) -> list[Routine]:
         system = self.system
         d, count = system.width, system.scalar_count
         head = (len(system.field.parameters) + 2 * d + system.extra_constants,)
@@ -159,8 +147,7 @@ class Condensation(OrbitMethod):
         ):
             widths[:] = known.widths
             if system.stretches:
-                widths[:] = widths * xp.exp(blocks[:, system.interval_size - 1])
-                widths[:] = widths * (1 / widths.sum())
+                moving_mesh.stretch(widths, blocks[:, system.interval_size - 1], widths)
             chain = self._first_chain(x, guess, border, known, intervals)
             matrix, now = linear.tableau(inner + layout.links, inner + rest), Variables(place=0.0)
             for j in loop(intervals):

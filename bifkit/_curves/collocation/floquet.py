@@ -5,6 +5,7 @@ of the transfer matrices, and periodic QR iteration gives the eigenvalues of the
 """
 
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from numpy.polynomial import legendre
 
 from bifkit._budget import check_budget
 from bifkit._curves.collocation import mesh
+from bifkit._dynamics.dense import generic
 from bifkit._dynamics.derivatives import linearisation, linearise
-from bifkit._dynamics.spectra import eigenvalues, generic, in_order, logarithms
+from bifkit._dynamics.spectra import eigenvalues, in_order, logarithms
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._native import linear, xp
 from bifkit._native.arrays import Array, Vector, call, constant, empty, stored, workspace
@@ -167,7 +169,13 @@ class _Orbit(NamedTuple):
         """The rate at a share of an interval. `scaled` gets h J there, in scaled states."""
         n, rate = self.scale.size, empty(self.scale.size)
         call(
-            self.linear, mesh.within(self.nodes[j], share), time, self.p, rate, scaled, empty(n, 2)
+            self.linear,
+            stored(mesh.within(self.nodes[j], share)),
+            time,
+            self.p,
+            rate,
+            scaled,
+            empty(n, 2),
         )
         for i in loop(n):
             row = scaled[i]
@@ -301,11 +309,12 @@ def _eigenvalues(logs: np.ndarray, shape: np.ndarray, rotation: np.ndarray) -> n
     splits = np.zeros(logs.shape, bool)
     for k in range(1, size):
         splits[:, k] = np.abs(rotation[:, k:, :k]).max(axis=(1, 2)) < 1e-12
-    for pattern in np.unique(splits[finite], axis=0):
+    for pattern in set(map(tuple, splits[finite].tolist())):
         who = np.flatnonzero((splits == pattern).all(axis=1) & finite)
-        for part in np.split(np.arange(size), np.flatnonzero(pattern)):
-            block, own = np.ix_(who, part, part), logs[np.ix_(who, part)]
+        for low, high in pairwise([0, *np.flatnonzero(pattern).tolist(), size]):
+            part = slice(low, high)
+            block, own = (who, part, part), logs[who, part]
             top = own.max(axis=1, keepdims=True)
             found = eigenvalues(np.exp(own - top)[:, :, None] * shape[block] @ rotation[block])
-            values[np.ix_(who, part)] = logarithms(found) + top
+            values[who, part] = logarithms(found) + top
     return values

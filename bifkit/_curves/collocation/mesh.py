@@ -5,12 +5,14 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
-from numpy.polynomial import legendre, polynomial
+from jaxtyping import Float
+from numpy.polynomial import legendre
 
-from bifkit._native.arrays import Array, empty
-from bifkit._native.control import each
-from bifkit._native.scalars import Real
+from bifkit._native import xp
+from bifkit._native.arrays import Array, Vector, stored, workspace
+from bifkit._native.control import loop
+from bifkit._native.kernel import rowwise
+from bifkit._native.scalars import Real, Whole
 
 DEGREE = 6
 FEWEST_INTERVALS, MOST_INTERVALS = 8, 512
@@ -61,16 +63,24 @@ def basis(degree: int) -> Basis:
     )
 
 
-def within(nodes: Float[Array, "node d"], share: Real, slope: bool = False) -> Float[Array, " d"]:
-    """In a kernel: one interval's polynomials at a share of it, or their slopes by that share."""
-    order, d = nodes.shape
-    centred, lagrange, values = 2 * share - 1, empty(order), empty(d)
+def lagrange_at(order: int, share: Real, slope: bool = False) -> Float[Array, " node"]:
+    """`Basis.at` in a kernel."""
+    centred = 2 * share - 1
     powers = [2 * k * centred ** max(k - 1, 0) if slope else centred**k for k in range(order)]
-    for k, series in enumerate(basis(order - 1).to_monomials.T):
-        lagrange[k] = sum(a * b for a, b in zip(series, powers, strict=True))
-    for a in each(d):
-        values[a] = (lagrange * nodes[:, a]).sum()
-    return values
+    columns = basis(order - 1).to_monomials.T
+    return stored([sum(a * b for a, b in zip(series, powers, strict=True)) for series in columns])
+
+
+def within(nodes: Float[Array, "node d"], share: Real, slope: bool = False) -> Vector:
+    """In a kernel: one interval's polynomials at a share of it, or their slopes by that share."""
+    lagrange = lagrange_at(nodes.shape[0], share, slope)
+    return Vector(nodes.shape[1], lambda a: (lagrange * nodes[:, a]).sum())
+
+
+def _accumulate(widths: Vector, ends: Array) -> None:
+    ends[0] = 0.0
+    for j in loop(widths.size):
+        ends[j + 1] = ends[j] + widths[j]
 
 
 def edges(widths: np.ndarray) -> np.ndarray:
@@ -90,78 +100,54 @@ def find(widths: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return index, (places - ends[index]) / widths[index]
 
 
+@rowwise("node")
+def _evaluate(
+    nodes: Float[Array, "interval node d"],
+    widths: Float[Array, " interval"],
+    places: Float[Array, " place"],
+    *,
+    slope: bool,
+    out: list[Array],
+) -> Float[Array, "place d"]:
+    with workspace(1, widths.size + 1) as (ends,):
+        _accumulate(widths, ends)
+        for k in loop(places.size):
+            j = xp.searchsorted(ends[1 : widths.size], places[k])
+            values = within(nodes[j], (places[k] - ends[j]) / widths[j], slope)
+            out[0][k] = values / widths[j] if slope else values
+
+
 def evaluate(
     nodes: np.ndarray, widths: np.ndarray, places: np.ndarray, slope: bool = False
 ) -> np.ndarray:
     """Polynomials [..., intervals, nodes, d] on one mesh, at the places: [..., *places, d]."""
-    index, share = find(widths, places.ravel())
-    lagrange = basis(nodes.shape[-2] - 1).at(share, slope) / (widths[index, None] if slope else 1)
-    values = (lagrange[:, None] @ nodes.take(index, axis=-3))[..., 0, :]
+    parts = np.ascontiguousarray(nodes).view(float)
+    values = _evaluate(parts, widths, places.ravel(), slope=slope).view(nodes.dtype)
     return values.reshape(*nodes.shape[:-3], *places.shape, nodes.shape[-1])
 
 
-def mean(nodes: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """The time averages [rows, d] of polynomials [rows, intervals, nodes, d]."""
-    weights = widths[:, :, None] * basis(nodes.shape[2] - 1).quadrature
-    flat = nodes.reshape(len(nodes), -1, nodes.shape[3])
-    return (weights.reshape(len(nodes), 1, -1) @ flat)[:, 0]
-
-
-def harmonics(
-    nodes: Float[np.ndarray, "row interval node d"],
-    widths: Float[np.ndarray, "row interval"],
-    count: int,
-) -> Complex[np.ndarray, "row count d"]:
-    """The Fourier coefficients of the first `count` frequencies."""
-    shares, weights, lagrange = _fine_quadrature(nodes.shape[2] - 1)
-    values = lagrange @ (nodes - nodes[:, :1, :1])
-    turn = np.exp(-2j * np.pi * (edges(widths)[:, :-1, None] + widths[..., None] * shares))
-    waves = np.repeat(turn[:, None], count, axis=1).cumprod(axis=1)
-    waves *= (widths[..., None] * weights)[:, None]
-    return waves.reshape(len(nodes), count, -1) @ values.reshape(len(nodes), -1, nodes.shape[3])
-
-
-@cache
-def _fine_quadrature(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    points, weights = legendre.leggauss(2 * degree)
-    return (points + 1) / 2, weights / 2, basis(degree).at((points + 1) / 2)
-
-
-def maxima(nodes: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """The maxima [rows, d], by Newton's method in the interval with the highest sample."""
-    local = basis(nodes.shape[2] - 1)
-    count, _, order, size = nodes.shape
-    places = (np.arange(8) + 0.5) / 8
-    by_state = np.ascontiguousarray(nodes.transpose(0, 3, 1, 2))
-    samples = (by_state.reshape(-1, order) @ local.at(places).T).reshape(count, size, -1, 8)
-    samples[np.broadcast_to((widths == 0)[:, None], samples.shape[:3])] = -np.inf
-    interval, sample = np.divmod(samples.reshape(count, size, -1).argmax(axis=2), 8)
-    chosen = by_state[np.arange(count)[:, None], np.arange(size), interval]
-    series = np.moveaxis(chosen @ local.to_monomials.T, 2, 0)
-    z, slope = 2 * places[sample] - 1, polynomial.polyder(series)
-    curvature = polynomial.polyder(slope)
-    for _ in range(4):
-        bend = polynomial.polyval(z, curvature, tensor=False)
-        step = polynomial.polyval(z, slope, tensor=False) / np.where(bend < 0, bend, -np.inf)
-        z = np.clip(z - step, -1.15, 1.15)
-    return np.maximum(polynomial.polyval(z, series, tensor=False), chosen.max(axis=2))
-
-
-def needs(errors: np.ndarray, degree: int, periodic: bool) -> np.ndarray:
-    """Into how many intervals each should be cut, for its error to become 1.
+@rowwise()
+def needs(
+    errors: Float[Array, " interval"], order: Whole, periodic: Whole, *, out: list[Array]
+) -> Float[Array, " interval"]:
+    """Into how many intervals each should be cut, for an error of this `order` to become 1.
 
     Features move along the mesh, so an interval also provides for its neighbours.
     """
-    parts = np.clip(np.nan_to_num(errors, nan=1e30) ** (1 / (degree + 1)), 0.4, 8.0)
-    padded = np.concatenate(
-        [parts[-1:] if periodic else parts[:1], parts, parts[:1] if periodic else parts[-1:]]
-    )
-    return np.maximum(parts, 0.75 * np.maximum(padded[:-2], padded[2:]))
+    last = errors.size - 1
+    with workspace(1, errors.size) as (parts,):
+        parts[:] = xp.exp(xp.log(xp.where(errors != errors, 1e30, errors)) / order)
+        parts[:] = xp.clip(parts, 0.4, 8.0)
+        for j in loop(errors.size):
+            before = parts[xp.where(j > 0, j - 1, last * periodic)]
+            after = parts[xp.where(j < last, j + 1, last - last * periodic)]
+            out[0][j] = xp.maximum(parts[j], 0.75 * xp.maximum(before, after))
 
 
 def equidistributed(widths: np.ndarray, parts: np.ndarray, count: int) -> np.ndarray:
     total = edges(parts)
-    return np.diff(np.interp(np.linspace(0, total[-1], count + 1), total, edges(widths)))
+    ends = np.interp(np.arange(count + 1) / count * total[-1], total, edges(widths))
+    return ends[1:] - ends[:-1]
 
 
 @dataclass(frozen=True)
@@ -190,8 +176,10 @@ class Shape:
         nodes = evaluate(self.nodes, self.widths, node_places(widths, self.degree))
         nodes[:, 1:, 0] = nodes[:, :-1, -1]
         nodes[:, 0, 0], nodes[:, -1, -1] = self.nodes[:, 0, 0], self.nodes[:, -1, -1]
-        shift = np.interp(edges(widths), edges(self.widths), edges(self.stretch * self.widths))
-        stretch = np.diff(shift) / widths if shift.any() else 0.0
+        stretch: Any = 0.0
+        if np.ndim(self.stretch) and self.stretch.any():
+            shift = np.interp(edges(widths), edges(self.widths), edges(self.stretch * self.widths))
+            stretch = (shift[1:] - shift[:-1]) / widths
         return replace(self, nodes=nodes, widths=widths, stretch=stretch)
 
     def on_fixed_mesh(self) -> "Shape":

@@ -16,9 +16,13 @@ equally. They take the place of the phase condition.
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from jaxtyping import Float
 
 from bifkit._curves.collocation.mesh import basis
 from bifkit._curves.collocation.system import Constants, OrbitSystem
+from bifkit._native import xp
+from bifkit._native.arrays import Array, Vector
+from bifkit._native.kernel import rowwise
 from bifkit._native.scalars import Real
 
 RIGIDITY = 10.0  # α. From 3 to 30, stiff branches take about as few steps; below 0.1 they stall.
@@ -39,8 +43,19 @@ class MovingMeshSystem(OrbitSystem):
         return 2
 
     def widths(self, x: np.ndarray, known: Constants) -> np.ndarray:
-        widths = known.widths * np.exp(self.blocks(x)[..., -1])
-        return widths / widths.sum(axis=-1, keepdims=True)
+        return _stretched(known.widths, self.blocks(x)[..., -1])
+
+
+@rowwise()
+def _stretched(
+    widths: Float[Array, " interval"], logs: Float[Array, " interval"], *, out: list[Array]
+) -> Float[Array, " interval"]:
+    stretch(widths, logs, out[0])
+
+
+def stretch(widths: Vector, logs: Vector, result: Array) -> None:
+    result[:] = widths * xp.exp(logs)
+    result[:] = result * (1 / result.sum())
 
 
 def _dot(left: Iterable[Real], right: Iterable[Real]) -> Real:

@@ -4,6 +4,7 @@ These are the equations, in JAX. `condensation` solves them, and with delays, `d
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -73,15 +74,15 @@ class OrbitSystem:
     def hard(self) -> int:
         return self.free + 1
 
-    @property
+    @cached_property
     def scalar_count(self) -> int:
         return self.free + 1 + self.further
 
-    @property
+    @cached_property
     def width(self) -> int:
         return self.copies * self.field.size
 
-    @property
+    @cached_property
     def interval_size(self) -> int:
         return (self.degree + 1) * self.width + self.stretches
 
@@ -105,10 +106,14 @@ class OrbitSystem:
     def widths(self, x: np.ndarray, known: Constants) -> np.ndarray:
         return known.widths
 
-    def unpack(self, constants: Any) -> Constants:
+    @cached_property
+    def _parts(self) -> list[Any]:
         p, d = len(self.field.parameters), self.width
         ends = (0, p, p + d, p + 2 * d, p + 2 * d + self.extra_constants, None)
-        return Constants(*[constants[..., ends[k] : ends[k + 1]] for k in range(5)])
+        return [(..., slice(*ends[k : k + 2])) for k in range(5)]
+
+    def unpack(self, constants: Any) -> Constants:
+        return Constants(*[constants[part] for part in self._parts])
 
     def further_weights(self, known: Constants) -> Array:
         return jnp.zeros(self.further)

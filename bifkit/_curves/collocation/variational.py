@@ -7,8 +7,9 @@ import numpy as np
 
 from bifkit._curves.collocation import mesh
 from bifkit._curves.collocation.mesh import Shape
+from bifkit._dynamics.dense import generic
 from bifkit._dynamics.derivatives import forms, linearise
-from bifkit._dynamics.spectra import generic, logarithms
+from bifkit._dynamics.spectra import logarithms
 from bifkit._dynamics.state_space import StateSpace
 
 _SHOWN_MULTIPLIERS = 12

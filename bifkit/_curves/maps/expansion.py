@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bifkit._curves.steady.normal_forms import dot, expansion_at
+from bifkit._dynamics.dense import generic
 from bifkit._dynamics.derivatives import forms
-from bifkit._dynamics.spectra import generic
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._integrate.coordinates import outward
 

@@ -5,7 +5,7 @@ import numpy as np
 from bifkit._curves import multipliers
 from bifkit._curves.maps.repeating import Repeating
 from bifkit._curves.steady.equilibrium import Equilibria
-from bifkit._dynamics import spectra
+from bifkit._dynamics import dense
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Cause, Special
 from bifkit._engine.rows import Rows
@@ -47,7 +47,7 @@ class MapOrbits(Repeating, Equilibria):
     ) -> tuple["MapOrbits", Rows] | None:
         """An orbit of twice the period beside a period doubling, heading away from it."""
         local, curve = self.expansion(point), MapOrbits(self.space, 2 * self.steps)
-        mode = spectra.null_vectors(local.linear.matrix(-2.0), local.sizes)[0]
+        mode = dense.null_vectors(local.linear.matrix(-2.0), local.sizes)[0]
         mode[np.abs(mode) < 1e-10 * np.abs(mode / local.sizes).max() * local.sizes] = 0.0
         direction, p = np.pad(mode, ((0, 0), (1, 0))), self.space.with_steps(local.p, curve.steps)
         for offset in offsets:

@@ -15,7 +15,7 @@ from bifkit._curves import multipliers
 from bifkit._curves.maps.expansion import MapExpansion
 from bifkit._curves.orbits.march import cut_at_zero
 from bifkit._curves.steady.steady import Steady
-from bifkit._dynamics import spectra
+from bifkit._dynamics import dense
 from bifkit._dynamics.limits.iterates import iterates
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.cover import passes
@@ -87,7 +87,7 @@ class Repeating(Steady):
         with np.errstate(all="ignore"):
             warped = space.warped(points)
             mean = warped.mean(axis=1)
-            a, b = np.moveaxis((warped - mean[:, None]) @ spectra.generic(mean.shape[1], 2), 2, 0)
+            a, b = np.moveaxis((warped - mean[:, None]) @ dense.generic(mean.shape[1], 2), 2, 0)
             size = np.sqrt(np.mean(a * a + b * b, axis=1))
             lead = np.mean(a * np.roll(b, 1, axis=1), axis=1) / (size + 1e-100)
             # The points of a rotation are spread evenly, so only this harmonic tells their place.

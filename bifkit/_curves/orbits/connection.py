@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bifkit._curves.collocation import mesh
+from bifkit._curves.collocation import measures, mesh
 from bifkit._curves.collocation.mesh import Shape
 from bifkit._curves.collocation.system import Constants, OrbitSystem
 from bifkit._curves.orbits.divergence import describe_connection, distances, leading_rates
@@ -147,7 +147,7 @@ class Connections(Orbits):
         with np.errstate(all="ignore"):
             ends = self.layout.saddles(rows.x)
             extremes = [
-                sign * np.maximum(mesh.maxima(sign * nodes, widths), (sign * ends).max(axis=1))
+                sign * np.maximum(measures.maxima(sign * nodes, widths), (sign * ends).max(axis=1))
                 for sign in (1, -1)
             ]
             saddles = [self.base.warped(self.to_base(v)) for v in ends.swapaxes(0, 1)]

@@ -125,7 +125,7 @@ class Cycles(Periodic):
         )
 
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
-        slopes = np.abs(rows.tangent[:, 0]) / np.diff(self.space.span[:, 0])
+        slopes = np.abs(rows.tangent[:, 0]) / self.space.widths[:1]
         specials, still = [], (slopes < 1e-6) | self.is_canard(rows)
         # In a canard, errors may hide whether a multiplier passes 1 or -1.
         unsure = _has_fronts(self.layout.unpack(rows.constants).widths)
@@ -167,7 +167,7 @@ class Cycles(Periodic):
 
     def is_canard(self, rows: Rows) -> np.ndarray:
         """Whether an orbit with fronts changes while the parameter all but stands still."""
-        still = np.abs(rows.tangent[:, 0]) < _RIPPLE * np.diff(self.space.span[:, 0])
+        still = np.abs(rows.tangent[:, 0]) < _RIPPLE * self.space.widths[:1]
         return still & _has_fronts(self.layout.unpack(rows.constants).widths)
 
     def is_extreme(self, rows: Rows) -> np.ndarray:
@@ -332,7 +332,7 @@ def _parent(curve: Cycles, point: Rows) -> list[tuple[Cycles, Rows]]:
     found = []
     for offset in (1e-3, -1e-3):
         shape = curve.shape(point).heading([1.0, 0.0])
-        shape.scalars[0, 0] += offset * np.diff(curve.space.span[:, 0])[0]
+        shape.scalars[0, 0] += offset * curve.space.widths[:1][0]
         if (rows := curve.settle(shape)) is not None:
             found.append((curve, rows))
     return found

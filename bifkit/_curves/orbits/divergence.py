@@ -7,6 +7,7 @@ And `at_the_predicted_rate`? A canard passes the first, and fails the others.
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from bifkit._curves.collocation import mesh
 from bifkit._curves.collocation.mesh import Shape
@@ -18,7 +19,11 @@ from bifkit._dynamics.roots import converge, distinct
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Special
 from bifkit._engine.rows import Rows
-from bifkit._model.angles import reduced
+from bifkit._integrate.path import extremes
+from bifkit._model.angles import reduced, wrapped
+from bifkit._native import xp
+from bifkit._native.arrays import Array, Vector
+from bifkit._native.kernel import rowwise
 from bifkit._remarks import End
 
 # All evidence is taken while the period grows by 30%: long enough to span several steps, and short
@@ -60,7 +65,8 @@ def slow_points(curve: Orbits, shape: Shape) -> np.ndarray:
     v = curve.to_base(shape.nodes[0, :, :, : curve.space.size])
     slopes = mesh.basis(shape.degree).node_slopes @ v / shape.widths[:, None, None]
     speed = np.linalg.norm(slopes / curve.base.sizes(v), axis=2)[:, :-1].ravel()
-    slow = np.flatnonzero((speed <= np.roll(speed, 1)) & (speed <= np.roll(speed, -1)))
+    around = np.concatenate([speed[-1:], speed, speed[:1]])
+    slow = np.flatnonzero((speed <= around[:-2]) & (speed <= around[2:]))
     slow = slow[speed[slow] <= max(_SLOW * speed.max(), speed.min())]
     return v[:, :-1].reshape(-1, curve.space.size)[slow[np.argsort(speed[slow])][:_MOST_SLOW]]
 
@@ -68,9 +74,20 @@ def slow_points(curve: Orbits, shape: Shape) -> np.ndarray:
 def distances(curve: Orbits, shape: Shape, v: np.ndarray) -> np.ndarray:
     """From each node of the orbit to each of the states v: [states, intervals, nodes]."""
     orbit = curve.to_base(shape.nodes[0, :, :, : curve.space.size])
-    extent = np.maximum(np.ptp(orbit, axis=(0, 1)), 1e-9 * curve.base.sizes(v))
-    unit = np.minimum(extent, curve.base.sizes(v))[:, None, None]
-    return np.abs(curve.base.apart(orbit, v[:, None, None]) / unit).max(axis=3)
+    sizes, points = curve.base.sizes(v), orbit.reshape(-1, curve.space.size)
+    low, high = extremes(points)
+    unit = np.minimum(np.maximum(high - low, 1e-9 * sizes), sizes)
+    return _apart(v, unit, points, curve.base.periods).reshape(len(v), *orbit.shape[:2])
+
+
+@rowwise()
+def _apart(
+    v: Float[Array, " n"],
+    unit: Float[Array, " n"],
+    points: Float[Array, "point n"],
+    periods: Float[Array, " n"],
+) -> Float[Array, " point"]:
+    return Vector(points.shape[0], lambda k: abs(wrapped(points[k] - v, periods, xp) / unit).max())
 
 
 def saddles_near(curve: Orbits, shape: Shape, within: float = _NEAR) -> Saddles:
@@ -183,7 +200,7 @@ def diverges(curve: Orbits, pieces: list[Rows], final: bool, wanted_period: floa
     last_change = np.ptp(window[window[:, 1] >= window[-1, 1] - 0.5 * _WINDOW, 0])
     error = (last_change or np.ptp(window[:, 0])) * (1 if drift < _CONVERGED else _UNCONVERGED)
     # Collocation is superconvergent: the parameter is far more exact than the orbit.
-    special.error = error + 1e-4 * curve.tolerance * np.diff(curve.space.span[:, 0])
+    special.error = error + 1e-4 * curve.tolerance * curve.space.widths[:1]
     return Ending(End[special.type], special)
 
 

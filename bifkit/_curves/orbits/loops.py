@@ -81,7 +81,7 @@ def fitted(
         nodes, exact = np.split(values, [len(local.nodes)], axis=1)
         unit = np.ptp(nodes, axis=(0, 1)) + 1e-4 * curve.space.sizes(nodes[0, 0])
         errors = (np.abs(local.at(between) @ nodes - exact) / unit).max(axis=(1, 2))
-        parts = mesh.needs(errors / error, curve.degree, curve.periodic)
+        parts = mesh.needs(errors / error, curve.degree + 1, curve.periodic)
         count = int(np.clip(np.ceil(parts.sum()), 12, most))
         if turn == _FITS - 1 or errors.max() < 3 * error and len(widths) < min(1.3 * count, most):
             break

@@ -53,11 +53,10 @@ def reaches(curve: Orbits, pieces: list[Rows], home: np.ndarray, beyond: float =
         return False
     skipped = int(np.searchsorted(rows.arc, beyond))
     # Few pieces come near the first parameters and period, and those are cheap to compare.
-    head = np.hstack(
-        [curve.space.unit(rows.x[skipped:, : curve.free]), rows.x[skipped:, curve.free, None] / 4]
-    )
-    reach = np.abs(np.diff(head, axis=0)).max(initial=0.0) + 1e-3
-    if np.abs(head - home[0, : head.shape[1]]).max(axis=1).min() > reach:
+    head = curve.head(rows)[skipped:] - home[0, : curve.free + 1]
+    reach = np.abs(head[1:] - head[:-1]).max(axis=1) + 1e-3
+    distance = np.abs(head).max(axis=1)
+    if not (np.maximum(distance[1:], distance[:-1]) < 2 * reach).any():
         return False
     at = int(passes(curve, rows[skipped:], home)[0])
     if at < 0:
@@ -68,18 +67,18 @@ def reaches(curve: Orbits, pieces: list[Rows], home: np.ndarray, beyond: float =
     return True
 
 
-def march(
-    curve: Orbits, start: Rows, watch: Watch, step: float | None = None
-) -> tuple[Rows, Ending]:
-    """The rows from `start` in its direction, and why they end."""
-    options, home = curve.space.options, curve.signature(start)
+def march(curve: Orbits, start: Rows, watch: Watch, one_way: bool = False) -> tuple[Rows, Ending]:
+    """The rows from `start` in its direction, and why they end.
+
+    A run `one_way` from the end of a branch cannot come back to its start."""
+    options, home = curve.space.options, None if one_way else curve.signature(start)
     start = start[[0]]
     start.arc[:], start.piece[:] = 0.0, 0
     if curve.leaving(start)[0]:
         return start, Ending(End.RANGE)
     pieces: list[Rows] = []
     job, last, taken, setbacks = (start.x, start.tangent, start.constants), start, 0, 0
-    step = step or _FIRST_STEP * curve.longest_step
+    step = _FIRST_STEP * curve.longest_step
     while True:
         allowance = min(_CHUNK, options.max_steps - taken)
         rows, stops, steps = curve.march(*job, step, allowance)
@@ -105,7 +104,7 @@ def march(
         if pieces and (moved or reason):
             if ending := watch(pieces, bool(reason)):
                 return concatenate(pieces), ending
-            if moved and reaches(curve, pieces, home, 0.15):
+            if moved and home is not None and reaches(curve, pieces, home, 0.15):
                 pieces[-1].x[-1, : curve.free] = start.x[0, : curve.free]
                 return concatenate(pieces), Ending(End.CLOSED)
         if reason or shape is None:
@@ -135,7 +134,7 @@ def whole(
     curve: Orbits, start: Rows, watch: Watch, origin: tuple[Rows, Ending] | None = None
 ) -> Branch:
     """The branch through `start`, without events. With an `origin` behind it, go only forward."""
-    rows, last = march(curve, start, watch)
+    rows, last = march(curve, start, watch, origin is not None)
     first = last
     if origin is not None:
         rows, first = both_ways(concatenate([rows[:1], origin[0]]), rows), origin[1]

@@ -4,22 +4,26 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from bifkit._curves.collocation import mesh
-from bifkit._curves.collocation.condensation import Condensation, OrbitMethod, weights_of
+from bifkit._curves.collocation import measures, mesh
+from bifkit._curves.collocation.condensation import Condensation, OrbitMethod
 from bifkit._curves.collocation.mesh import Shape
 from bifkit._curves.collocation.system import ERRORS, STRAIN, OrbitSystem
 from bifkit._curves.collocation.variational import history
 from bifkit._curves.problem import Problem
+from bifkit._dynamics.dense import generic
 from bifkit._dynamics.derivatives import linearise
-from bifkit._dynamics.spectra import generic
-from bifkit._dynamics.state_space import StateSpace
+from bifkit._dynamics.state_space import Setting, StateSpace
 from bifkit._engine.rows import Rows, widened
 from bifkit._engine.stepping import Control
 from bifkit._engine.tracer import Marched, Tracer
 from bifkit._integrate.coordinates import inward, outward
+from bifkit._integrate.path import extremes
 from bifkit._model.angles import embedded, for_embedded, recentring, swept, windings
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.kernel import rowwise
 
 STEP_FACTOR = 5.0  # orbits take longer steps than equilibria, in their own norm
 _TARGET = 0.015  # of the tolerance, on a new mesh: room for some steps before the next
@@ -34,29 +38,29 @@ def _fitted(array: np.ndarray, width: int) -> np.ndarray:
 def _batches(rows: Rows) -> list[Rows]:
     """Parts of a size for which work arrays stay small, however long the branch."""
     size = max(1, _BATCH_NUMBERS // rows.x.shape[1])
-    return [rows[low : low + size] for low in range(0, max(len(rows), 1), size)]
+    return (
+        [rows[low : low + size] for low in range(0, len(rows), size)]
+        if len(rows) > size
+        else [rows]
+    )
 
 
-def _handedness(
-    pair: Float[np.ndarray, "row interval node 2"],
-    widths: Float[np.ndarray, "row interval"],
-    turns: Float[np.ndarray, " row"],
-) -> Float[np.ndarray, "row 6"]:
-    """Moments that tell an orbit from its mirror images, whose means and extremes may be its own.
-
-    For two generic mixtures a and b of the states: the size and skewness of a, how a and b go
-    together, which of them leads, and the phase of a against `turns` periods of forcing. All
-    shrink in proportion to the orbit."""
-    degree, (a, b) = pair.shape[2] - 1, np.moveaxis(pair, 3, 0)
-    speed = b @ mesh.basis(degree).node_slopes.T / np.where(widths > 0, widths, 1.0)[..., None]
-    phase = 2 * np.pi * turns[:, None, None] * mesh.node_places(widths, degree)
-    terms = [a * a, b * b, speed * speed, a * a * a, a * b, a * speed]
-    terms += [a * np.cos(phase), a * np.sin(phase)]
-    aa, bb, ss, aaa, ab, lead, *phases = mesh.mean(np.stack(terms, axis=3), widths).T
-    both = aa + bb + 1e-30
-    # Slopes are less accurate than values, so they count for less.
-    found = [np.sqrt(aa), aaa / both / 3, ab / np.sqrt(both), 0.3 * lead / np.sqrt(ss + 1e-20)]
-    return np.column_stack([*found, *phases]) / 2
+@rowwise()
+def _scales(
+    ends: Float[Array, "2 n"],
+    log: Bool[Array, " n"],
+    base: Float[Array, "5 n"],
+    *,
+    out: list[Array],
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """From the least and greatest values, and the `Setting.states` of the equilibria."""
+    (low, high), (scale, relative), extent = ends, out, ends[1] - ends[0]
+    floor = xp.where(log, 0.3, 0.1 * Setting(base, None).sizes((low + high) / 2, xp))
+    # A population that is vanishing altogether does so in a few steps.
+    rarity = xp.where(log & (base[0] == 0), xp.log(1e-3 * abs(base[2]) + 1e-300) - high, 0.0)
+    scale[:] = xp.maximum(extent, xp.maximum(floor, rarity))
+    relative[:] = xp.maximum(extent, 0.1 * scale * xp.maximum((extent / scale).max(), 1e-3))
+    relative[:] = xp.where(log, xp.minimum(relative, 4.0), relative)
 
 
 class Orbits(Problem):
@@ -69,7 +73,7 @@ class Orbits(Problem):
 
     def __init__(self, base: StateSpace, log: np.ndarray, degree: int = mesh.DEGREE) -> None:
         super().__init__(replace(base, log=log))
-        self.base, self.degree = base, degree
+        self.base, self.degree, self._own_log = base, degree, log & ~base.log
         self.tolerance = base.options.mesh_tolerance
         self.layout = self._system(0)
         self._tracers: dict[int, Tracer] = {}
@@ -102,7 +106,7 @@ class Orbits(Problem):
         return self.layout.scalar_count + intervals * self.layout.interval_size
 
     def intervals(self, constants: np.ndarray) -> np.ndarray:
-        return np.count_nonzero(self.layout.unpack(constants).widths, axis=-1)
+        return (self.layout.unpack(constants).widths > 0).sum(axis=-1)
 
     def _resized(self, count: int, constants: np.ndarray, *vectors: np.ndarray) -> list[np.ndarray]:
         """Constants and unknowns with room for this many intervals."""
@@ -146,9 +150,7 @@ class Orbits(Problem):
         return next(each for each in self.capacities if each >= count)
 
     def weights(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray:
-        result = np.empty(x.shape)
-        weights_of(constants, self.space.setting.free, result, method=OrbitMethod(self.layout))
-        return result
+        return self.tracer(0).weights(x, constants)
 
     def period(self, rows: Rows) -> np.ndarray:
         return np.exp(rows.x[:, self.free])
@@ -156,7 +158,7 @@ class Orbits(Problem):
     def polynomials(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The state's nodes [rows, intervals, nodes, n], and the widths, of which some are zero."""
         widths = self.layout.widths(rows.x, self.layout.unpack(rows.constants))
-        used = int((widths > 0).any(axis=0).sum())
+        used = widths.shape[1] if widths[:, -1].any() else int((widths > 0).any(axis=0).sum())
         return self.layout.nodes(rows.x)[:, :used, :, : self.space.size], widths[:, :used]
 
     def winding(self, rows: Rows) -> Int[np.ndarray, "row state"]:
@@ -172,30 +174,20 @@ class Orbits(Problem):
         p = self.space.parameters(known.p, both[:1, : self.free])[0]
         scalars, nodes = both[:, : self.layout.scalar_count], self.layout.nodes(both)[:, :used]
         widths = self.layout.widths(both[0], known)[:used]
-        shape = Shape(scalars, nodes, widths, p, max(1, round(known.extras[0])))
         stretch = self.layout.blocks(both[1])[:used, -1]
-        return (
-            replace(shape, stretch=stretch - stretch @ widths) if self.layout.stretches else shape
-        )
+        stretch = stretch - stretch @ widths if self.layout.stretches else 0.0
+        return Shape(scalars, nodes, widths, p, max(1, round(known.extras[0])), stretch)
 
     def to_base(self, v: np.ndarray) -> np.ndarray:
-        return outward(v, self.space.log & ~self.base.log)
+        return outward(v, self._own_log)
 
     def from_base(self, v: np.ndarray) -> np.ndarray:
-        return inward(v, self.space.log & ~self.base.log)
+        return inward(v, self._own_log)
 
     def scales(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         """Each component's unit in the norm, and the size to which its error is relative."""
-        values = shape.nodes[0, :, :, : self.space.size].reshape(-1, self.space.size)
-        low, high, log = values.min(axis=0), values.max(axis=0), self.space.log
-        floor = np.where(log, 0.3, 0.1 * self.base.sizes((low + high) / 2))
-        # A population that is vanishing altogether does so in a few steps.
-        rarity = np.where(
-            log & ~self.base.log, np.log(1e-3 * np.abs(self.base.walls[1]) + 1e-300) - high, 0.0
-        )
-        scale = np.maximum(high - low, np.maximum(floor, rarity))
-        relative = np.maximum(high - low, 0.1 * scale * max(((high - low) / scale).max(), 1e-3))
-        return scale, np.where(log, np.minimum(relative, 4.0), relative)
+        ends = extremes(shape.nodes[0].reshape(-1, shape.nodes.shape[3]))[:, : self.space.size]
+        return _scales(ends, self.space.log, self.base.setting.states)
 
     def extras(self, shape: Shape) -> np.ndarray:
         return np.array([shape.multiple])
@@ -219,13 +211,11 @@ class Orbits(Problem):
         errors = rows.payload[k, ERRORS : ERRORS + len(shape.widths)]
         before = self.layout.unpack(rows.constants[k]).precision
         errors = errors * min(1.0, (before / (self.tolerance * self.scales(shape)[1])).max())
-        parts = finer * mesh.needs(errors / _TARGET, self.degree, self.periodic)
+        parts = finer * mesh.needs(errors / _TARGET, self.degree + 1, self.periodic)
         count = max(mesh.FEWEST_INTERVALS, int(np.ceil(parts.sum())))
         for capacity in self.capacities:
-            if capacity < count <= 1.2 * capacity:
-                count = capacity
-            if count <= capacity:
-                return shape.on(mesh.equidistributed(shape.widths, parts, count))
+            if count <= 1.2 * capacity:
+                return shape.on(mesh.equidistributed(shape.widths, parts, min(count, capacity)))
         return None
 
     def settle(self, shape: Shape, iterations: int = 20) -> Rows | None:
@@ -249,8 +239,12 @@ class Orbits(Problem):
 
         They are the same after a shift in time, and for an orbit that is run through twice."""
         parts = [self._moments(each) for each in _batches(rows)]
+        return np.concatenate([self.head(rows), np.concatenate(parts)], axis=1)
+
+    def head(self, rows: Rows) -> np.ndarray:
+        """The first columns of the signature, which cost nothing: the parameters and the period."""
         free = self.space.unit(rows.x[:, : self.free])
-        return np.hstack([free, rows.x[:, self.free, None] / 4, np.concatenate(parts)])
+        return np.concatenate([free, rows.x[:, self.free, None] / 4], axis=1)
 
     def _moments(self, rows: Rows) -> np.ndarray:
         nodes, widths = self.polynomials(rows)
@@ -258,17 +252,15 @@ class Orbits(Problem):
         angles, log = (for_embedded(each, periods) for each in (periods > 0, self.space.log))
         with np.errstate(all="ignore"):
             nodes = embedded(nodes, periods)
-            centre = mesh.mean(nodes, widths)
-            nodes = nodes - centre[:, None, None]
-            spread = np.sqrt(mesh.mean(np.square(nodes), widths))
+            centre, spread = measures.moments(nodes, widths)
             plain = for_embedded(self.base.sizes((np.abs(centre) + spread)[:, :n]), periods)
             sizes = np.where(log, 3 * np.hypot(1, spread), plain)
-            mixed = nodes / sizes[:, None, None] @ generic(len(log), 2)
+            mixtures = generic(len(log), 2).T / (np.sqrt(n) * sizes[:, None])
             turns = self.layout.unpack(rows.constants).extras[:, 0] * self.space.field.forced
             parts = [
                 np.where(angles, centre / plain, self.base.warped(self.to_base(centre[:, :n]))),
                 np.where(log, np.arcsinh(spread) / 3, spread / plain),
-                _handedness(mixed / np.sqrt(n), widths, turns),
+                measures.handedness(nodes, widths, centre, mixtures, turns),
                 np.sign(self.winding(rows))[:, periods > 0],
             ]
         return np.hstack(parts)
@@ -299,7 +291,7 @@ class Orbits(Problem):
         smooth, log[space.kept] = states.copy(), space.log
         smooth[..., space.kept] = nodes
         high, low = np.split(
-            mesh.maxima(np.concatenate([smooth, -smooth], axis=3), widths), 2, axis=1
+            measures.maxima(np.concatenate([smooth, -smooth], axis=3), widths), 2, axis=1
         )
         periods, (low, high) = space.model._periods, outward(np.array([-low, high]), log)
         states = states - recentring(low, high, periods)[:, None, None]
@@ -321,6 +313,6 @@ class Orbits(Problem):
         if space.model.outputs:
             values = space.model._outputs_at(states, p[:, None, None], times)
             with np.errstate(all="ignore"):
-                table["outputs_min"] = -mesh.maxima(-values, widths)
-                table["outputs_max"] = mesh.maxima(values, widths)
+                table["outputs_min"] = -measures.maxima(-values, widths)
+                table["outputs_max"] = measures.maxima(values, widths)
         return table

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bifkit._curves import multipliers
-from bifkit._curves.collocation import floquet, mesh, variational
+from bifkit._curves.collocation import floquet, measures, mesh, variational
 from bifkit._curves.collocation.system import DIVERGENCE
 from bifkit._curves.orbits.march import Ending, cut_at_zero
 from bifkit._curves.orbits.orbit import Orbits
@@ -15,9 +15,10 @@ from bifkit._dynamics import spectra
 from bifkit._dynamics.derivatives import roots_at
 from bifkit._engine.curve import Special
 from bifkit._engine.rows import Rows, widened
+from bifkit._integrate.path import extremes
 from bifkit._remarks import End
 
-_HARMONICS = 4
+_ODD = (np.arange(measures.HARMONICS) % 2 == 0)[:, None]
 _NO_MULTIPLIER = -700 + 0j  # a rotation of one angle alone attracts all there is
 
 
@@ -41,9 +42,9 @@ class Periodic(Orbits):
     def amplitude(self, rows: Rows) -> np.ndarray:
         nodes, widths = self.polynomials(rows)
         scale = self.layout.unpack(rows.constants).scale[:, : self.space.size]
-        over: dict[str, Any] = {"axis": (1, 2), "where": (widths > 0)[:, :, None, None]}
-        high, low = nodes.max(**over, initial=-np.inf), nodes.min(**over, initial=np.inf)
-        return (np.maximum(high - nodes[:, 0, 0], nodes[:, 0, 0] - low) / scale).max(axis=1)
+        nodes = np.where((widths > 0)[:, :, None, None], nodes, nodes[:, :1, :1])
+        ends = extremes(nodes.reshape(len(rows), nodes.shape[1] * nodes.shape[2], -1))
+        return (np.abs(ends - nodes[:, 0, :1]) / scale[:, None]).max(axis=(1, 2))
 
     def spectrum(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         if self.space.dynamics.dimension == 1:
@@ -66,6 +67,8 @@ class Periodic(Orbits):
         scale = self.layout.unpack(rows.constants).scale[:, : space.size]
         nodes, widths = self.polynomials(rows)
         resting = (self.amplitude(rows) < 1e-7) & (not space.field.forced)
+        if not (space.field.delay_count or resting.any()):
+            return floquet.log_multipliers(space, nodes, widths, period, p, scale)
         parts, trivial = {}, np.zeros(len(rows))
         for k in np.flatnonzero(resting).tolist():
             exponents = roots_at(space, nodes[k, :1, 0], p[k])[0] * period[k]
@@ -100,11 +103,13 @@ class Periodic(Orbits):
         which vanish where a cycle is another one run through twice."""
         scale = self.layout.unpack(rows.constants).scale[:, None, : self.space.size]
         nodes, widths = self.polynomials(rows)
-        if (gain := self.winding(rows[:1])[0] * self.space.periods).any():
+        if (
+            self.space.periods.any()
+            and (gain := self.winding(rows[:1])[0] * self.space.periods).any()
+        ):
             nodes = nodes - gain * mesh.node_places(widths, self.degree)[..., None]
-        waves = mesh.harmonics(nodes, widths, _HARMONICS) / scale
-        odd = (np.arange(_HARMONICS) % 2 == 0)[:, None]
-        return np.array([waves, waves * odd]).view(float).reshape(2, len(rows), -1)
+        waves = measures.harmonics(nodes, widths) / scale
+        return np.array([waves, waves * _ODD]).view(float).reshape(2, len(rows), -1)
 
     def _overlap(self, halved: int, deviation: np.ndarray, rows: Rows) -> np.ndarray:
         return self._deviations(rows)[halved] @ deviation
@@ -132,13 +137,19 @@ class Periodic(Orbits):
                 overlap = partial(self._overlap, halved, deviations[halved, at])
                 cut_at_zero(self, pieces, at, overlap, True)
                 return Ending(End.DOUBLING if halved else End.HOPF, Special())
-        nodes = self.polynomials(rows[len(rows) - 1 :])[0][0]
-        (low, high), top = self.base.walls, self.to_base(nodes.max(axis=(0, 1)))
-        beyond = np.maximum(top - high, low - self.to_base(nodes.min(axis=(0, 1))))
-        if (beyond > 30 * (high - low))[self.space.periods == 0].any():
+        nodes = self.layout.nodes(rows.x[-1])[
+            : self.intervals(rows.constants[-1]), :, : self.space.size
+        ]
+        (low, high), (bottom, top) = (
+            self.base.walls,
+            self.to_base(extremes(nodes.reshape(-1, self.space.size))),
+        )
+        if (np.maximum(top - high, low - bottom) > 30 * (high - low))[
+            self.space.periods == 0
+        ].any():
             return Ending(End.UNBOUNDED)
-        lowest = self.polynomials(rows[[0, len(rows) - 1]])[0].min(axis=(1, 2, 3))
-        if (self.space.log & ~self.base.log & (top < 1e-13 * high)).any() and lowest[1] < lowest[0]:
+        vanishing = (self._own_log & (top < 1e-13 * high)).any()
+        if vanishing and nodes.min() < self.polynomials(rows[:1])[0].min():
             return Ending(End.FACE, Special())
         return None
 

@@ -105,11 +105,9 @@ class HopfSystem(FoldSystem):
 
     scalars, parts = 1, 2
 
-    def weights(self, x: Any, constants: Any, data: Setting, xp: Any = jnp) -> Any:
-        own = 0.3 / (xp.abs(x[..., self.active - 1]) + 0.3 * constants[..., -1])
-        return super().weights(x, constants, data, xp) + own[..., None] * (
-            np.arange(self.size) == self.active - 1
-        )
+    def weights(self, x: Array, constants: Array, data: Setting) -> Array:
+        own = 0.3 / (abs(x[self.active - 1]) + 0.3 * constants[-1])
+        return super().weights(x, constants, data) + own * (np.arange(self.size) == self.active - 1)
 
     def root(self, y: Array, constants: Array, data: Setting) -> tuple[Any, Any]:
         if not self.field.delay_count:
@@ -138,8 +136,8 @@ class BranchPointSystem(FoldSystem):
 
     scalars = 1
 
-    def weights(self, x: Any, constants: Any, data: Setting, xp: Any = jnp) -> Any:
-        return super().weights(x, constants, data, xp) + (np.arange(self.size) == self.active - 1)
+    def weights(self, x: Array, constants: Array, data: Setting) -> Array:
+        return super().weights(x, constants, data) + (np.arange(self.size) == self.active - 1)
 
     def equations(
         self, x: Array, delta: Bordered, border: Array, constants: Array, data: Setting

@@ -15,7 +15,7 @@ from bifkit._curves.steady.augmented import (
 )
 from bifkit._curves.steady.normal_forms import LocalExpansion, Mode, dot, expansion_at
 from bifkit._curves.steady.steady import Steady, trim
-from bifkit._dynamics import spectra
+from bifkit._dynamics import dense
 from bifkit._engine.curve import Branch, Cause, Special
 from bifkit._engine.rows import Rows
 from bifkit._remarks import End
@@ -53,7 +53,7 @@ class Folds(Steady):
         """The curve's point near the equilibrium v, with the unknown `held` unchanged."""
         local = expansion_at(self.space, v[None], p[None])
         matrix = local.linear.matrix(self.critical_root(omega))
-        right, left = spectra.null_vectors(matrix, local.sizes)
+        right, left = dense.null_vectors(matrix, local.sizes)
         borders = np.array([left[0].conj() * local.sizes[0], right[0] / local.sizes[0]])
         borders /= np.linalg.norm(borders, axis=1, keepdims=True)
         borders = np.stack([borders.real, borders.imag][: self.system.parts], axis=1)
@@ -124,7 +124,7 @@ class BranchPoints(Folds):
     def rest(self, local: LocalExpansion, omega: float) -> tuple[list[float], list[float]]:
         nearby = expansion_at(self.space, local.v + 0.1 * local.sizes, local.p)
         blocks = np.vstack([local.linear.blocks[0], nearby.linear.blocks[0]])
-        rates = np.abs(spectra.balanced(blocks, local.sizes))
+        rates = np.abs(dense.balanced(blocks, local.sizes))
         return [0.0], [float(np.nanmax(rates)) or 1.0]
 
     def tests(self, rows: Rows) -> np.ndarray:

@@ -7,7 +7,7 @@ from jax import Array
 from bifkit._curves.multipliers import criticality
 from bifkit._curves.steady import normal_forms
 from bifkit._curves.steady.steady import Steady, SteadySystem
-from bifkit._dynamics import spectra
+from bifkit._dynamics import dense
 from bifkit._dynamics.derivatives import linearise, steady
 from bifkit._dynamics.state_space import Setting
 from bifkit._engine.curve import Branch, Cause, Special
@@ -47,7 +47,7 @@ class Equilibria(Steady):
 
     def starts(self, v: np.ndarray, p: np.ndarray) -> Rows:
         """Solutions near the states v at the parameters p, heading for higher values."""
-        x, width = np.hstack([self.space.free_of(p), v]), np.diff(self.space.span[:, 0])
+        x, width = np.hstack([self.space.free_of(p), v]), self.space.widths[:1]
         found = self.probe(x, np.broadcast_to(np.eye(x.shape[1])[0], x.shape), p)
         found.x[:, 0] = x[:, 0]
         if (hard := np.flatnonzero(~(found.solved & (found.tangent[:, 0] > 1e-3 * width)))).size:
@@ -57,11 +57,9 @@ class Equilibria(Steady):
     def _starts_near_folds(self, x: np.ndarray, p: np.ndarray) -> Rows:
         jacobian, scales = self.scaled_jacobians(x, p)
         jacobian /= np.abs(jacobian).max(axis=2, keepdims=True, initial=1e-300)
-        border = np.broadcast_to(
-            np.eye(x.shape[1])[0] + 1e-9 * spectra.generic(x.shape[1]), x.shape
-        )
+        border = np.broadcast_to(np.eye(x.shape[1])[0] + 1e-9 * dense.generic(x.shape[1]), x.shape)
         last = np.broadcast_to(np.eye(x.shape[1])[-1], x.shape)
-        null = spectra.solve(np.concatenate([jacobian, border[:, None]], axis=1), last)
+        null = dense.solve(np.concatenate([jacobian, border[:, None]], axis=1), last)
         null /= np.linalg.norm(null, axis=1, keepdims=True)
         # Away from a fold the parameter keeps its value exactly.
         regular = np.abs(null[:, :1]) > 1e-4
@@ -95,12 +93,12 @@ class Equilibria(Steady):
             squares = normal_forms.dot(mode.left, local.second(mode.history, mode.history)) / 2
             return [Special("LP", "fold", {"a": a}) for a in squares.tolist()]
         if (real := np.flatnonzero(on_axis & zero)).size:
-            part = local.at(real)
+            part, vertical = local.at(real), self._are_vertical(rows)
             table = np.transpose(normal_forms.zero_coefficients(part, part.mode(0.0)))
             for k, (a, c, noise) in zip(real.tolist(), table.tolist(), strict=True):
                 if several[k]:
                     specials[k] = Special("BP", SEVERAL_ZEROS)
-                elif cause is Cause.CROSSING and self._is_vertical(rows[k]):
+                elif cause is Cause.CROSSING and vertical[k]:
                     specials[k] = Special("LP", "fold")
                 elif abs(a) > noise:
                     specials[k] = Special("BP", "transcritical", {"a": a})
@@ -108,13 +106,13 @@ class Equilibria(Steady):
                     specials[k] = Special("BP", f"pitchfork, {criticality(c)}", {"a": 0.0, "c": c})
         return specials
 
-    def _is_vertical(self, point: Rows) -> bool:
+    def _are_vertical(self, rows: Rows) -> np.ndarray:
         """Whether the parameter stands still, as it does where a sigmoid has saturated."""
-        return bool(abs(point.tangent[0, 0]) < _VERTICAL * np.ptp(self.space.span))
+        return abs(rows.tangent[:, 0]) < _VERTICAL * self.space.widths
 
     def name_jump(self, stabler: Rows, other: Rows) -> Special | None:
         """A fold so flat that its turn is lost in rounding, or a centre that becomes a saddle."""
-        if self._is_vertical(stabler) and not self.kinks(stabler)[0].any():
+        if self._are_vertical(stabler)[0] and not self.kinks(stabler)[0].any():
             return Special("LP", "fold")
         one_real = (other.signs > 0).sum() == (stabler.signs > 0).sum() + 1
         if one_real and (stabler.signs == 0).any() and not self.kinks(stabler)[0].any():
@@ -132,7 +130,7 @@ class Equilibria(Steady):
             if len(on_axis) == 2 and rows.signs[inner].all() and rows.tag[row] == UNTAGGED:
                 special = self.name(rows[row], Cause.CROSSING, on_axis[:1])[0]
                 if abs(special.coefficients.get("lyapunov_coefficient", 0.0)) > 0:
-                    special.error = 1e-9 * np.diff(self.space.span[:, 0])
+                    special.error = 1e-9 * self.space.widths[:1]
                     branch.tag(row, special)
 
     def crossing_starts(self, point: Rows) -> Rows:
@@ -150,7 +148,7 @@ class Equilibria(Steady):
         along /= np.linalg.norm(along)
         normals = np.linalg.svd(null - np.outer(null @ along, along))[2][:count]
         if count > 1:
-            normals = np.vstack([normals, spectra.generic(4 * count, count) @ normals])
+            normals = np.vstack([normals, dense.generic(4 * count, count) @ normals])
         normals = (
             np.vstack([normals, -normals]) / np.tile(np.linalg.norm(normals, axis=1), 2)[:, None]
         )

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bifkit._dynamics.dense import balanced, null_vectors, solve
 from bifkit._dynamics.derivatives import forms, linear_at, real_forms
-from bifkit._dynamics.spectra import Linear, balanced, null_vectors, solve
+from bifkit._dynamics.spectra import Linear
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._integrate.coordinates import outward
 

@@ -1,6 +1,6 @@
 """What the curves of equilibria share. Their unknowns are [free parameters, state, ...]."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ from jax import Array
 
 from bifkit._curves.problem import REASONS, Problem
 from bifkit._curves.steady.normal_forms import LocalExpansion
-from bifkit._dynamics import spectra
+from bifkit._dynamics import dense, spectra
 from bifkit._dynamics.derivatives import linearise, steady
 from bifkit._dynamics.state_space import Setting, StateSpace, working_rate
 from bifkit._engine.curve import Branch, Special
@@ -18,7 +18,7 @@ from bifkit._engine.events import find_events
 from bifkit._engine.linear import with_jacobian
 from bifkit._engine.locate import locate
 from bifkit._engine.method import Method
-from bifkit._engine.rows import UNTAGGED, Rows, concatenate
+from bifkit._engine.rows import UNTAGGED, Rows, spliced
 from bifkit._engine.stepping import Control, Stop
 from bifkit._engine.tracer import Tracer
 from bifkit._model.angles import reduced
@@ -52,10 +52,9 @@ class SteadySystem:
     def state(self, x: Any) -> Any:
         return x[..., self.hard : self.hard + self.field.size]
 
-    def weights(self, x: Any, constants: Any, data: Setting, xp: Any = jnp) -> Any:
-        sizes = data.sizes(self.state(x), xp) * np.sqrt(max(1, self.field.size / 4))
-        free = xp.broadcast_to(data.free[:, -1], (*x.shape[:-1], self.hard))
-        return xp.concatenate([free, 1 / sizes, xp.zeros((*x.shape[:-1], self.extra))], axis=-1)
+    def weights(self, x: Array, constants: Array, data: Setting) -> Array:
+        sizes = data.sizes(self.state(x)) * np.sqrt(max(1, self.field.size / 4))
+        return jnp.concatenate([data.free[:, -1], 1 / sizes, np.zeros(self.extra)])
 
     def rate(self, history: Array, free: Array, constants: Array, data: Setting) -> Array:
         p = data.parameters(constants[: len(self.field.parameters)], free, self.logarithmic)
@@ -106,7 +105,7 @@ class Steady(Problem):
         return self.limits(low, high, slack.tolist())
 
     def weights(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray:
-        return self.system.weights(x, constants, self.space.setting, np)
+        return self._tracer.weights(x, constants)
 
     def state(self, rows: Rows) -> np.ndarray:
         return rows.x[:, self.free : self.free + self.space.size]
@@ -114,7 +113,9 @@ class Steady(Problem):
     def linear(self, rows: Rows) -> spectra.Linear:
         n, lags = self.space.size, 1 + self.space.field.delay_count
         blocks = rows.payload.reshape(len(rows), n, lags, n).transpose(0, 2, 1, 3)
-        return self.space.dynamics.linear(blocks, self.parameters(rows))
+        return self.space.dynamics.linear(
+            blocks, self.parameters(rows) if lags > 1 else rows.constants
+        )
 
     def expansion(self, rows: Rows) -> LocalExpansion:
         return LocalExpansion(
@@ -138,7 +139,7 @@ class Steady(Problem):
     def signature_of(self, x: np.ndarray) -> np.ndarray:
         warped = self.space.warped(self.system.state(x))
         if (n := warped.shape[1]) > _SIGNATURE_STATES:
-            warped = warped @ spectra.generic(n, _SIGNATURE_STATES) / np.sqrt(3 * n)
+            warped = warped @ dense.generic(n, _SIGNATURE_STATES) / np.sqrt(3 * n)
         return np.hstack([self.space.unit(x[:, : self.free]), warped])
 
     def kinks(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -172,24 +173,17 @@ class Steady(Problem):
         options, count = self.space.options, len(starts)
         allowance = allowance or options.max_steps
         step = step or 0.25 * options.max_step
-        halves, stops = [], []
-        closed = np.zeros(count, bool)
+        halves, stops, closed = [], [], np.zeros(count, bool)
         for sign in (1, -1):
-            heading = starts[np.arange(count)]
-            heading.tangent *= sign
+            heading = replace(starts, tangent=sign * starts.tangent)
             go = np.flatnonzero(~closed & ~self.leaving(heading))
+            jobs = (each.take(go, 0) for each in (heading.x, heading.tangent, heading.constants))
             stop = np.where(closed, Stop.CLOSED, Stop.RANGE)
-            if go.size:
-                chosen = heading[go]
-                rows, stop[go], _ = self._tracer.march(
-                    chosen.x, chosen.tangent, chosen.constants, step, allowance
-                )
-                rows.piece = go[rows.piece]
-                first = np.append(True, ~rows.joined)
-                halves.append((rows if sign > 0 else rows.reversed(), first[::sign]))
-            closed = stop == Stop.CLOSED
+            rows, stop[go], _ = self._tracer.march(*jobs, step, allowance)
+            rows.piece, closed = go[rows.piece], stop == Stop.CLOSED
+            halves.append(rows)
             stops.append(stop)
-        branch = Branch(self, _joined(starts, halves), [], many=count > 1)
+        branch = Branch(self, _joined(starts, *halves), [], many=count > 1)
         branch.ends = [REASONS[stop] for stop in np.column_stack(stops[::-1]).ravel().tolist()]
         self.finish(branch)
         return branch
@@ -226,7 +220,7 @@ class Steady(Problem):
     def kink_sides(self, v: np.ndarray, p: np.ndarray, distance: float) -> np.ndarray:
         """The signs of the switching functions [2, rows, switches] just either side of v."""
         space = self.space
-        nudge = distance * space.sizes(v) * spectra.generic(space.size)
+        nudge = distance * space.sizes(v) * dense.generic(space.size)
         return np.array(
             [linearise(space, steady(space, v + side), p).switches > 0 for side in (nudge, -nudge)]
         )
@@ -238,16 +232,23 @@ def end_rows(rows: Rows) -> np.ndarray:
     return np.column_stack([np.append(0, lasts[:-1] + 1), lasts]).ravel()
 
 
-def _joined(starts: Rows, halves: list[tuple[Rows, np.ndarray]]) -> Rows:
-    """The rows of both directions, in order, with the start once."""
-    starts.piece, starts.arc = np.arange(len(starts)), np.zeros(len(starts))
-    parts = [rows for rows, _ in halves[::-1]] + [starts]
-    everything = concatenate(parts)
-    keep = np.flatnonzero(
-        ~np.concatenate([first for _, first in halves[::-1]] + [starts.piece < 0])
+def _joined(starts: Rows, forward: Rows, backward: Rows) -> Rows:
+    """The rows of both directions, in order, with each start once."""
+    starts.piece, starts.arc, backward = (
+        np.arange(len(starts)),
+        np.zeros(len(starts)),
+        backward.reversed(),
     )
-    side = np.sign(everything.arc[keep]).astype(int)
-    return everything[keep[np.argsort(3 * everything.piece[keep] + side, kind="stable")]]
+    pieces, stretches = np.arange(len(starts) + 1), []
+    ahead = np.searchsorted(forward.piece, pieces).tolist()
+    behind = (len(backward) - np.searchsorted(backward.piece[::-1], pieces)).tolist()
+    for k in range(len(starts)):
+        stretches += [
+            (0, behind[k + 1], max(behind[k] - 1, 0)),
+            (1, k, k + 1),
+            (2, ahead[k] + 1, ahead[k + 1]),
+        ]
+    return spliced([backward, starts, forward], stretches)
 
 
 def trim(branch: Branch, margins: Any, reason: str) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from bifkit._dynamics import spectra, stability
+from bifkit._dynamics import dense, stability
 from bifkit._dynamics.derivatives import linearise
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._integrate.iteration import Watched, advanced, watched
@@ -54,7 +54,7 @@ def _polished(
     for _ in range(_NEWTON_STEPS):
         local = linearise(space, u[live, None], p[live])
         blocks[live], scale = local.blocks, sizes[live]
-        step = spectra.solve(spectra.balanced(local.blocks[:, 0], scale), local.rate / scale)
+        step = dense.solve(dense.balanced(local.blocks[:, 0], scale), local.rate / scale)
         step[(np.abs(local.rate) <= 1e-3 * _EXACT * scale).all(axis=1)] = 0.0
         u[live] -= step * scale
         live = live[np.abs(step).max(axis=1) > 1e2 * _EXACT]

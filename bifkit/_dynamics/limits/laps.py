@@ -6,10 +6,15 @@ A burst is then one lap, however many spikes it holds.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from bifkit._integrate.path import Path, horner
+from bifkit._integrate.path import Path, extremes, horner
 from bifkit._model.angles import embedded, for_embedded
+from bifkit._native import xp
+from bifkit._native.arrays import Array, Vector
+from bifkit._native.control import Variables, loop, when
+from bifkit._native.kernel import native, rowwise
+from bifkit._native.scalars import Real, Whole
 
 _LEVELS = 0.35, 0.65  # of a coordinate's extent: a lap goes below one and above the other
 _LONGEST = 64  # laps in one period
@@ -33,26 +38,78 @@ class Section(NamedTuple):
     turn: float = 0.0
 
     def steps(self, path: Path) -> np.ndarray:
-        values = self.sign * path.points[:, self.coordinate]
-        if self.turn:
-            return np.flatnonzero(
-                np.diff((np.maximum.accumulate(values) - self.level) // self.turn)
-            )
-        outside = np.flatnonzero((values < self.reset) | (values > self.level))
-        above = values[outside] > self.level
-        return outside[1:][above[1:] & ~above[:-1]] - 1
+        steps = np.empty(len(path.pieces), np.int64)
+        return steps[: _passages(path.points, *self, steps)]
 
     def times(self, path: Path) -> np.ndarray:
-        steps = self.steps(path)
-        powers = self.sign * path.pieces[steps, :, self.coordinate].T
-        powers[0] -= self.level
-        if self.turn:
-            powers[0] = powers[0] % self.turn - self.turn
-        share = np.clip(-powers[0] / powers[1:].sum(axis=0), 0, 1)
-        for _ in range(5):
-            height, slope = horner(powers, share)
-            share = np.clip(share - height / np.where(slope > 0, slope, np.inf), 0, 1)
-        return path.times[steps] + share * (path.times[steps + 1] - path.times[steps])
+        own = self.coordinate, self.sign, self.level, self.turn
+        return _passage_times(self.steps(path), path.times, path.pieces, *own)
+
+
+@native()
+def _passages(
+    points: Float[Array, "point n"],
+    coordinate: Whole,
+    sign: Real,
+    reset: Real,
+    level: Real,
+    turn: Real,
+    steps: Int[Array, " step"],
+) -> Whole:
+    values = sign * points[:, coordinate]
+    now = Variables(count=0, armed=values[0] < reset, turns=xp.floor((values[0] - level) / turn))
+    for step in loop(xp.minimum(steps.size, values.size - 1)):
+        value, passes = values[step + 1], Variables(it=False)
+        with when(turn > 0):
+            turns = xp.floor((value - level) / turn)
+            passes.it, now.turns = turns > now.turns, xp.maximum(turns, now.turns)
+        with when(turn == 0):
+            passes.it = now.armed & (value > level)
+            now.armed = (value < reset) | now.armed & ~(value > level)
+        with when(passes.it):
+            steps[now.count], now.count = step, now.count + 1
+    return now.count
+
+
+@rowwise("power")
+def _passage_times(
+    step: Int[Array, ""],
+    times: Float[Array, " time"],
+    pieces: Float[Array, "step power n"],
+    coordinate: Whole,
+    sign: Real,
+    level: Real,
+    turn: Real,
+) -> Float[Array, ""]:
+    first, *others = sign * pieces[step, :, coordinate]
+    first -= level
+    first -= xp.where(turn > 0, turn * (xp.floor(first / turn) + 1), 0.0)
+    share = xp.clip(-first / sum(others), 0.0, 1.0)
+    for _ in range(5):
+        height, slope = horner([first, *others], share)
+        share = xp.clip(share - xp.where(slope > 0, height / slope, 0.0), 0.0, 1.0)
+    return times[step] + share * (times[step + 1] - times[step])
+
+
+@rowwise()
+def _worst_misses(lag: Int[Array, ""], points: Float[Array, "lap coordinate"]) -> Float[Array, "4"]:
+    """By how much laps miss those `lag` before: the last three; the later half; the last of that
+    half, over one period; and the first eight."""
+    count = points.shape[0] - lag
+
+    def worst(first: Whole, end: Whole) -> Real:
+        first = xp.maximum(first, 0)
+        return Vector(
+            end - first, lambda k: abs(points[first + k + lag] - points[first + k]).max()
+        ).max()
+
+    tail = xp.maximum(count - lag - 1, count // 2)
+    return [
+        worst(count - 3, count),
+        worst(count // 2, count),
+        worst(tail, count),
+        worst(0, xp.minimum(count, 8)),
+    ]
 
 
 class Laps(NamedTuple):
@@ -83,7 +140,9 @@ class Laps(NamedTuple):
     def nearly_periodic(self) -> int:
         """The likeliest number of laps in a period, or 0. More laps must close far better."""
         lags = np.arange(1, min(len(self.times) - 1, _LONGEST // 4 + 1))
-        misses = np.array([self.misses(lag)[-3:].max() for lag in lags.tolist()])
+        if not lags.size:
+            return 0
+        misses = _worst_misses(lags, self.points)[:, 0]
         scores = np.where(misses < _NEARLY, misses * lags**3.0, np.inf)
         return int(lags[scores.argmin()]) if np.isfinite(scores).any() else 0
 
@@ -96,34 +155,37 @@ class Laps(NamedTuple):
     def periodic(self) -> int:
         """The least number of laps after which the motion repeats, or 0."""
         count, converging = len(self.times), False
-        for lag in range(1, min((count + 1) // 2, _LONGEST + 1)):
-            misses = self.misses(lag)
-            late = misses[len(misses) // 2 :]
-            if late.max() < _CLOSED and self._unevenness(lag) < _CLOSED:
+        lags = np.arange(1, min((count + 1) // 2, _LONGEST + 1))
+        for lag, (_, worst, last, first) in enumerate(_worst_misses(lags, self.points).tolist(), 1):
+            if worst < _CLOSED and self._unevenness(lag) < _CLOSED:
+                late = self.misses(lag)[(count - lag) // 2 :]
                 back = lag * max(1, count // 2 // lag)
                 settled = np.abs(self.points[-1] - self.points[-1 - back]).max() < _DRIFT
                 # A run may linger beside an unstable cycle, whose laps close ever worse.
                 leaving = len(late) > 3 and (np.diff(late) > 0).all() and late[-1] > _LEAVING
                 return lag if settled and not (converging or leaving) else 0
             # With a multiplier near -1, two laps close long before one does.
-            converging |= late.max() < _NEARLY and late[-lag - 1 :].max() < 0.9 * misses[:8].max()
+            converging |= worst < _NEARLY and last < 0.9 * first
         return 0
 
 
 def _slowest_section(
-    path: Path, moving: Bool[np.ndarray, " state"], turns: Float[np.ndarray, " state"]
+    path: Path,
+    ends: Float[np.ndarray, "2 state"],
+    moving: Bool[np.ndarray, " state"],
+    turns: Float[np.ndarray, " state"],
 ) -> tuple[Section | None, int]:
-    half = len(path.points) // 2
-    low, high = path.points[half:].min(axis=0), path.points[half:].max(axis=0)
-    levels = low + np.outer(_LEVELS, high - low)
-    drift, sections = path.points[-1] - path.points[half], []
+    """`ends` are the extremes of the path's second half."""
+    half, sections = len(path.points) // 2, []
+    drifts = (path.points[-1] - path.points[half]).tolist()
     for k in np.flatnonzero(moving).tolist():
-        if 0 < turns[k] < abs(drift[k]):
-            sections.append(Section(k, np.sign(drift[k]), 0.0, _LEVELS[0] * turns[k], turns[k]))
+        (low, high), turn = ends[:, k].tolist(), float(turns[k])
+        if 0 < turn < abs(drifts[k]):
+            sections.append(Section(k, np.sign(drifts[k]), 0.0, _LEVELS[0] * turn, turn))
         else:
-            sections.append(Section(k, 1.0, *levels[:, k]))
-    steps = [each.steps(path) for each in sections]
-    fewest = min((int((each >= half).sum()) for each in steps), default=0)
+            sections.append(Section(k, 1.0, *(low + share * (high - low) for share in _LEVELS)))
+    steps = [section.steps(path) for section in sections]
+    fewest = min((len(each) - int(each.searchsorted(half)) for each in steps), default=0)
     recurring = [k for k, each in enumerate(steps) if len(each) > 2 and each[-1] >= half]
     if not recurring:
         return None, fewest
@@ -132,7 +194,8 @@ def _slowest_section(
         return rising, fewest
     falling = Section(rising.coordinate, -1.0, -rising.level, -rising.reset)
     # Where steps are long the motion is calm, and an error in time is a small one in the state.
-    widths = [np.diff(path.times)[each.steps(path)[-3:]].sum() for each in (rising, falling)]
+    last = [each.steps(path)[-3:] for each in (rising, falling)]
+    widths = [(path.times[each + 1] - path.times[each]).sum() for each in last]
     return rising if widths[0] >= widths[1] else falling, fewest
 
 
@@ -141,8 +204,10 @@ def laps_at(path: Path, like: Laps, faded: np.ndarray, forcing_period: float, re
     if forcing_period > 0:
         first, last = np.ceil(path.times[0] / forcing_period), path.times[-1] // forcing_period
         times = forcing_period * np.arange(max(first, last - 16 * _LONGEST), last + 1)
+    elif like.section is None:
+        return like._replace(times=np.zeros(0), points=np.zeros((0, 1)))
     else:
-        times = np.zeros(0) if like.section is None else like.section.times(path)
+        times = like.section.times(path)
     times = times[times >= path.times[0] + reach]
     seen = path.points_at(times[:, None] - reach * _DELAYED_SHARES[: None if reach else 1])
     points = embedded(seen / like.units, like.turns / like.units)
@@ -159,10 +224,10 @@ def laps(
     turns: np.ndarray,
 ) -> Laps:
     """A coordinate that varies by less than its `floor` is at rest."""
-    extent = np.ptp(path.points[len(path.points) // 2 :], axis=0)
-    section, fewest = None, 0
+    ends = extremes(path.points[len(path.points) // 2 :])
+    extent, section, fewest = ends[1] - ends[0], None, 0
     if not forcing_period > 0:
-        section, fewest = _slowest_section(path, (extent > floor) & ~faded, turns)
+        section, fewest = _slowest_section(path, ends, (extent > floor) & ~faded, turns)
     extent = np.minimum(extent, np.where(turns > 0, turns / np.pi, np.inf))
     bare = Laps(np.zeros(0), np.zeros((0, 1)), extent + floor, section, fewest, turns)
     found = laps_at(path, bare, faded, forcing_period, reach)

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from bifkit._dynamics.dense import balanced
 from bifkit._dynamics.derivatives import linearise, roots_at
 from bifkit._dynamics.limits.iterates import Fates, fates
 from bifkit._dynamics.limits.settling import Limit
 from bifkit._dynamics.motion import Motion
-from bifkit._dynamics.spectra import balanced
 from bifkit._integrate.coordinates import Coordinates
 from bifkit._integrate.iteration import orbit
 from bifkit._integrate.path import Path

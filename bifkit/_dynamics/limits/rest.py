@@ -4,7 +4,7 @@ import numpy as np
 
 from bifkit._dynamics.motion import Motion
 from bifkit._integrate.coordinates import EPSILON, EXTINCT, FLOOR
-from bifkit._integrate.path import Path
+from bifkit._integrate.path import Path, extremes
 
 _FADED = -30.0  # the logarithm of how far a population must have fallen to be taken for extinct
 _STILL, _ZERO = 1e-6, 1e-9  # motion that counts as none: of a state's size, and of its peak
@@ -14,13 +14,15 @@ _ARRIVED, _GHOST_STEPS = 1e-3, 20
 
 def fading(path: Path, peaks: np.ndarray) -> np.ndarray:
     """The populations that are far below their `peaks` in the path's second half, and falling."""
-    first, second = np.array_split(path.points, 2)
-    if not len(second):
-        second = first
-    highest = second.max(axis=0)
-    low = highest < path.coordinates.inward(peaks) + _FADED
-    falling = (highest < first.max(axis=0)) & (second.min(axis=0) < first.min(axis=0))
-    return path.coordinates.log & ((low & falling) | (second[-1] <= EXTINCT))
+    log, half = path.coordinates.log, (len(path.points) + 1) // 2
+    if not log.any():
+        return log
+    first, second = (
+        extremes(path.points[:half]),
+        extremes(path.points[min(half, len(path.points) - 1) :]),
+    )
+    low = second[1] < path.coordinates.inward(peaks) + _FADED
+    return log & (low & (second < first).all(axis=0) | (path.points[-1] <= EXTINCT))
 
 
 def resting_place(

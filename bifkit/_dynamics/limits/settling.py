@@ -13,14 +13,14 @@ import numpy as np
 
 from bifkit._budget import check_budget
 from bifkit._dynamics import stability
+from bifkit._dynamics.dense import generic
 from bifkit._dynamics.limits import rest
 from bifkit._dynamics.limits.laps import Laps, laps, laps_at
 from bifkit._dynamics.motion import Motion
-from bifkit._dynamics.spectra import generic
 from bifkit._integrate.flow import Trajectory
 from bifkit._integrate.forcing import landmarks
 from bifkit._integrate.history import History
-from bifkit._integrate.path import Path, joined
+from bifkit._integrate.path import Path, extremes, joined
 from bifkit._integrate.tangent import LEADING
 from bifkit._model.angles import embedded, for_embedded, reduced
 from bifkit._remarks import Doubt, Remark
@@ -107,9 +107,8 @@ class Settling:
         return run.tolerance * np.where(run.coordinates.log, 1.0, sizes)
 
     def limit(self, kind: str, path: Path, **more: Any) -> Limit:
-        state = np.where(self.faded, 0.0, path.states[-1])
-        found = replace(Limit(kind, path, self.faded, state), **more)
-        return replace(found, state=reduced(found.state, self.periods))
+        state = more.pop("state") if "state" in more else np.where(self.faded, 0.0, path.states[-1])
+        return Limit(kind, path, self.faded, reduced(state, self.periods), **more)
 
     def _window(self, steps: int) -> list[Path]:
         check_budget()
@@ -133,7 +132,7 @@ class Settling:
             run.advance(marks[-1] - run.t, _PULSE_STEPS)
 
     def take_in(self, path: Path) -> None:
-        self.peaks = np.maximum(self.peaks, np.abs(path.states).max(axis=0))
+        self.peaks = np.maximum(self.peaks, np.abs(extremes(path.states)).max(axis=0))
         self.peaks = np.where(self.periods > 0, self.periods, self.peaks)
         self.faded = rest.fading(path, self.peaks)
 
@@ -206,7 +205,7 @@ class Settling:
         """Whether the last two windows fill about the same box."""
         present = ~for_embedded(self.faded, self.periods)
         points = embedded(path.points, self.run.turns)[:, present]
-        before, box = self.extents[:, present], np.stack([points.min(0), points.max(0)])
+        before, box = self.extents[:, present], extremes(points)
         self.extents[:, present] = box
         width = box[1] - box[0] + 1e4 * for_embedded(self.noise, self.periods)[present]
         return bool((np.abs(box - before) <= 0.25 * width).all())

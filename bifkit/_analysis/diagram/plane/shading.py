@@ -41,7 +41,7 @@ class _Runs:
             limit = run.verdict(_RUN_STEPS / self._cost)
             self.steps += run.steps * self._cost
             v = states_of(space, limit)
-            if limit.kind == "escape" or not is_inside(space, v[:: 1 + len(v) // 999], p):
+            if limit.kind == "escape" or not is_inside(space, v, p):
                 continue
             if limit.kind == "undecided" and run.laps is not None and run.laps.fewest > 1:
                 return SETTLING if _is_closing(run.laps) or run.laps.spirals() else IRREGULAR

@@ -235,7 +235,7 @@ class Check(Witnessing):
         v = v if limit.kind in ("equilibrium", "cycle") else v[len(v) // 2 :]
         both = np.hstack([v, embedded(v, space.periods)]) if space.periods.any() else v
         box = v[[*both.argmin(axis=0), *both.argmax(axis=0), -1]]
-        if limit.kind == "escape" or not known.is_inside(space, v[:: 1 + len(v) // 999], place.p):
+        if limit.kind == "escape" or not known.is_inside(space, v, place.p):
             return Attractor("escaped", box)
         new = Attractor(
             limit.kind, v if limit.kind in ("equilibrium", "cycle") else box, limit.period
@@ -277,7 +277,7 @@ class Check(Witnessing):
         unit = np.ptp(embedded(cycle.v, periods), axis=0) + 1e-300
 
         def distance(v: np.ndarray, loop: np.ndarray) -> float:
-            return known.distance(embedded(v[None], periods) / unit, embedded(loop, periods) / unit)
+            return float(known.distance(*(embedded(x, periods) / unit for x in (v[None], loop))))
 
         if len(cycle.v) > _SPIKY or distance(begun, cycle.v) > _KICK:
             return False  # it has drawn the run in

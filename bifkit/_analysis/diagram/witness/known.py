@@ -1,9 +1,12 @@
 """The attractors that are known at some parameter values, and whether a run has reached one."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 
 from bifkit._analysis.diagram.builder import DiagramBuilder
 from bifkit._curves.maps.orbits import MapOrbits
@@ -14,7 +17,12 @@ from bifkit._engine.curve import Branch
 from bifkit._engine.marks import interpolated
 from bifkit._engine.rows import Rows
 from bifkit._integrate.coordinates import inward
+from bifkit._integrate.path import extremes
 from bifkit._model.angles import embedded, for_embedded
+from bifkit._native import xp
+from bifkit._native.arrays import Array, Vector
+from bifkit._native.kernel import rowwise
+from bifkit._native.scalars import Real, Whole
 from bifkit._results.witnesses import Attractor
 
 # A run has reached a stable equilibrium within this share of the states' sizes, or within ten
@@ -82,50 +90,81 @@ def gaps(builder: DiagramBuilder) -> np.ndarray:
     return np.column_stack([edges[:-1], edges[1:]])[~covered]
 
 
-def distance(points: np.ndarray, line: np.ndarray) -> float:
+@rowwise()
+def distance(points: Float[Array, "point n"], line: Float[Array, "corner n"]) -> Float[Array, ""]:
     """From the farthest of the points to a polyline."""
-    chords, offsets = np.diff(line, axis=0), points[:, None] - line[:-1]
-    along = np.einsum("pkn,kn->pk", offsets, chords) / (np.square(chords).sum(axis=1) + 1e-300)
-    return float(np.abs(offsets - along.clip(0, 1)[..., None] * chords).max(axis=2).min(1).max())
+
+    def from_chord(point: Array, k: Whole) -> Real:
+        chord, offset = line[k + 1] - line[k], point - line[k]
+        along = (offset * chord).sum() / ((chord**2).sum() + 1e-300)
+        return abs(offset - xp.clip(along, 0.0, 1.0) * chord).max()
+
+    chords = line.shape[0] - 1
+    return Vector(
+        points.shape[0], lambda j: Vector(chords, partial(from_chord, points[j])).min()
+    ).max()
+
+
+@rowwise()
+def _miss_of_rest(
+    v: Float[Array, "point n"], rest: Float[Array, " n"], sizes: Float[Array, " n"]
+) -> Float[Array, ""]:
+    def gap(points: Array) -> Real:
+        ends = [
+            Vector(rest.size, lambda k, end=end: end(points[:, k]))
+            for end in (Vector.min, Vector.max)
+        ]
+        return (
+            xp.maximum((xp.maximum(rest - ends[0], ends[1] - rest) / sizes).max(), 0.0) / _AT_REST
+        )
+
+    count = v.shape[0]
+    early, late = gap(v[: (count + 1) // 2]), gap(v[(count + 1) // 2 :])
+    closing = (late < 0.8 * early) & (early < 10)
+    return xp.where(closing, late / 10, gap(v[count - xp.maximum(1, count // 8) :]))
 
 
 def miss(space: StateSpace, v: np.ndarray, period: float, known: Attractor) -> float:
     """How far a run, through the states v, is from an attractor; below 1, it has reached it.
 
     With a `period`, v is one loop of the run."""
-    sizes = for_embedded(space.sizes(known.v.mean(axis=0)), space.periods)
-    v, line = embedded(v, space.periods), embedded(known.v, space.periods)
+    turns = period / known.period
+    off = abs(turns / max(round(turns), 1) - 1) if math.isfinite(turns) else np.inf
+    if known.kind == "cycle" and not off < 10 * _ON_CYCLE:
+        return np.inf
+    sizes, line = space.sizes(known.v.sum(axis=0) / len(known.v)), known.v
+    if space.periods.any():
+        sizes = for_embedded(sizes, space.periods)
+        v, line = embedded(v, space.periods), embedded(line, space.periods)
     if known.kind == "equilibrium":
-        gap = np.abs((v - line.mean(axis=0)) / sizes).max(axis=1) / _AT_REST
-        early, late = (each.max(initial=0) for each in np.array_split(gap, 2))
-        if late < 0.8 * early and early < 10:
-            return float(late / 10)
-        return float(gap[-max(1, len(v) // 8) :].max())
-    unit = np.ptp(line, axis=0) + _LEAST_EXTENT * sizes
-    boxes = [np.array([each.min(axis=0), each.max(axis=0)]) for each in (v, line)]
-    apart = float(np.abs((boxes[0] - boxes[1]) / unit).max())
+        return float(_miss_of_rest(v, line.sum(axis=0) / len(line), sizes))
+    box = extremes(line)
+    unit = box[1] - box[0] + _LEAST_EXTENT * sizes
+    apart = float(np.abs((extremes(v) - box) / unit).max())
     if known.kind != "cycle":
         return apart / _SAME_BOX if np.isnan(period) else np.inf
-    turns = period / known.period
-    off = max(abs(turns / max(np.round(turns), 1) - 1), apart / 2)
-    if not off < 10 * _ON_CYCLE:
+    if not apart / 2 < 10 * _ON_CYCLE:
         return np.inf
-    points = v[np.linspace(0, len(v) - 1, _SAMPLES).astype(int)]
-    return max(off, distance(points / unit, line / unit)) / _ON_CYCLE
+    points = v[np.arange(_SAMPLES) * (len(v) - 1) // (_SAMPLES - 1)]
+    return max(off, apart / 2, float(distance(points / unit, line / unit))) / _ON_CYCLE
 
 
 def states_of(space: StateSpace, limit: Limit) -> np.ndarray:
     """A limit's states in the space's coordinates."""
     if limit.kind == "equilibrium":
         return inward(limit.state[None], space.log)
-    return inward(np.where(limit.faded, 0.0, limit.path.states), space.log)
+    states = (
+        np.where(limit.faded, 0.0, limit.path.states) if limit.faded.any() else limit.path.states
+    )
+    return inward(states, space.log) if space.log.any() else states
 
 
 def reached(
     space: StateSpace, v: np.ndarray, period: float, known: Sequence[Attractor]
 ) -> Attractor | None:
-    misses = [miss(space, v, period, each) for each in known]
-    return known[int(np.nanargmin(misses))] if any(each < 1 for each in misses) else None
+    misses = [miss(space, v, period, attractor) for attractor in known]
+    near = [k for k, value in enumerate(misses) if value < 1]
+    return known[min(near, key=misses.__getitem__)] if near else None
 
 
 def are_inside(space: StateSpace, v: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -135,4 +174,5 @@ def are_inside(space: StateSpace, v: np.ndarray, p: np.ndarray) -> np.ndarray:
 
 
 def is_inside(space: StateSpace, v: np.ndarray, p: np.ndarray) -> bool:
-    return bool(are_inside(space, v, p).any())
+    """Whether any of the states is. Of a long run, a thousand tell."""
+    return bool(are_inside(space, v[:: 1 + len(v) // 999], p).any())

@@ -8,7 +8,7 @@ import numpy as np
 from bifkit._analysis.diagram.builder import DiagramBuilder
 from bifkit._analysis.diagram.equilibrium_search import shares
 from bifkit._curves.steady.normal_forms import LocalExpansion
-from bifkit._dynamics import spectra
+from bifkit._dynamics import dense
 from bifkit._dynamics.roots import scattered
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.marks import crossings
@@ -45,7 +45,7 @@ def absent(space: StateSpace, v: np.ndarray) -> np.ndarray:
 
 def nudged(space: StateSpace, v: np.ndarray, size: float = _NUDGE) -> np.ndarray:
     """A state near v, with its signs. Absent populations stay absent."""
-    step = size * spectra.generic(space.size) * space.sizes(v)
+    step = size * dense.generic(space.size) * space.sizes(v)
     step = np.where(space.log | (v == 0), np.abs(step), step.clip(-abs(v) / 2, abs(v) / 2))
     return v + step * ~absent(space, v)
 
@@ -53,11 +53,11 @@ def nudged(space: StateSpace, v: np.ndarray, size: float = _NUDGE) -> np.ndarray
 def _beside(local: LocalExpansion, roots: np.ndarray, backward: bool) -> Iterator[np.ndarray]:
     """States from which a run leaves one equilibrium."""
     space, v, sizes = local.space, local.v[0], local.sizes[0]
-    root, nudge = roots[-1 if backward else 0], _OFFSET * np.abs(spectra.generic(space.size))
+    root, nudge = roots[-1 if backward else 0], _OFFSET * np.abs(dense.generic(space.size))
     if not (-root.real if backward else root.real) > 0:
         return
     populations = space.invariant & ~space.log
-    vector = spectra.null_vectors(local.linear.matrix(root), local.sizes)[0][0] / sizes
+    vector = dense.null_vectors(local.linear.matrix(root), local.sizes)[0][0] / sizes
     # With the nudge, the run can leave a subspace that symmetry would keep it in.
     offset = _OFFSET * ((vector / vector[np.abs(vector).argmax()]).real + nudge) * sizes
     for start in (v + offset, v - offset)[: 1 if root.imag else 2]:
