@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -10,6 +10,14 @@ import numpy as np
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_OF_JAX: list[tuple[Any, Any]] = [
+    (jax.enable_x64, True),
+    (jax.default_matmul_precision, None),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+]
 
 
 @contextmanager
@@ -20,17 +28,13 @@ def own_settings() -> Iterator[None]:
         kind: "ignore" if kind == "under" or action == "ignore" else "warn"
         for kind, action in np.geterr().items()
     }
-    with (
-        np.errstate(**lenient),
-        jax.enable_x64(True),
-        jax.default_matmul_precision(None),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.disable_jit(False),
-        jax.transfer_guard("allow"),
-    ):
+    with ExitStack() as stack:
+        stack.enter_context(np.errstate(**lenient))
+        for setting, value in _OF_JAX:
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        stack.enter_context(jax.disable_jit(False))
+        stack.enter_context(jax.transfer_guard("allow"))
         yield
 
 

@@ -1,6 +1,8 @@
 """Which code this process runs. The version number cannot say, since not every change has one."""
 
 import hashlib
+import sys
+from functools import cache
 from pathlib import Path
 
 from bifkit._version import VERSION
@@ -32,3 +34,13 @@ def are_unchanged() -> bool:
         return bool(_AT_IMPORT) and _stamps() == _AT_IMPORT
     except OSError:
         return False
+
+
+@cache
+def _held_with(loaded: int) -> bool:
+    return are_unchanged()
+
+
+def hold_for_loaded() -> bool:
+    """`are_unchanged`, as it was when the latest of our modules had been loaded."""
+    return _held_with(sum(name.startswith("bifkit.") for name in list(sys.modules)))

@@ -12,6 +12,7 @@ from bifkit._native.control import Variables, loop, when, while_
 from bifkit._native.kernel import rowwise
 from bifkit._native.scalars import Whole
 
+_GOLDEN = (5**0.5 - 1) / 2
 _NUDGE = 3e-16  # of a row's largest entry: makes a singular matrix merely ill-conditioned
 
 
@@ -21,6 +22,12 @@ def generic(*shape: int) -> np.ndarray:
     return np.random.default_rng(7).uniform(0.5, 1.5, shape) * (-1.0) ** (
         np.random.default_rng(8).random(shape) < 0.4
     )
+
+
+def _askew(places: Vector) -> Vector:
+    """`generic` in a kernel, without a table."""
+    turns = (places + 1.0) ** 2 * _GOLDEN
+    return 0.5 + turns - xp.floor(turns)
 
 
 def _solve_into(entry: Any, right: Vector, solution: Array) -> None:
@@ -34,9 +41,7 @@ def _solve_into(entry: Any, right: Vector, solution: Array) -> None:
             largest = abs(row[:size]).max()
             row[: size + 1] = row / xp.where(largest == 0, 1.0, largest)
             with when(now.tries > 0):
-                row[:size] = row + _NUDGE * now.tries * xp.sin(
-                    (xp.arange(size) + 2.0) * (i + 1.5) ** 2
-                )
+                row[:size] = row + _NUDGE * now.tries * _askew(i * size + xp.arange(size))
         linear.eliminate(matrix, size)
         solution[:] = matrix[:, size]
         now.tries, now.again = 2 * now.tries + 1, (now.tries < 4) & ~xp.isfinite(solution).all()
@@ -78,15 +83,29 @@ def balanced(matrices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return matrices * sizes[:, None, :] / sizes[:, :, None]
 
 
+@rowwise("n")
+def _null_vectors(
+    matrix: Float[Array, "n n"], *, out: list[Array]
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    size, (right, left) = matrix.shape[0], out
+    scaled, given = empty(size, size), empty(size)
+    scaled.flat[:] = matrix.flat / xp.maximum(abs(matrix.flat).max(), 1e-300)
+    scaled.flat[:] = scaled.flat + 1e-15 * _askew(xp.arange(size * size))
+    given[:] = _askew(xp.arange(size))
+    for turn in loop(3):
+        adjoint, found = turn == 1, empty(size)
+        _solve_into(
+            lambda i, adjoint=adjoint: xp.where(adjoint, scaled[:, i], scaled[i]), given, found
+        )
+        left[:], given[:] = given, found / abs(found).max()
+    right[:] = given
+
+
 def null_vectors(matrices: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Right and left null vectors (Δ q = 0, p Δ = 0), by inverse iteration on ΔᴴΔ."""
-    scaled = balanced(matrices, sizes)
-    scaled = scaled / np.abs(scaled).max(axis=(1, 2), keepdims=True, initial=1e-300)
-    scaled = scaled + 1e-15 * generic(*matrices.shape[1:])
-
-    def unit(vectors: np.ndarray) -> np.ndarray:
-        return vectors / np.abs(vectors).max(axis=1, keepdims=True)
-
-    right = unit(solve(scaled, generic(sizes.shape[1])))
-    left = unit(solve(scaled.transpose(0, 2, 1), right.conj()))
-    return unit(solve(scaled, left.conj())) * sizes, left / sizes
+    scaled, (count, n) = balanced(matrices, sizes), sizes.shape
+    if scaled.dtype.kind == "c":
+        scaled = np.stack([scaled.conj(), 1j * scaled.conj()], axis=2).view(float)
+        scaled = scaled.reshape(count, 2 * n, 2 * n)
+    right, left = (vector.view(matrices.dtype) for vector in _null_vectors(scaled))
+    return right * sizes, left.conj() / sizes

@@ -57,7 +57,9 @@ class Motion:
 
     def jacobians(self, u: Float[np.ndarray, "row n"]) -> Float[np.ndarray, "row lag n n"]:
         """The derivatives by the present and delayed states, at t = 0."""
-        plain = replace(self.space, log=self.space.log & False)
+        plain = (
+            replace(self.space, log=self.space.log & False) if self.space.log.any() else self.space
+        )
         return np.nan_to_num(linear_at(plain, u, self.p).blocks, posinf=1e150, neginf=-1e150)
 
     def spectrum(self, u: np.ndarray) -> np.ndarray:

@@ -248,8 +248,12 @@ class StateSpace:
 
     @cached_property
     def setting(self) -> Setting:
-        pick = np.eye(len(self.values))[list(self.free)]
-        free = np.column_stack([pick, self.log_free, 1 / self.widths])
+        free = np.zeros((len(self.free), len(self.values) + 2))
+        free[range(len(free)), self.free], free[:, -2], free[:, -1] = (
+            1.0,
+            self.log_free,
+            1 / self.widths,
+        )
         states = [self.log, *self.walls, self.invariant & ~self.log, self.periods]
         return Setting(np.array(states, float), free)
 

@@ -46,7 +46,7 @@ def _clear_of_turns(rows: Rows) -> Rows:
     return rows[np.delete(np.arange(len(rows)), across[near])] if near.any() else rows
 
 
-@native()
+@native(scans=True)
 def _find_dips(
     values: Float[Array, "row column"],
     signs: Int8[Array, "row column"],
@@ -118,7 +118,7 @@ def _refined(curve: Curve, rows: Rows) -> Rows:
     return rows
 
 
-@native()
+@native(scans=True)
 def _find_sign_changes(
     signs: Int8[Array, "row column"],
     tag: Int[Array, " row"],

@@ -103,7 +103,7 @@ def _brackets(fa: Float[Array, ""], fb: Float[Array, ""]) -> Float[Array, "8"]:
     return [0.0, 1.0, fa, xp.where(fa * fb < 0, fb, -1e-30 * fa), 0.0, 1.0, np.inf, size]
 
 
-@native()
+@native(scans=True)
 def _narrow(
     brackets: Float[Array, "bracket 8"],
     lengths: Float[Array, " bracket"],

@@ -4,7 +4,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Bool, Float
+
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.control import loop, when
+from bifkit._native.kernel import rowwise
+from bifkit._native.scalars import Real
 
 # Below e^FLOOR, a population's growth per head is taken at that size, where it cannot underflow.
 FLOOR = -300.0
@@ -14,20 +20,49 @@ EXTINCT = -1e305
 # The absolute tolerance of a state that is not logarithmic, as a share of its scale.
 ABSOLUTE = 1e-3
 EPSILON = float(np.finfo(float).eps)
+_SAFE_LOG = 700.0  # beyond this, the exponential alone may leave float64
+
+
+@rowwise()
+def _inward(
+    u: Float[Array, " n"],
+    log: Bool[Array, " n"],
+    scale: Float[Array, " n"],
+    lowest: Real,
+    *,
+    out: list[Array],
+) -> Float[Array, " n"]:
+    for k in loop(u.size):
+        out[0][k] = u[k] / scale[k]
+        with when(log[k]):
+            out[0][k] = xp.maximum(xp.log(u[k]) - xp.log(scale[k]), lowest)
+
+
+@rowwise()
+def _outward(
+    v: Float[Array, " n"], log: Bool[Array, " n"], scale: Float[Array, " n"], *, out: list[Array]
+) -> Float[Array, " n"]:
+    for k in loop(v.size):
+        out[0][k] = v[k] * scale[k]
+        with when(log[k]):
+            out[0][k] = xp.exp(v[k]) * scale[k]
+            with when(abs(v[k]) > _SAFE_LOG):
+                out[0][k] = xp.exp(v[k] + xp.log(scale[k]))
+
+
+def _converted(convert: Any, values: Any, log: Any, scale: Any, *more: float) -> np.ndarray:
+    if np.shape(log) == np.shape(values)[-1:] != () and np.ndim(scale) < 2:
+        return convert(values, log, scale + np.zeros(len(log)), *more)
+    arrays = np.broadcast_arrays(values, log, scale)
+    return convert(*(array[..., None] for array in arrays), *more)[..., 0]
 
 
 def inward(u: Any, log: np.ndarray, scale: Any = 1.0, lowest: float = LOWEST_LOG) -> np.ndarray:
-    if not log.any():
-        return np.divide(u, scale)
-    with np.errstate(all="ignore"):
-        return np.where(log, np.maximum(np.log(u) - np.log(scale), lowest), np.divide(u, scale))
+    return _converted(_inward, u, log, scale, lowest) if log.any() else np.divide(u, scale)
 
 
 def outward(v: np.ndarray, log: np.ndarray, scale: Any = 1.0) -> np.ndarray:
-    if not log.any():
-        return v * scale
-    with np.errstate(all="ignore"):
-        return np.where(log, np.exp(v + np.log(scale)), v * scale)
+    return _converted(_outward, v, log, scale) if log.any() else v * scale
 
 
 class Coordinates(NamedTuple):
@@ -42,7 +77,7 @@ class Coordinates(NamedTuple):
     def outward(self, v: np.ndarray) -> np.ndarray:
         return outward(v, self.log, self.scale)
 
-    def state(self, v: Array) -> Array:
+    def state(self, v: Any) -> Any:
         """`outward` in JAX, for the right-hand side."""
         return self.scale * jnp.where(self.log, jnp.exp(jnp.maximum(v, FLOOR)), v)
 

@@ -5,16 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from numpy.polynomial.polynomial import polyval
 
 from bifkit._integrate.coordinates import Coordinates
 from bifkit._native import xp
 from bifkit._native.arrays import Array
-from bifkit._native.control import loop, when
+from bifkit._native.control import loop
 from bifkit._native.kernel import rowwise
-
-_SAFE_LOG = 700.0  # beyond this, the exponential alone may leave float64
 
 
 @dataclass(frozen=True)
@@ -32,11 +30,11 @@ class Path:
 
     @cached_property
     def states(self) -> np.ndarray:
-        return _outward(self.points, *self.coordinates)
+        return self.coordinates.outward(self.points)
 
     def at(self, times: np.ndarray | float) -> np.ndarray:
         """The states [..., n] at `times`, which are moved into the path's span."""
-        return _outward(self.points_at(times), *self.coordinates)
+        return self.coordinates.outward(self.points_at(times))
 
     def points_at(self, times: np.ndarray | float) -> np.ndarray:
         times = np.asarray(times, float)
@@ -97,19 +95,6 @@ def horner(powers: Any, share: Any) -> tuple[Any, Any]:
 def along(pieces: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Polynomials [..., k, n] at the places `share` [...]."""
     return polyval(np.asarray(share)[..., None], np.moveaxis(pieces, -2, 0), tensor=False)
-
-
-@rowwise()
-def _outward(
-    v: Float[Array, " n"], log: Bool[Array, " n"], scale: Float[Array, " n"], *, out: list[Array]
-) -> Float[Array, " n"]:
-    u = out[0]
-    for k in loop(v.size):
-        u[k] = v[k] * scale[k]
-        with when(log[k]):
-            u[k] = xp.exp(v[k]) * scale[k]
-            with when(abs(v[k]) > _SAFE_LOG):
-                u[k] = xp.exp(v[k] + xp.log(scale[k]))
 
 
 @rowwise("power")

@@ -199,10 +199,14 @@ class Model:
                 checks.finite(value, "the time t")  # the file may use t only in what is left out
             else:
                 changes["parameters"][self._parameter_name(name)] = value
+        wanted = checks.parameter_values(changes["parameters"])
         if self._totals and self.start:
-            wanted = checks.parameter_values(changes["parameters"])
             changes["start"] = start_with(self._totals, self.start, wanted)
-        return self._changed(changes)
+        if len(changes) > 1 or self.angles or self._field.delay_count or self.period is not None:
+            return self._changed(changes)
+        model = object.__new__(Model)  # nothing else depends on the values
+        vars(model).update(vars(self), parameters=MappingProxyType(wanted), _values=_frozen(wanted))
+        return model
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with another `domain`, `start`, `log`, `period`, `name`, `angles`, `discrete` or
@@ -265,8 +269,7 @@ class Model:
         else:
             pairs = tuple(equations.items()), tuple(definitions.items())
             field = text_field(*pairs, tuple(parameters), period_text, tuple(angles) * discrete)
-        values = np.array(list(parameters.values()), float)
-        values.flags.writeable = False
+        values = _frozen(parameters)
         periods = _angle_periods(angles, field, values)
         known_signs = recipe.get("nonnegative") or ()
         texts = tuple(outputs.items()), tuple(definitions.items()) * bool(outputs)
@@ -448,6 +451,12 @@ class Model:
             for left, right in self._rows()
         )
         return f"<table><caption>{html.escape(self.name)}</caption>{rows}</table>"
+
+
+def _frozen(parameters: Mapping[str, float]) -> np.ndarray:
+    values = np.array(list(parameters.values()), float)
+    values.flags.writeable = False
+    return values
 
 
 def _angle_periods(angles: Mapping[str, float | str], field: Field, p: np.ndarray) -> np.ndarray:

@@ -41,6 +41,11 @@ class Parameter(NamedTuple):
         return f"{self.kind if self.dtype is None else 'ptr'} %a{number}"
 
 
+def data_of(identity: Whole) -> Whole:
+    """The address of an array's numbers, from its `id`."""
+    return at_address(identity, (0,), WHOLE)[_DATA]
+
+
 def _array(
     parameter: Parameter, name: str, lengths: dict[str, Whole], by_rows: bool
 ) -> tuple[Array, Whole, Truth]:

@@ -12,10 +12,11 @@ from bifkit._native.arguments import Parameter, bound
 from bifkit._native.arrays import Vector
 from bifkit._native.control import Variables, loop, when
 from bifkit._native.listing import writing
-from bifkit._native.machine import Code, machine_code
+from bifkit._native.machine import machine_code
 from bifkit._native.scalars import Value
 
 _MISFIT = -(2**62)
+_BRIEF = 20_000  # numbers
 
 
 class _Failure(threading.local):
@@ -35,13 +36,15 @@ class NativeKernel:
 
     by_rows = False
 
-    def __init__(self, function: Callable[..., Any], constant: Sequence[str]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], constant: Sequence[str], scans: bool = True
+    ) -> None:
         listed = inspect.signature(function).parameters.values()
-        self._function, self._constant = function, constant
+        self._function, self._constant, self._scans = function, constant, scans
         self._parameters = [Parameter.of(x.annotation) for x in listed if x.kind != x.KEYWORD_ONLY]
         self._types = [each.dtype for each in self._parameters]
         self._places = [self._place(axis) for axis in constant]
-        self._compiled: dict[Any, tuple[Callable[..., int], Code]] = {}
+        self._compiled: dict[Any, tuple[Any, ...]] = {}
 
     def _place(self, axis: str) -> tuple[int, int]:
         """The first argument with this axis, and where it is from the end of its shape."""
@@ -52,12 +55,13 @@ class NativeKernel:
         pairs = zip(arguments, self._types, strict=True)
         return [x if dtype is None else np.asarray(x, dtype, "C") for x, dtype in pairs]
 
-    def _run(self, passed: list[Any], keywords: dict[str, Any]) -> int:
+    def _run(self, passed: list[Any], keywords: dict[str, Any], brief: bool = False) -> int:
+        """A `brief` call keeps Python's lock, which another thread would be slow to give back."""
         key = (
             *[passed[k].shape[axis] for k, axis in self._places],
             keywords and repr(keywords) or "",
         )
-        result = (self._compiled.get(key) or self._compile(key, keywords))[0](*passed)
+        result = (self._compiled.get(key) or self._compile(key, keywords))[brief](*passed)
         if (error := FAILURE.error) is not None:
             FAILURE.error = None
             raise error
@@ -67,7 +71,8 @@ class NativeKernel:
         return result
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self._run(self._arrays(arguments), keywords)
+        passed = self._arrays(arguments)
+        return self._run(passed, keywords, self._scans and passed[0].size < _BRIEF)
 
     def _body(self, arguments: list[Any], rows: list[Any], keywords: dict[str, Any]) -> Any:
         return self._function(*arguments, **keywords)
@@ -82,13 +87,14 @@ class NativeKernel:
             heads = [each.head(k) for k, each in enumerate(self._parameters)]
             return listing.text(heads, now.result.name)
 
-    def _compile(self, key: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, Code]:
+    def _compile(self, key: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, ...]:
         constants = dict(zip(self._constant, key, strict=False))
         name = self._function.__module__, self._function.__name__, key
         code = machine_code(lambda: self._text(constants, keywords), True, name)
         types = [each.c_type for each in self._parameters]
-        function = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(code.address)
-        return self._compiled.setdefault(key, (function, code))
+        kinds = ctypes.CFUNCTYPE, ctypes.PYFUNCTYPE
+        functions = [kind(ctypes.c_int64, *types)(code.address) for kind in kinds]
+        return self._compiled.setdefault(key, (*functions, code))
 
 
 class Rowwise(NativeKernel):
@@ -120,7 +126,7 @@ class Rowwise(NativeKernel):
         for dtype, axes in self._results:
             own = [x if isinstance(x, int) else passed[x[0]].shape[x[1]] for x in axes]
             results.append(np.empty((*rows, *own), dtype))
-        self._run(passed + results, keywords)
+        self._run(passed + results, keywords, passed[0].size < _BRIEF)
         return results[0] if len(results) == 1 else results
 
     def _body(self, arguments: list[Any], rows: list[Any], keywords: dict[str, Any]) -> None:
@@ -138,8 +144,9 @@ class Rowwise(NativeKernel):
                 array[()] = value
 
 
-def native(*constant: str) -> Callable[[Callable[..., Any]], NativeKernel]:
-    return lambda function: NativeKernel(function, constant)
+def native(*constant: str, scans: bool = False) -> Callable[[Callable[..., Any]], NativeKernel]:
+    """A kernel that `scans` takes a time in proportion to the size of its first argument."""
+    return lambda function: NativeKernel(function, constant, scans)
 
 
 def rowwise(*constant: str) -> Callable[[Callable[..., Any]], Rowwise]:

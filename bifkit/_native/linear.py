@@ -3,6 +3,7 @@
 Row operations take `WIDTH` numbers at a time, so a matrix for them comes from `tableau`.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 from jaxtyping import Float
@@ -13,9 +14,9 @@ from bifkit._native.control import Variables, each, loop, when
 from bifkit._native.listing import current
 from bifkit._native.scalars import REAL, Real, Whole, operand
 
-WIDTH = 8
+WIDTH = 4
 _WIDE = f"<{WIDTH} x double>"
-_IN_REGISTERS = 6  # groups of a row: up to here, whole rows are faster than their nonzero ends
+_IN_REGISTERS = 10  # groups: so much of the pivot's row can stay there
 _WRITTEN_OUT = 6  # unknowns
 
 
@@ -47,19 +48,41 @@ def clear(matrix: Array) -> None:
         _store(matrix.flat, group, "zeroinitializer")
 
 
-def _subtract(matrix: Array, pivot: Whole, low: Whole, high: Whole, first: Whole) -> None:
-    """Clear the pivot's column in the rows from `low` to `high`, from the group `first` on."""
+def _subtract(
+    matrix: Array, pivot: Whole, rows: tuple[Whole, Whole], first: Whole
+) -> Iterator[Whole]:
+    """Clear the pivot's column in these rows, from the group `first` on. Yields each before that."""
     groups, source = matrix.shape[1] // WIDTH, matrix[pivot]
     few = scalars.is_constant(first) and groups - first <= _IN_REGISTERS
     held = {group: _load(source, group) for group in range(first, groups)} if few else {}
-    for i in loop(low, high):
+    for i in loop(*rows):
         row = matrix[i]
         factor = row[pivot]
+        yield i
         with when(few or factor != 0):
             for group in held or loop(first, groups):
                 part = _times(held[group] if few else _load(source, group), factor)
                 left = f"fsub contract {_WIDE} {_load(row, group)}, {part}"
                 _store(row, group, current().result(left))
+
+
+def _consider(best: Variables, row: Whole, entry: Real, candidates: int) -> None:
+    better = (abs(entry) > best.size) & (row < candidates)
+    best.row, best.size = xp.where(better, row, best.row), xp.where(better, abs(entry), best.size)
+
+
+def _clear_column(matrix: Array, k: Whole, first: Whole, best: Variables, candidates: int) -> None:
+    """With the pivot in the `best` row. The next one is found on the way, which hides its search."""
+    here, there = matrix[k], matrix[best.row]
+    inverse = 1 / there[k]
+    beside = there[k + 1] * inverse
+    for group in each(first, matrix.shape[1] // WIDTH):
+        displaced, pivot = _load(here, group), _times(_load(there, group), inverse)
+        _store(there, group, displaced)
+        _store(here, group, pivot)
+    best.row, best.size = k + 1, 0.0
+    for i in _subtract(matrix, k, (k + 1, matrix.shape[0]), first):
+        _consider(best, i, matrix[i, k + 1] - matrix[i, k] * beside, candidates)
 
 
 def eliminate(
@@ -73,25 +96,22 @@ def eliminate(
     Pivots come from the first `candidates` rows (by default, all). Afterwards the other columns
     hold the solution in the first `count` rows, and the Schur complement in the rest. Only the last
     `solved` unknowns (by default, all) are wanted."""
-    rows, groups = matrix.shape[0], matrix.shape[1] // WIDTH
-    for k in loop(count):
-        first = 0 if groups <= _IN_REGISTERS else k // WIDTH
-        best = Variables(row=k, size=abs(matrix[k, k]))
-        for i in loop(k + 1, candidates or rows):
-            size = abs(matrix[i, k])
-            best.row, best.size = (
-                xp.where(size > best.size, *pair) for pair in ((i, best.row), (size, best.size))
-            )
-        here, there = matrix[k], matrix[best.row]
-        inverse = 1 / there[k]
-        for group in each(first, groups):
-            displaced, pivot = _load(here, group), _times(_load(there, group), inverse)
-            _store(there, group, displaced)
-            _store(here, group, pivot)
-        here[k] = 1.0
-        _subtract(matrix, k, k + 1, rows, first)
-    for back in loop(1, solved or count):
-        _subtract(matrix, count - back, count - (solved or count), count - back, count // WIDTH)
+    candidates, solved, best = (
+        candidates or matrix.shape[0],
+        solved or count,
+        Variables(row=0, size=0.0),
+    )
+    for i in loop(candidates):
+        _consider(best, i, matrix[i, 0], candidates)
+    short = matrix.shape[1] <= _IN_REGISTERS * WIDTH
+    for first in (range if short else loop)(-(-count // WIDTH)):
+        for k in loop(first * WIDTH, xp.minimum((first + 1) * WIDTH, count)):
+            _clear_column(matrix, k, first, best, candidates)
+    for i in loop(count // WIDTH * WIDTH, count):  # rounding has left these entries behind
+        matrix[i, count // WIDTH * WIDTH : i], matrix[i, i] = 0.0, 1.0
+    for back in loop(1, solved):
+        for _ in _subtract(matrix, count - back, (count - solved, count - back), count // WIDTH):
+            pass
 
 
 def solved(rows: list[list[Any]]) -> list[list[Any]]:

@@ -15,6 +15,7 @@ from jaxtyping import Int
 
 from bifkit._kernel import Kernel
 from bifkit._native import tracing
+from bifkit._native.arguments import data_of
 from bifkit._native.arrays import Array, at_address, call
 from bifkit._native.control import loop
 from bifkit._native.kernel import FAILURE, native
@@ -25,6 +26,7 @@ from bifkit._native.tracing import Shape
 from bifkit._parallel import on_all_cores
 from bifkit._runtime import HasKernels, host_device
 
+_GRAIN = 4096  # rows, which repay waking another core
 _MOST_INSTRUCTIONS = 150_000  # which take LLVM a few seconds
 
 
@@ -50,10 +52,10 @@ def _each_row(
     target: Whole,
     first: Whole,
     end: Whole,
-    starts: Int[Array, " array"],
+    arrays: Int[Array, " array"],
     strides: Int[Array, " array"],
 ) -> None:
-    places = [(starts[k], strides[k]) for k in range(starts.size)]
+    places = list(zip(map(data_of, arrays), strides, strict=True))
     for row in loop(first, end):
         call(target, *(at_address(start + row * stride, ()) for start, stride in places))
 
@@ -68,10 +70,8 @@ class Routine(NamedTuple):
     def address(self) -> int:
         return self.code.address
 
-    def over(self, count: int, *inputs: Any, grain: int = 4096) -> list[np.ndarray]:
-        """The outputs for so many rows. An input without an axis of rows serves them all.
-
-        Each core takes `grain` rows or more."""
+    def over(self, count: int, *inputs: Any) -> list[np.ndarray]:
+        """The outputs for so many rows. An input without an axis of rows serves them all."""
         arrays, strides = [np.asarray(each, float, order="C") for each in inputs], []
         for array, shape in zip(arrays, self.inputs, strict=True):
             if array.shape != shape and array.shape != (count, *shape):
@@ -79,12 +79,8 @@ class Routine(NamedTuple):
             strides.append(8 * math.prod(shape) * (array.ndim - len(shape)))
         results = [np.empty((count, *shape)) for shape in self.outputs]
         strides += [8 * math.prod(shape) for shape in self.outputs]
-        starts = [each.__array_interface__["data"][0] for each in (*arrays, *results)]
-
-        def run(first: int, end: int) -> None:
-            _each_row(self.address, first, end, starts, strides)
-
-        on_all_cores(run, count, grain)
+        shared = np.array([[*map(id, arrays + results)], strides])
+        on_all_cores(lambda *part: _each_row(self.address, *part, *shared), count, _GRAIN)
         return results
 
 

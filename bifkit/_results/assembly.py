@@ -22,7 +22,8 @@ def _index_of_names(name: str, values: tuple[str, ...]) -> Any:
 def _index(name: str, values: np.ndarray) -> Any:
     from xarray.indexes import PandasIndex
 
-    return PandasIndex(pd.Index(values, values.dtype), name, values.dtype)
+    index = PandasIndex(pd.Index(values, values.dtype), name, values.dtype)
+    return index, index.create_variables()[name]
 
 
 def _directly(data: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
@@ -31,8 +32,10 @@ def _directly(data: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset
     for name in [name for name, each in data.items() if each.dims == (name,)]:
         values = data[name].data
         names = values.dtype == object and len(values) < _REMEMBERED
-        indexes[name] = _index_of_names(name, (*values,)) if names else _index(name, values)
-        variables |= indexes[name].create_variables()
+        indexes[name], variable = (
+            _index_of_names(name, (*values,)) if names else _index(name, values)
+        )
+        variables[name] = variable.copy(deep=False)
     return xr.Dataset._construct_direct(variables, set(indexes), attrs=attrs, indexes=indexes)
 
 

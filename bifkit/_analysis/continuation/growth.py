@@ -21,10 +21,12 @@ from bifkit._dynamics.dynamics import dynamics_of
 from bifkit._dynamics.limits.iterates import fates
 from bifkit._errors import BifkitError
 from bifkit._integrate.coordinates import inward
+from bifkit._parallel import in_parallel
 from bifkit._remarks import Doubt
-from bifkit._runtime import on_cpu
+from bifkit._runtime import cores, on_cpu
 
-_GROUP_NUMBERS = 1 << 19
+_GROUP_NUMBERS = 1 << 18
+_FIRST_GROUP, _DEVICE_GROUP = 16, 16384  # branches
 Kinds = tuple[str, ...]
 
 
@@ -62,13 +64,19 @@ def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.nda
     if not rows.solved.all():
         first = ", ".join(f"{name} = {each[~rows.solved][0]:.7g}" for name, each in batch.items())
         builder.say(Doubt.NO_START_ACROSS(count=(~rows.solved).sum(), total=len(p), place=first))
-    # On a CPU, groups whose points fit in the processor's cache are faster than one large one.
-    solved, size = np.flatnonzero(rows.solved), 16 if on_cpu() else 2048
-    while solved.size:
-        branch, solved = curve.follow_all(rows[solved[:size]]), solved[size:]
-        builder.add(branch)
-        if on_cpu():
-            size = max(2, size * _GROUP_NUMBERS // branch.rows.payload.size)
+    solved = np.flatnonzero(rows.solved)
+    if not on_cpu():
+        groups = np.array_split(solved, 1 + len(solved) // _DEVICE_GROUP) if solved.size else []
+    else:
+        # Groups whose points fit in the processor's cache are faster than one large one.
+        first, solved = solved[:_FIRST_GROUP], solved[_FIRST_GROUP:]
+        if first.size:
+            builder.add(branch := curve.follow_all(rows[first]))
+            size = max(2, _FIRST_GROUP * _GROUP_NUMBERS // branch.rows.payload.size)
+        groups = np.array_split(solved, -(-len(solved) // size)) if solved.size else []
+    for wave in (groups[low : low + cores()] for low in range(0, len(groups), cores())):
+        for branch in in_parallel(lambda group: curve.follow_all(rows[group]), wave):
+            builder.add(branch)
 
 
 def _equilibria(builder: DiagramBuilder, start: Start) -> None:

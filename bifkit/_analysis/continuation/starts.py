@@ -38,7 +38,7 @@ class Start:
         if self.point is None:
             return np.nan
         if name in self.point:
-            return float(self.point[name])
+            return float(self.point.variables[name].values)
         known = "coefficients" in self.point and name in self.point["coefficient"].values
         return float(self.point["coefficients"].sel(coefficient=name)) if known else np.nan
 
@@ -109,8 +109,9 @@ def _of_point(model: Model, point: xr.Dataset) -> Start:
         if point.sizes["point"] != 1:
             raise BifkitError("the start is a whole result; choose one with point(result, label)")
         point = point.isel(point=0)
-    names, values = point["parameter"].values.tolist(), point["parameters"].values.tolist()
-    code, kind = point["type"].item(), point["kind"].item()
+    own = point.variables
+    names, values = own["parameter"].values.tolist(), own["parameters"].values.tolist()
+    code, kind = own["type"].values.item(), own["kind"].values.item()
     start = Start(
         _with_values(model, dict(zip(names, values, strict=True))),
         kind if code in ("", "UZ", "NSH", "SNL", *CODIMENSION_TWO) else code,

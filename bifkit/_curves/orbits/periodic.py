@@ -19,6 +19,7 @@ from bifkit._integrate.path import extremes
 from bifkit._remarks import End
 
 _ODD = (np.arange(measures.HARMONICS) % 2 == 0)[:, None]
+_VANISHED = 0.1  # of the harmonics beside it: what may be left of them at a collapse
 _NO_MULTIPLIER = -700 + 0j  # a rotation of one angle alone attracts all there is
 
 
@@ -132,11 +133,15 @@ class Periodic(Orbits):
         for halved in np.flatnonzero(flips.any(axis=1)).tolist():
             if not self._may_collapse(rows)[halved]:
                 continue
-            small = np.linalg.norm(deviations[halved, 1:], axis=1) < 2 * np.diff(rows.arc)
-            for at in np.flatnonzero(flips[halved] & small)[:1]:
-                overlap = partial(self._overlap, halved, deviations[halved, at])
-                cut_at_zero(self, pieces, at, overlap, True)
-                return Ending(End.DOUBLING if halved else End.HOPF, Special())
+            sizes = np.linalg.norm(deviations[halved], axis=1)
+            for at in np.flatnonzero(flips[halved] & (sizes[1:] < 2 * np.diff(rows.arc))).tolist():
+                cut = [rows]
+                cut_at_zero(self, cut, at, partial(self._overlap, halved, deviations[halved, at]), True)
+                left = np.linalg.norm(self._deviations(cut[0][-1])[halved]) * (len(cut[0]) > at + 1)
+                # A long step can also turn the harmonics round, by shifting the phase.
+                if left <= _VANISHED * sizes[at : at + 2].max():
+                    pieces[-1] = cut[0]
+                    return Ending(End.DOUBLING if halved else End.HOPF, Special())
         nodes = self.layout.nodes(rows.x[-1])[
             : self.intervals(rows.constants[-1]), :, : self.space.size
         ]

@@ -15,6 +15,7 @@ from bifkit._dynamics.dense import balanced, null_vectors, solve
 from bifkit._dynamics.derivatives import forms, linear_at, real_forms
 from bifkit._dynamics.spectra import Linear
 from bifkit._dynamics.state_space import StateSpace
+from bifkit._engine.rows import widened
 from bifkit._integrate.coordinates import outward
 
 
@@ -76,7 +77,7 @@ class LocalExpansion:
         level = np.abs(bordered).max(axis=(1, 2), initial=1e-100)[:, None]
         bordered[:, :n, n] = level * left * sizes / np.abs(left * sizes).max(axis=1, keepdims=True)
         bordered[:, n, :n] = right / sizes
-        return solve(bordered, np.pad(forcing / sizes, ((0, 0), (0, 1))))[:, :n] * sizes
+        return solve(bordered, widened(forcing / sizes, n + 1))[:, :n] * sizes
 
 
 def expansion_at(space: StateSpace, v: np.ndarray, p: np.ndarray) -> LocalExpansion:

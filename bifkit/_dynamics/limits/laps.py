@@ -46,7 +46,7 @@ class Section(NamedTuple):
         return _passage_times(self.steps(path), path.times, path.pieces, *own)
 
 
-@native()
+@native(scans=True)
 def _passages(
     points: Float[Array, "point n"],
     coordinate: Whole,

@@ -25,6 +25,7 @@ from bifkit._curves.steady.codim1 import Walls
 from bifkit._curves.steady.steady import Steady
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.rows import Rows
+from bifkit._integrate.path import extremes
 from bifkit._remarks import DOUBTFUL_ENDS, Doubt, End
 
 # The kinds of curve that may leave each point of codimension two.
@@ -103,7 +104,7 @@ class CurveSearch:
         branch = curve.follow(rows)
         branch.ends = [End.CUT if self.thrifty and end == End.MESH else end for end in branch.ends]
         doubtful = set(branch.ends) & set(DOUBTFUL_ENDS)
-        short = np.ptp(self.space.unit(branch.rows.x[:, :2]), axis=0).max() < 1e-7
+        short = np.diff(self.space.unit(extremes(branch.rows.x[:, :2])), axis=0).max() < 1e-7
         if not (short and (End.NOT_PERSISTENT in branch.ends or not doubtful)):
             builder.add(branch)
         if self.selective and self.space.field.delay_count and isinstance(curve, Doublings):

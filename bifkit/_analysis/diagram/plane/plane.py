@@ -1,6 +1,7 @@
 """The whole diagram in two parameters: curves from lines across the box, and a census between."""
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from bifkit._dynamics import roots, stability
 from bifkit._dynamics.derivatives import roots_at
 from bifkit._engine.curve import Branch
 from bifkit._integrate.coordinates import inward
+from bifkit._parallel import in_parallel
 from bifkit._remarks import Doubt, Note
 
 _ROUNDS = 8
@@ -50,18 +52,37 @@ class Plane:
         return len(self.lines) >= _MOST_LINES
 
     def add_line(self, along: int, at: float, seen: np.ndarray | None = None) -> bool:
-        """Run along a line, and follow the curves that cross it. `seen` are equilibria on it."""
-        if any(line.along == along and abs(line.at - at) < THIN / 10 for line, _ in self.lines):
-            return False
-        space = self.space
-        self.builder.begin("the line through", space.at_shares(np.array([[at, at]]))[0])
-        known = [np.zeros((0, 1 + space.size)) if seen is None else seen]
-        for branch in self.builder.of_kind(*LOCAL):
-            x = branch.rows.x
-            steps = np.flatnonzero(np.diff(space.unit(x[:, :2])[:, 1 - along] > at))
-            known.append(x[steps][:, [along, *range(2, 2 + space.size)]])
-        line = whole_line(space, along, at, self.counting, np.vstack(known))
-        line.counted = self.counting == self.cycles
+        return self.add_lines([(along, at)], seen)
+
+    def add_lines(
+        self, places: Sequence[tuple[int, float]], seen: np.ndarray | None = None
+    ) -> bool:
+        """Run along lines, side by side, and then follow the curves that cross them.
+
+        `seen` are equilibria on them. Say whether any line was new."""
+        space, taken = self.space, [(line.along, line.at) for line, _ in self.lines]
+        new = [
+            (a, b) for a, b in places if all(a != k or abs(b - at) >= THIN / 10 for k, at in taken)
+        ]
+        for _, at in new[:1]:
+            self.builder.begin("the line through", space.at_shares(np.array([[at, at]]))[0])
+
+        def run(place: tuple[int, float]) -> Line:
+            (along, at), known = place, [np.zeros((0, 1 + space.size)) if seen is None else seen]
+            for branch in self.builder.of_kind(*LOCAL):
+                x = branch.rows.x
+                steps = np.flatnonzero(np.diff(space.unit(x[:, :2])[:, 1 - along] > at))
+                known.append(x[steps][:, [along, *range(2, 2 + space.size)]])
+            line = whole_line(space, along, at, self.counting, np.vstack(known))
+            line.counted = self.counting == self.cycles
+            return line
+
+        for line in in_parallel(run, new):
+            self._take_in(line)
+        return bool(new)
+
+    def _take_in(self, line: Line) -> None:
+        space, along, at = self.space, line.along, line.at
         self.builder.notes += line.builder.notes
         self.builder.warnings += [
             each for each in line.builder.warnings if each.code is Doubt.TOO_MANY
@@ -81,7 +102,6 @@ class Plane:
         self.search.explore()
         self.orbits += sum(map(_weight, line.builder.of_kind("cycle"))) * space.dynamics.cycle_cost
         self._limit_work()
-        return True
 
     def _limit_work(self) -> None:
         most = _MOST_ORBITS if self.builder.of_kind("PD") else _MOST_PLAIN_ORBITS
@@ -152,8 +172,8 @@ class Plane:
         """Run lines between places of one region whose censuses differ."""
         added = False
         for one, other in _conflicts(evidence):
-            for along in (0, 1) if not self.exhausted else ():
-                added |= self.add_line(along, (one[1 - along] + other[1 - along]) / 2)
+            if not self.exhausted:
+                added |= self.add_lines([(k, (one[1 - k] + other[1 - k]) / 2) for k in (0, 1)])
         return added
 
     def spot_check(self, regions: Regions, evidence: Evidence) -> bool:
@@ -253,8 +273,7 @@ def survey_plane(builder: DiagramBuilder, cycles: bool, marks: Marks) -> dict[st
     space, plane = builder.space, Plane(builder, cycles)
     inner = shares(space.options.slices)
     for at in [*inner[np.argsort(np.abs(inner - 0.5))], EDGE, 1 - EDGE]:
-        for along in (1, 0):
-            plane.add_line(along, at)
+        plane.add_lines([(1, at), (0, at)])
     marked = [
         (inward(np.array(marks.get(name, [])), space.log_free[k]) - low) / (high - low)
         for k, (name, low, high) in enumerate(zip(space.names, *space.span, strict=True))

@@ -13,6 +13,7 @@ from bifkit._analysis.diagram.equilibrium_search import follow_seeds, shares
 from bifkit._analysis.diagram.runs import settling_from
 from bifkit._analysis.diagram.witness import known, starts
 from bifkit._analysis.diagram.witness.places import Place, Witnessing
+from bifkit._analysis.diagram.witness.run import Run
 from bifkit._analysis.diagram.witness.starts import InitialState
 from bifkit._curves.orbits.cycle import Cycles
 from bifkit._curves.orbits.loops import Loop, Track, cycle_near, sampled, track_of
@@ -24,22 +25,21 @@ from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.rows import Rows
 from bifkit._integrate.coordinates import outward
 from bifkit._model.angles import embedded, reduced
-from bifkit._results.witnesses import IRREGULAR, Attractor, Witness, turning_points
+from bifkit._parallel import in_parallel
+from bifkit._results.witnesses import Attractor, Witness, turning_points
 
 # In steps of a small model: for one run, for the starts after the first at all places together,
 # and for sampling. Steps are counted and not timed, so a result does not depend on the machine.
 _RUN_STEPS, _FURTHER_STEPS, _SAMPLING_STEPS = 2e6, 3e6, 4e6
 _ALL_STEPS = 1.2e7  # once so many are spent, only slices and marks get a run, and only one
-_SEED_STEPS = 8000  # for a run that is no witness: backward in time, or within a face
+_TOGETHER = 8  # runs, each at a place of its own, between looks at those limits
 _LINE_SHARE = 0.05  # of those steps, for each of the many lines of a plane
 _SAMPLES = (16, 32, 64, 128)  # places across the whole range, in turn, while steps remain
 _MOST_MARKS = 24  # with witnesses of their own; in a sampled stretch, every mark has one
 _GOLDEN = (5**0.5 - 1) / 2
-_NEWTON_TRIES = 2
 # In units of `known.miss`: a run this near to a stable cycle is taken to reach it, and one this
 # near to an unstable cycle only lingers there.
 _NEAR_SEED, _LINGERING = 8.0, 0.1
-_LASTING = 0.05  # in period, between neighbouring samples of one branch
 _SPIKY = 2500  # steps: a lap of more has many spikes, which only dissipation gives
 _KICK = 5e-2  # of the way from a cycle to its mean
 _OUTSIDE = 3.0  # widths of a guessed box by which an orbit may pass it
@@ -61,7 +61,7 @@ class Check(Witnessing):
         super().__init__(search.builder, on_line, may_widen)
         self.search, self.steps = search, 0.0
         self._cost = (1 + self.space.size / 4) / (_LINE_SHARE if on_line else 1.0)
-        self._gaps, self._stiff = np.zeros((0, 2)), False
+        self._gaps = np.zeros((0, 2))
 
     def _refresh(self) -> None:
         """Take in the branches that have been followed since. They may explain earlier runs."""
@@ -100,15 +100,15 @@ class Check(Witnessing):
         for rank in counting():
             begun = [(place, rest, next(rest, None)) for place, rest in pending]
             pending = [(place, rest) for place, rest, start in begun if start is not None]
-            for k, (place, _, start) in enumerate(begun):
-                explained = any(
-                    each.reached.branch or each.reached in place.found for each in place.witnesses
-                )
-                allowed = _FURTHER_STEPS if explained or rank > 2 else _ALL_STEPS
-                if start is not None and (self.steps < allowed or not rank and needed[k]):
-                    self._witness(place, start)
-                elif not rank:
-                    self.places = [each for each in self.places if each is not place]
+            for low in range(0, len(begun), _TOGETHER):
+                runs = []
+                for k, (place, _, start) in enumerate(begun[low : low + _TOGETHER], low):
+                    allowed = _FURTHER_STEPS if place.is_explained or rank > 2 else _ALL_STEPS
+                    if start is not None and (self.steps < allowed or not rank and needed[k]):
+                        runs.append(self._begin(place, start))
+                    elif not rank:
+                        self.places = [each for each in self.places if each is not place]
+                self._witness(runs)
             if not pending:
                 break
         for place in places if self.space.field.forced else ():
@@ -150,42 +150,35 @@ class Check(Witnessing):
         for source in sources[:2]:
             before = len(place.witnesses)
             if not place.found:
-                self._witness(place, InitialState(starts.nudged(self.space, source.v[-1])), source)
+                start = InitialState(starts.nudged(self.space, source.v[-1]))
+                self._witness([self._begin(place, start, source)])
             # Where the run falls onto a followed branch, the sampled stretch has ended.
             place.sampled &= not any(each.reached.branch for each in place.witnesses[before:])
 
-    def _witness(self, place: Place, start: InitialState, source: Attractor | None = None) -> None:
-        """One run. With a `source` it samples that, and seeds only a cycle that lasts."""
-        space, run = self.space, settling_from(self.space, start.v, place.p, start.backward)
+    def _begin(self, place: Place, start: InitialState, source: Attractor | None = None) -> Run:
         self.builder.begin("runs in time at", place.p)
-        only_seeds = start.backward or starts.absent(space, start.v).any()
-        if only_seeds and not self._stiff:  # not worth compiling the stiff method for
-            run.run.stiff_after = _SEED_STEPS
-        patience, seeding = self.search.patience, source is None
-        most = patience.most_for_seed if seeding else patience.most_intervals
-        reached, tries = None, _NEWTON_TRIES if seeding else 1
-        for limit in run.limits(_SEED_STEPS if only_seeds else _RUN_STEPS / self._cost):
-            if limit.kind == "escape":
-                break
-            v, looped = known.states_of(space, limit), limit.period > 0
-            lapping = limit.kind in IRREGULAR or (run.laps is not None and run.laps.fewest > 20)
-            others = [e for e in place.found if e.kind not in IRREGULAR or lapping]
-            if not start.backward:
-                reached = known.reached(space, v, limit.period, place.followed + others)
-            fresh = limit.kind == "cycle" or not known.reached(space, v, limit.period, place.tried)
-            if source is not None:
-                fresh = not patience.cuts and abs(limit.period / source.period - 1) < _LASTING
-            if reached is None and looped and fresh and tries > (limit.kind != "cycle"):
-                tries -= 1
-                place.tried.append(Attractor("cycle", v, limit.period))
-                reached = self._seed(place, limit, start, most)
-            if reached is not None or (only_seeds and looped and not fresh):
-                break
-            if start.backward and not looped and _has_stopped(space, v):
-                break
-        self.steps, self._stiff = self.steps + run.steps * self._cost, self._stiff or run.run.stiff
-        if not only_seeds and (
-            reached := reached or self._new(place, limit, run, start.v, seeding)
+        return Run(self.space, place, start, source, self.search.patience, _RUN_STEPS / self._cost)
+
+    def _witness(self, runs: list[Run]) -> None:
+        """The runs go on side by side. What changes the diagram is done between, and in order."""
+        while runs:
+            in_parallel(Run.advance, runs)
+            for run in runs:
+                if not run.is_over and run.wants_newton():
+                    patience = self.search.patience
+                    most = patience.most_for_seed if run.source is None else patience.most_intervals
+                    run.reached = self._seed(run.place, run.tried(), run.start, most)
+                run.look_back()
+                if run.is_over:
+                    self._enter(run)
+            runs = [run for run in runs if not run.is_over]
+
+    def _enter(self, run: Run) -> None:
+        place, seeding = run.place, run.source is None
+        self.steps += run.settling.steps * self._cost
+        if not run.only_seeds and (
+            reached := run.reached
+            or self._new(place, run.limit, run.settling, run.start.v, seeding)
         ):
             place.witnesses.append(Witness(place.p, reached))
             self.builder.witnesses.append(place.witnesses[-1])
@@ -288,10 +281,6 @@ class Check(Witnessing):
         loops = cycle.v, known.states_of(self.space, limit)
         old, new = (distance(kicked, each) for each in loops)
         return limit.kind == "cycle" and new < old / 3
-
-
-def _has_stopped(space: StateSpace, v: np.ndarray) -> bool:
-    return bool((np.ptp(v[-len(v) // 4 :], axis=0) < 1e-3 * space.sizes(v[-1])).all())
 
 
 def _wanders(run: Settling, v: np.ndarray) -> bool:

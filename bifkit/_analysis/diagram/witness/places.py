@@ -28,6 +28,10 @@ class Place:
     witnesses: list[Witness] = field(default_factory=list)
     sampled: bool = False  # it was added only to sample an attractor beside it
 
+    @property
+    def is_explained(self) -> bool:
+        return any(each.reached.branch or each.reached in self.found for each in self.witnesses)
+
 
 class Witnessing:
     """The places of a check. `on_line` is for the lines of a plane, which take less work."""
