@@ -1,12 +1,14 @@
 """The time that one call may take: the option `max_seconds`."""
 
 import math
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_ABANDONED: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 class OutOfTime(Exception):
@@ -29,8 +31,13 @@ def is_spent() -> bool:
 
 
 def check_budget() -> None:
-    if is_spent():
+    if is_spent() or (abandoned := _ABANDONED.get()) and abandoned.is_set():
         raise OutOfTime
+
+
+def end_when(abandoned: threading.Event) -> None:
+    """For the work in this context. Ctrl-C reaches only the main thread."""
+    _ABANDONED.set(abandoned)
 
 
 def seconds_left() -> float:

@@ -6,11 +6,13 @@ No result depends on the number of cores, or on which piece ends first.
 import itertools
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
+from bifkit._budget import end_when
 from bifkit._runtime import cores
 from bifkit._settings import own_settings
 
@@ -32,10 +34,11 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
     errors: dict[int, BaseException] = {}
-    numbers, lock = itertools.count(), threading.Lock()
+    numbers, lock, interrupted = itertools.count(), threading.Lock(), threading.Event()
 
     def work() -> None:
         _SHARING.set(True)
+        end_when(interrupted)
         with own_settings():
             while not errors:
                 with lock:
@@ -44,14 +47,22 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
                     return
                 try:
                     results[k] = function(items[k])
-                except BaseException as error:
+                except Exception as error:
                     errors[k] = error
+                except BaseException as error:
+                    errors[-1] = error
+                    interrupted.set()
 
-    others = [_pool().submit(copy_context().run, work) for _ in range(helpers)]
-    copy_context().run(work)
-    for each in others:
-        if not each.cancel():
-            each.result()
+    others: list[Future[None]] = []
+    try:
+        with suppress(RuntimeError):  # Python is shutting down, or has no more threads
+            others += (_pool().submit(copy_context().run, work) for _ in range(helpers))
+        copy_context().run(work)
+        for each in others:
+            if not each.cancel():
+                each.result()
+    finally:
+        interrupted.set()
     if errors:
         raise errors[min(errors)]
     return results

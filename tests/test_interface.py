@@ -54,6 +54,7 @@ LAYERS = [
     {"_integrate"},
     {"_engine"},
     {"_model"},
+    {"_native"},
 ]
 STORED = Path(__file__).parent / "format1"
 

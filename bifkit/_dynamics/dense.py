@@ -50,15 +50,15 @@ def _solve_into(entry: Any, right: Vector, solution: Array) -> None:
 
 @rowwise("n")
 def _solve_real(
-    matrix: Float[Array, "n n"], right: Float[Array, " n"], *, out: list[Array]
-) -> Float[Array, " n"]:
-    _solve_into(matrix.__getitem__, right, out[0])
+    matrix: Float[Array, "n n"], right: Float[Array, " n"], *, out: Float[Array, " n"]
+) -> None:
+    _solve_into(matrix.__getitem__, right, out)
 
 
 @rowwise("n")
 def _solve_complex(
-    matrix: Complex[Array, "n n"], right: Complex[Array, " n"], *, out: list[Array]
-) -> Complex[Array, " n"]:
+    matrix: Complex[Array, "n n"], right: Complex[Array, " n"], *, out: Complex[Array, " n"]
+) -> None:
     """As a real system, in which each entry is the block [[a, -b], [b, a]]."""
     n = right.shape[0]
     both = empty(n, 2)
@@ -70,7 +70,7 @@ def _solve_complex(
         )
         return both.flat
 
-    _solve_into(entry, right.flat, out[0].flat)
+    _solve_into(entry, right.flat, out.flat)
 
 
 def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -85,8 +85,8 @@ def balanced(matrices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 @rowwise("n")
 def _null_vectors(
-    matrix: Float[Array, "n n"], *, out: list[Array]
-) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    matrix: Float[Array, "n n"], *, out: tuple[Float[Array, " n"], Float[Array, " n"]]
+) -> None:
     size, (right, left) = matrix.shape[0], out
     scaled, given = empty(size, size), empty(size)
     scaled.flat[:] = matrix.flat / xp.maximum(abs(matrix.flat).max(), 1e-300)

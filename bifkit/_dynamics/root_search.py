@@ -88,7 +88,7 @@ def _search(
     widths: Float[Array, " free"],
     iterations: Whole,
 ) -> None:
-    (_, lags, n), going = histories.shape, empty(1)
+    (_, lags, n), going, taken = histories.shape, empty(1), Variables(steps=0)
     with (
         workspace(2, n, 2) as (rate, by_parameter),
         workspace(1, lags, n, n) as (blocks,),
@@ -96,8 +96,8 @@ def _search(
     ):
         for row in loop(iterates.shape[0]):
             now, own, history, going[0] = iterates[row], p[row], histories[row], 1.0
-            taken = Variables(steps=0)
-            with while_(lambda taken=taken: (taken.steps < iterations) & (going[0] > 0)):
+            taken.steps = 0
+            with while_(lambda: (taken.steps < iterations) & (going[0] > 0)):
                 for k in loop(free.size):
                     own[free[k]] = now[n + k]
                 call(linearise, history, 0.0, own, rate, blocks, by_parameter)

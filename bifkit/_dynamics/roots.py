@@ -16,7 +16,7 @@ from bifkit._model.angles import reduced
 from bifkit._native.arrays import Array
 from bifkit._native.control import Variables, loop, when, while_
 from bifkit._native.kernel import native
-from bifkit._native.scalars import Whole
+from bifkit._native.scalars import Truth, Whole
 from bifkit._remarks import Doubt, Remark
 
 # Newton's last step, in the states' sizes: below which a root is simple, and as short as it gets
@@ -123,18 +123,18 @@ def _thin(
     most: Whole,
 ) -> Whole:
     """Move those that are `apart` from all chosen before them to the front of `order`."""
-    now = Variables(chosen=0, other=0)
+    now = Variables(root=0, chosen=0, other=0)
+
+    def differs() -> Truth:
+        gap = abs(marks[now.root] - marks[order[now.other]]).max()
+        return (now.other < now.chosen) & (gap > apart[now.root])
+
     for place in loop(order.size):
-        k, now.other = order[place], 0
-        with while_(
-            lambda k=k: (
-                (now.other < now.chosen)
-                & (abs(marks[k] - marks[order[now.other]]).max() > apart[k])
-            )
-        ):
+        now.root, now.other = order[place], 0
+        with while_(differs):
             now.other += 1
         with when((now.other == now.chosen) & (now.chosen < most)):
-            order[now.chosen], now.chosen = k, now.chosen + 1
+            order[now.chosen], now.chosen = now.root, now.chosen + 1
     return now.chosen
 
 

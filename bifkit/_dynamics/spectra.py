@@ -2,7 +2,7 @@
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -50,7 +50,7 @@ def in_order(roots: np.ndarray) -> np.ndarray:
 
 
 @rowwise()
-def _in_the_plane(matrix: Float[Array, "2 2"]) -> Complex[Array, "2"]:
+def _in_the_plane(matrix: Float[Array, "2 2"]) -> Complex[Any, "2"]:
     (a, b), (c, d) = matrix
     half, square = 0.5 * (a + d), (0.5 * (a - d)) ** 2 + b * c
     root, real = xp.sqrt(abs(square)), square > 0
@@ -73,7 +73,7 @@ def eigenvalues(matrices: np.ndarray) -> np.ndarray:
 
 
 @rowwise()
-def _plane_scale(matrix: Float[Array, "2 2"], values: Complex[Array, "2"]) -> Float[Array, ""]:
+def _plane_scale(matrix: Float[Array, "2 2"], values: Complex[Array, "2"]) -> Float[Any, ""]:
     """The root whose rounding counts: the smaller, if that is as exact as the larger.
 
     It is if the determinant's two terms are alike in size, so that neither is a residue of

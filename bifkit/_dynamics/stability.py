@@ -1,5 +1,7 @@
 """The one rule for unstable, neutral and stable, and the words for an equilibrium."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Complex, Float, Int, Int8
 
@@ -27,7 +29,7 @@ SADDLE, STABLE_CYCLE, NON_HYPERBOLIC, UNDEFINED = 4, 5, 7, 8
 
 
 @rowwise()
-def largest_of(roots: Complex[Array, " root"]) -> Float[Array, ""]:
+def largest_of(roots: Complex[Array, " root"]) -> Float[Any, ""]:
     sizes = abs(roots.real) + abs(roots.imag)
     # A slope that is infinite, as that of √x at zero, says nothing of the others' rounding.
     sizes = xp.where(sizes < _INFINITE, sizes, xp.where(sizes < np.inf, 0.0, np.nan))
@@ -35,14 +37,14 @@ def largest_of(roots: Complex[Array, " root"]) -> Float[Array, ""]:
 
 
 @rowwise()
-def noise(roots: Complex[Array, " root"], largest: Float[Array, ""]) -> Float[Array, " root"]:
+def noise(roots: Complex[Array, " root"], largest: Float[Array, ""]) -> Float[Any, " root"]:
     """The level below which a real part has no sign; infinite if the roots are unknown."""
     floor = xp.where(largest != largest, np.inf, ROUNDING * largest)
     return xp.fmax(ON_AXIS * abs(roots.imag), floor)
 
 
 @rowwise()
-def unsplit(roots: Complex[Array, " root"], largest: Float[Array, ""]) -> Complex[Array, " root"]:
+def unsplit(roots: Complex[Array, " root"], largest: Float[Array, ""]) -> Complex[Any, " root"]:
     """The roots, with those made real that only rounding has made a pair."""
     level = xp.maximum(SPLIT * abs(roots.real), ROUNDING * largest)
     return xp.pairs(roots.real, xp.where(abs(roots.imag) < level, 0.0, roots.imag))
@@ -58,7 +60,7 @@ def signs(
 @rowwise()
 def kinds(
     roots: Complex[Array, " root"], sides: Int8[Array, " side"], can_repel: Whole
-) -> Int[Array, ""]:
+) -> Int[Any, ""]:
     """The positions in `WORDS` of equilibria, whose roots come rightmost first.
 
     With delays there are always stable directions, so none `can_repel`."""

@@ -71,7 +71,7 @@ class Setting(NamedTuple):
 
 
 @rowwise()
-def _sizes(v: Float[Array, " n"], states: Float[Array, "5 n"]) -> Float[Array, " n"]:
+def _sizes(v: Float[Array, " n"], states: Float[Array, "5 n"]) -> Float[Any, " n"]:
     return Setting(states, None).sizes(v, xp)
 
 
@@ -82,10 +82,10 @@ def _parameters(
     numbers: Int[Array, " free"],
     ranges: Float[Array, "5 free"],
     *,
-    out: list[Array],
-) -> Float[Array, " parameter"]:
+    out: Float[Array, " parameter"],
+) -> None:
     """The rows of `ranges`: is logarithmic, the working ends, the user's ends."""
-    out[0][:] = base
+    out[:] = base
     for k in loop(working.size):
         (log, *ends, low, high), value = ranges[:, k], Variables(own=working[k])
         with when(log > 0):
@@ -93,7 +93,7 @@ def _parameters(
         for end, exact in zip(ends, (low, high), strict=True):
             on_end = abs(working[k] - end) <= 1e-12 * (ends[1] - ends[0])
             value.own = xp.where(on_end, exact, value.own)
-        out[0][numbers[k]] = value.own
+        out[numbers[k]] = value.own
 
 
 @rowwise()
@@ -102,14 +102,14 @@ def _margins(
     walls: Float[Array, "2 n"],
     box: Float[Array, "2 n"],
     periods: Float[Array, " n"],
-) -> Float[Array, "2 n"]:
+) -> Float[Any, "2 n"]:
     return [
         xp.where(periods > 0, 1.0, gap / (box[1] - box[0])) for gap in (v - walls[0], walls[1] - v)
     ]
 
 
 @rowwise()
-def _warped(v: Float[Array, " n"], states: Float[Array, "5 n"]) -> Float[Array, " n"]:
+def _warped(v: Float[Array, " n"], states: Float[Array, "5 n"]) -> Float[Any, " n"]:
     log, width = states[0] > 0, states[2] - states[1]
     knee = xp.maximum(width, 1e-300) / 300
     return xp.where(log, v / xp.minimum(width, _LOG_SPAN), v / width + xp.arcsinh(v / knee) / 4)

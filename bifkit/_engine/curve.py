@@ -38,7 +38,7 @@ class Special:
 @rowwise()
 def signs_above(
     rates: Complex[Array, " root"], noise: Float[Array, " level"]
-) -> Int8[Array, " root"]:
+) -> Int8[Any, " root"]:
     """Of the real parts, with one level of noise or one for each. If it is infinite, all are 0."""
     level = Vector(rates.shape[0], lambda k: noise[xp.minimum(k, noise.size - 1)])
     return ((rates.real > level) - ~(rates.real >= -level)) * xp.isfinite(noise[0])

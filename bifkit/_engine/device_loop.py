@@ -53,7 +53,7 @@ class Walking(NamedTuple):
 
     lanes: Lane
     waiting: Any
-    stops: Int[Array, " job"]
+    stops: Int[Any, " job"]
     busy: Any
     trips: Any
 

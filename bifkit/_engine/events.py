@@ -99,7 +99,7 @@ def _refined(curve: Curve, rows: Rows) -> Rows:
         low, column = _dips(rows.spectrum.real, rows.signs, rows)
         if low.size:
             near = column <= (rows.signs >= 0).any(axis=0).sum()
-            # At the tip of a pitchfork a real exponent only touches zero, and Newton's method fails.
+            # At a pitchfork's tip a real exponent only touches zero, and Newton's method fails.
             slopes = rows.tangent[:, : curve.free]
             tip = (slopes[low - 1] * slopes[low + 1] <= 0).all(axis=1) & slopes[low - 1].any(axis=1)
             low = low[near & ~(tip & (rows.spectrum[low, column].imag == 0))]
@@ -140,7 +140,7 @@ def _find_sign_changes(
 
 
 def sign_changes(signs: np.ndarray, rows: Rows) -> np.ndarray:
-    """The rows after which a sign changes, and its columns. A zero at a plain row hides no change."""
+    """The rows after which a sign changes, and its columns. A zero at a plain row hides none."""
     last, found = np.zeros(signs.shape[1], np.int64), np.empty((signs.size, 2), np.int64)
     return found[: _find_sign_changes(signs, rows.tag, rows.piece, last, found)].T
 

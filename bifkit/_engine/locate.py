@@ -1,7 +1,7 @@
 """Zeros of functions along a curve, all brackets in one batch."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -42,7 +42,7 @@ class Located(NamedTuple):
 @rowwise()
 def cosines(
     first: Float[Array, " n"], second: Float[Array, " n"], weights: Float[Array, " n"]
-) -> Float[Array, ""]:
+) -> Float[Any, ""]:
     first, second = weights * first, weights * second
     return (first * second).sum() / xp.sqrt((first**2).sum() * (second**2).sum())
 
@@ -95,7 +95,7 @@ def locate(
 
 
 @rowwise()
-def _brackets(fa: Float[Array, ""], fb: Float[Array, ""]) -> Float[Array, "8"]:
+def _brackets(fa: Float[Array, ""], fb: Float[Array, ""]) -> Float[Any, "8"]:
     """The fractions a and b with their values; the latest root, and its distance from the one
     before; the latest value's size; and the size of the first ones."""
     size = xp.maximum(abs(fa), abs(fb))
@@ -221,7 +221,7 @@ def _interpolate(
 @rowwise()
 def _cubic_zero(
     values: Float[Array, "4"],
-) -> tuple[Float[Array, "4"], Float[Array, ""], Bool[Array, ""]]:
+) -> tuple[Float[Any, "4"], Float[Any, ""], Bool[Any, ""]]:
     """The shares of four points in the zero of their cubic, its error in their spacing, and
     whether there is one."""
     c0, c1, c2, c3 = ((row * values).sum() for row in constant(_TO_CUBIC))
@@ -240,5 +240,5 @@ def _cubic_zero(
 
 
 @rowwise()
-def _blended(points: Float[Array, "4 n"], shares: Float[Array, "4"]) -> Float[Array, " n"]:
+def _blended(points: Float[Array, "4 n"], shares: Float[Array, "4"]) -> Float[Any, " n"]:
     return points[0] + sum(shares[k] * (points[k] - points[0]) for k in range(1, 4))

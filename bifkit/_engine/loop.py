@@ -141,6 +141,6 @@ def weights_of(
     free: Float[Array, "free column"],
     *,
     method: Method,
-    out: list[Array],
-) -> Float[Array, " unknown"]:
-    method.weights(Links(routines, states, free), x, constants, out[0])
+    out: Float[Array, " unknown"],
+) -> None:
+    method.weights(Links(routines, states, free), x, constants, out)

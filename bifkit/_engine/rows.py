@@ -103,7 +103,7 @@ class Rows:
 
 
 @rowwise()
-def _positive(signs: Int8[Array, " root"]) -> Int[Array, ""]:
+def _positive(signs: Int8[Array, " root"]) -> Int[Any, ""]:
     return (signs > 0).count()
 
 
@@ -115,7 +115,7 @@ def _hermite(
     end: Float[Array, " n"],
     first: Float[Array, " n"],
     second: Float[Array, " n"],
-) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
     slope = (end - x) * (1 / xp.where(length > 0, length, 1.0))
     square, cube = 3 * slope - 2 * first - second, first + second - 2 * slope
     return x + length * s * (first + s * (square + s * cube)), first + s * (

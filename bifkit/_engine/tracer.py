@@ -65,7 +65,7 @@ class Tracer:
             16, _BUFFER_NUMBERS // (2 * size + payload + size * size // 64 * (not method.adaptive))
         )
         capacity = min(count * min(allowance + 1, _USUAL_ROWS), most)
-        walk, parts = loop.walk_on_meshes if method.adaptive else loop.walk, []
+        walk, parts = loop.walk_on_meshes if method.adaptive else loop.walk, list[Rows]()
         while place[0] < count or not parts:
             check_budget()
             x, tangent = np.empty((2, capacity, size))

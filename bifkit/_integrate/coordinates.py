@@ -30,24 +30,28 @@ def _inward(
     scale: Float[Array, " n"],
     lowest: Real,
     *,
-    out: list[Array],
-) -> Float[Array, " n"]:
+    out: Float[Array, " n"],
+) -> None:
     for k in loop(u.size):
-        out[0][k] = u[k] / scale[k]
+        out[k] = u[k] / scale[k]
         with when(log[k]):
-            out[0][k] = xp.maximum(xp.log(u[k]) - xp.log(scale[k]), lowest)
+            out[k] = xp.maximum(xp.log(u[k]) - xp.log(scale[k]), lowest)
 
 
 @rowwise()
 def _outward(
-    v: Float[Array, " n"], log: Bool[Array, " n"], scale: Float[Array, " n"], *, out: list[Array]
-) -> Float[Array, " n"]:
+    v: Float[Array, " n"],
+    log: Bool[Array, " n"],
+    scale: Float[Array, " n"],
+    *,
+    out: Float[Array, " n"],
+) -> None:
     for k in loop(v.size):
-        out[0][k] = v[k] * scale[k]
+        out[k] = v[k] * scale[k]
         with when(log[k]):
-            out[0][k] = xp.exp(v[k]) * scale[k]
+            out[k] = xp.exp(v[k]) * scale[k]
             with when(abs(v[k]) > _SAFE_LOG):
-                out[0][k] = xp.exp(v[k] + xp.log(scale[k]))
+                out[k] = xp.exp(v[k] + xp.log(scale[k]))
 
 
 def _converted(convert: Any, values: Any, log: Any, scale: Any, *more: float) -> np.ndarray:

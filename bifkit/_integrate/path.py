@@ -100,7 +100,7 @@ def along(pieces: np.ndarray, share: np.ndarray) -> np.ndarray:
 @rowwise("power")
 def _points_at(
     time: Float[Array, ""], times: Float[Array, " time"], pieces: Float[Array, "step power n"]
-) -> Float[Array, " n"]:
+) -> Float[Any, " n"]:
     sign = xp.where(times[times.size - 1] >= times[0], 1.0, -1.0)
     step = xp.searchsorted(sign * times[1 : pieces.shape[0]], sign * time)
     share = (time - times[step]) / (times[step + 1] - times[step])
@@ -108,10 +108,10 @@ def _points_at(
 
 
 @rowwise()
-def extremes(points: Float[Array, "point n"], *, out: list[Array]) -> Float[Array, "2 n"]:
+def extremes(points: Float[Array, "point n"], *, out: Float[Array, "2 n"]) -> None:
     """The least and the greatest of each column. NumPy is ten times slower with few columns."""
     for k in loop(points.shape[1]):
-        out[0][:, k] = [points[:, k].min(), points[:, k].max()]
+        out[:, k] = [points[:, k].min(), points[:, k].max()]
 
 
 def joined(paths: list[Path]) -> Path:

@@ -16,7 +16,7 @@ from bifkit._native import xp as native
 from bifkit._native.arrays import empty, stored
 from bifkit._native.control import Variables, each, loop
 
-Rate = Callable[[Array, Array], Array]
+Rate = Callable[[Any, Any], Any]
 DEGREE = 4
 
 

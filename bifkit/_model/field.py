@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -44,16 +44,6 @@ def _without_factor(node: Node, state: str, depth: int = 8) -> Node | None:
     return None
 
 
-class Trees(NamedTuple):
-    """All that kernels evaluate of a text model, made safe to evaluate as in a `Program`."""
-
-    rates: Sequence[Node]
-    per_head: dict[int, Node]
-    delays: Sequence[Node]
-    period: Sequence[Node]
-    switches: Sequence[Node]
-
-
 class Field(ABC):
     """du/dt = rhs(u, lagged, t, p), where row k of `lagged` is the state at t - delays(p)[k]."""
 
@@ -84,9 +74,6 @@ class Field(ABC):
     def with_per_head(self, u: Any, lagged: Any, t: Any, p: Any) -> tuple[Any, Any, Any]:
         """rhs, rhs/u, and for which equations the latter holds: those written as products."""
         return self.rhs(u, lagged, t, p), None, np.zeros(self.size, bool)
-
-    def trees(self) -> Trees | None:
-        return None
 
     @abstractmethod
     def rhs(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
@@ -169,11 +156,6 @@ class TextField(Field):
         found = dict(zip(which, program.jax(u, lagged, t, p), strict=True))
         per_head = jax.numpy.stack([found.get(k, 0.0) for k in range(self.size)])
         return self.rhs(u, lagged, t, p), per_head, np.isin(np.arange(self.size), which)
-
-    def trees(self) -> Trees:
-        per_head = dict(zip(self._per_head[0], self._per_head[1].roots, strict=True))
-        period = self._period.roots * self.periodic
-        return Trees(self._rhs.roots, per_head, self._delays.roots, period, self._switches.roots)
 
     def evaluate(self, u: Any, lagged: Any, t: Any, p: Any) -> np.ndarray:
         return self._rhs.numpy(u, lagged, t, p)

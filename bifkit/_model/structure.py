@@ -1,17 +1,15 @@
 """What the equations preserve: zeros of states, and linear totals. Found at random points."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial, reduce
 from typing import Any
 
 import jax
 import numpy as np
 
-from bifkit._model.field import Field, Trees, digest
+from bifkit._model.field import Field, digest
 from bifkit._model.model import Model
 from bifkit._model.relations import linear_relations
 from bifkit._model.sampling import random_states, spread, state_scales
-from bifkit._model.text.expression import Lagged, Name, Node, call, lag, number, rewrite, symbol
 
 _REMEMBERED = 64
 _BLOCK = 1024  # samples evaluated at once, which bounds the memory
@@ -159,30 +157,6 @@ class ReducedField(Field):
 
     def rhs(self, u: Any, lagged: Any, t: Any, p: Any) -> Any:
         return self.parent.rhs(*self._lifted(u, lagged, t, p, jax.numpy))[self.kept]
-
-    def trees(self) -> Trees | None:
-        if (whole := self.parent.trees()) is None:
-            return None
-        n, count = self.size, self.size + len(self.parameters)
-        # `expand` is linear, so these are the weights [n + parameters, the parent's states].
-        weights = self.expand(np.eye(count)[:, :n], np.eye(count)[:, n:])
-        gone = {name: k for k, name in enumerate(self.parent.states) if k not in self.kept}
-
-        def rule(node: Node) -> Node:
-            if isinstance(node, Lagged) and node.state in gone:
-                name, states = node.state, [lag(each, node.delay) for each in self.states]
-            elif isinstance(node, Name) and node.name in gone:
-                name, states = node.name, list(map(symbol, self.states))
-            else:
-                return node
-            pairs = zip(
-                weights[:, gone[name]], [*states, *map(symbol, self.parameters)], strict=True
-            )
-            terms = [call("*", number(weight), term) for weight, term in pairs if weight]
-            return reduce(partial(call, "+"), terms)
-
-        rates = rewrite([whole.rates[k] for k in self.kept], rule)
-        return whole._replace(rates=rates, per_head={}, switches=rewrite(whole.switches, rule))
 
     def evaluate(self, u: Any, lagged: Any, t: Any, p: Any) -> np.ndarray:
         return self.parent.evaluate(*self._lifted(u, lagged, t, p, np))[..., self.kept]

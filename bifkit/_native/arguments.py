@@ -66,7 +66,7 @@ def _array(
 def bound(
     parameters: Sequence[Parameter], lengths: dict[str, Whole], by_rows: bool
 ) -> tuple[list[Any], list[Whole], Truth]:
-    """The arguments, or their first rows; the arrays' numbers of rows; and whether all shapes fit."""
+    """The arguments, or their first rows; how many rows each has; and whether all shapes fit."""
     arguments, counts, all_fit = list[Any](), list[Whole](), True
     for k, parameter in enumerate(parameters):
         argument: Any = Value(parameter.kind, f"%a{k}")

@@ -101,16 +101,19 @@ class Rowwise(NativeKernel):
     """A function of one row, for arrays of many: a generalised ufunc.
 
     The first argument's further leading axes are the rows. Each other has as many rows, or one for
-    all. Results have the shapes that the return annotation gives: the function returns them, or
-    fills the arrays of its keyword `out`. In another kernel, it is the plain function."""
+    all. The function returns its results, or fills its keyword `out`, and that annotation gives their
+    shapes. In another kernel, it is the plain function."""
 
     by_rows = True
 
     def __init__(self, function: Callable[..., Any], constant: Sequence[str]) -> None:
         super().__init__(function, constant)
         signature = inspect.signature(function)
-        returned, self._fills = signature.return_annotation, "out" in signature.parameters
-        results = [Parameter.of(each) for each in get_args(returned) or [returned]]
+        self._fills = "out" in signature.parameters
+        shapes = (
+            signature.parameters["out"].annotation if self._fills else signature.return_annotation
+        )
+        results = [Parameter.of(each) for each in get_args(shapes) or [shapes]]
         self._results = [
             (each.dtype, [int(x) if x.isdigit() else self._place(x) for x in each.axes])
             for each in results
@@ -137,10 +140,11 @@ class Rowwise(NativeKernel):
             ]
             inputs, out = own[: len(self._types)], own[len(self._types) :]
             inputs = [x if isinstance(x, Value) else x[()] for x in inputs]
-            found = self._function(*inputs, **keywords, **({"out": out} if self._fills else {}))
-            for array, value in (
-                () if self._fills else zip(out, found if out[1:] else [found], strict=True)
-            ):
+            if self._fills:
+                self._function(*inputs, **keywords, out=out if out[1:] else out[0])
+                continue
+            found = self._function(*inputs, **keywords)
+            for array, value in zip(out, found if out[1:] else [found], strict=True):
                 array[()] = value
 
 

@@ -51,7 +51,7 @@ def clear(matrix: Array) -> None:
 def _subtract(
     matrix: Array, pivot: Whole, rows: tuple[Whole, Whole], first: Whole
 ) -> Iterator[Whole]:
-    """Clear the pivot's column in these rows, from the group `first` on. Yields each before that."""
+    """Clear the pivot's column in these rows, from the group `first` on. Yields each first."""
     groups, source = matrix.shape[1] // WIDTH, matrix[pivot]
     few = scalars.is_constant(first) and groups - first <= _IN_REGISTERS
     held = {group: _load(source, group) for group in range(first, groups)} if few else {}
@@ -72,7 +72,7 @@ def _consider(best: Variables, row: Whole, entry: Real, candidates: int) -> None
 
 
 def _clear_column(matrix: Array, k: Whole, first: Whole, best: Variables, candidates: int) -> None:
-    """With the pivot in the `best` row. The next one is found on the way, which hides its search."""
+    """With the pivot in the `best` row. The next one is found on the way, at no cost."""
     here, there = matrix[k], matrix[best.row]
     inverse = 1 / there[k]
     beside = there[k + 1] * inverse

@@ -78,6 +78,8 @@ _ORDERED: dict[str, Rule] = {
     "le": s.less_equal,
     "gt": lambda a, b: s.less(b, a),
     "ge": lambda a, b: s.less_equal(b, a),
+    "lt_to": s.less,
+    "le_to": s.less_equal,
     "eq": s.equal,
     "ne": s.not_equal,
 }
@@ -93,7 +95,8 @@ _RING: dict[str, Rule] = _ORDERED | {
 }
 # By the kind of the first argument's dtype.
 ELEMENTWISE: dict[str, dict[str, Rule]] = {
-    "b": _ORDERED | {"and": s.logical_and, "or": s.logical_or, "not": s.logical_not, "xor": s.not_equal},
+    "b": _ORDERED
+    | {"and": s.logical_and, "or": s.logical_or, "not": s.logical_not, "xor": s.not_equal},
     "i": _RING
     | {
         "div": _by_constant(s.quotient),
@@ -194,13 +197,15 @@ def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any
 
 
 def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+    places: Any = *map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...
+    return x[places]
 
 
 def _pad(x: np.ndarray, filling: np.ndarray, *, padding_config: Any) -> np.ndarray:
     if any(min(each) < 0 for each in padding_config):
         raise NotImplementedError
-    places, shape = [], []
+    places: Any = []
+    shape = []
     for size, (low, high, between) in zip(x.shape, padding_config, strict=True):
         shape.append(low + size + max(size - 1, 0) * between + high)
         places.append(slice(low, shape[-1] - high, between + 1))
@@ -335,6 +340,7 @@ RULES: dict[str, Rule] = {
     "round": _rounded,
     "scatter": _scatter(lambda _, new: new),
     "scatter-add": _scatter(_any_sum),
+    "scatter-mul": _scatter(_any_product),
     "select_n": lambda *x: mapped(_selected, *x),
     "slice": _slice,
     "split": lambda x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),

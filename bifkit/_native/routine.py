@@ -99,7 +99,9 @@ def _text(closed: Any, definition: Definition, known: Sequence[np.ndarray]) -> s
 
 def _through_python(compiled: Kernel, definition: Definition, known: Sequence[np.ndarray]) -> Code:
     _, inputs, outputs = definition
-    forms = [(ctypes.c_double * math.prod(shape), shape) for shape in (*inputs, *outputs)]
+    forms: list[Any] = [
+        (ctypes.c_double * math.prod(shape), shape) for shape in (*inputs, *outputs)
+    ]
 
     def run(*addresses: int) -> int:
         pairs = zip(forms, addresses, strict=True)

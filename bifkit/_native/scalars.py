@@ -19,7 +19,9 @@ _RANKS = {TRUTH: 0, WHOLE: 1, REAL: 2}
 _INSTRUCTIONS = ("sqrt", "fabs", "floor", "ceil", "trunc", "round", "nearbyint", "copysign")
 
 # A `Value` or a constant.
-Truth, Whole, Real = Annotated[Any, TRUTH], Annotated[Any, WHOLE], Annotated[Any, REAL]
+Truth = Annotated[Any, TRUTH]
+Whole = Annotated[Any, WHOLE]
+Real = Annotated[Any, REAL]
 
 
 class Operators:

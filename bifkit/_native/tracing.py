@@ -12,11 +12,13 @@ from jax.extend import core
 from bifkit._native import scalars
 from bifkit._native.arrays import Array
 from bifkit._native.control import Cell, when, while_
+from bifkit._native.factors import FACTORISATIONS
 from bifkit._native.primitives import ELEMENTWISE, RULES, Complex, held, kind_for, mapped
 from bifkit._settings import own_settings
 
 Shape = tuple[int, ...]
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+_FOR_REALS = ("argmax", "argmin", "reduce_max", "reduce_min", "integer_pow", *FACTORISATIONS)
 _MOST_NUMBERS = 500_000  # each takes about a microsecond here; XLA is quicker with such arrays
 _FOR_KERNEL = ContextVar("for_kernel", default=False)
 
@@ -68,8 +70,9 @@ def replayed(closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     if _numbers(closed.jaxpr) > _MOST_NUMBERS:
         raise NotImplementedError
     try:
-        return _replay(closed, inputs)
-    except KeyError as error:  # an operation that has no rule, or a JAX with other parameters
+        with own_settings():
+            return _replay(closed, inputs)
+    except (KeyError, TypeError) as error:  # no rule, or a JAX with other parameters
         raise NotImplementedError(error) from error
 
 
@@ -80,7 +83,7 @@ def _replay(closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     values.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(x: Any) -> np.ndarray:
-        return _constants(x.val, x.aval.dtype) if isinstance(x, core.Literal) else values[x]
+        return _constants(x.val, x.aval.dtype) if hasattr(x, "val") else values[x]
 
     for equation in jaxpr.eqns:
         results = _applied(equation, [read(each) for each in equation.invars])
@@ -91,10 +94,17 @@ def _replay(closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 def _applied(equation: Any, inputs: list[np.ndarray]) -> Any:
     name, parameters = equation.primitive.name, equation.params
-    if name in RULES:
-        if name.startswith(("arg", "reduce_m", "integer")):
-            kind_for(equation.invars[0].aval.dtype)
-        return RULES[name](*inputs, **parameters)
+    if name in _FOR_REALS:
+        kind_for(equation.invars[0].aval.dtype)
+    if rule := RULES.get(name) or FACTORISATIONS.get(name):
+        return rule(*inputs, **parameters)
+    if name == "custom_linear_solve":
+        unused, own = sum(parameters["const_lengths"][:2]), parameters["const_lengths"].solve
+        given = [*inputs[unused : unused + own], *inputs[sum(parameters["const_lengths"]) :]]
+        return _replay(parameters["jaxprs"].solve, given)
+    if hasattr(parameters.get("_prim"), "expand"):  # one that JAX defines by simpler ones
+        forms = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
+        return _replay(jax.make_jaxpr(parameters["_prim"].expand)(*forms), inputs)
     if name in _CALLS:
         return _replay(parameters.get("jaxpr") or parameters["call_jaxpr"], inputs)
     if name in _FLOWS:

@@ -10,7 +10,7 @@ from bifkit._native.control import Variables, each, while_
 from bifkit._native.scalars import Whole
 
 
-def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
+def _elementwise(function: Any) -> Callable[..., Any]:
     def apply(*arguments: Any) -> Any:
         for argument in arguments:
             if isinstance(argument, Vector):

@@ -130,8 +130,8 @@ def _special_points(
     error = np.full(count, np.nan)
     if specials:
         errors = np.empty((len(specials), len(space.free)))
-        for k, each in enumerate(specials):
-            errors[k] = each.error
+        for k, special in enumerate(specials):
+            errors[k] = special.error
         free = variables["parameters"][1][rows][:, list(space.free)]
         error[rows] = (errors * np.where(space.log_free, free, 1.0)).max(axis=1)
     variables["error"] = ("point", error)

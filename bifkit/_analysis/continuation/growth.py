@@ -69,9 +69,9 @@ def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.nda
         groups = np.array_split(solved, 1 + len(solved) // _DEVICE_GROUP) if solved.size else []
     else:
         # Groups whose points fit in the processor's cache are faster than one large one.
-        first, solved = solved[:_FIRST_GROUP], solved[_FIRST_GROUP:]
-        if first.size:
-            builder.add(branch := curve.follow_all(rows[first]))
+        trial, solved = solved[:_FIRST_GROUP], solved[_FIRST_GROUP:]
+        if trial.size:
+            builder.add(branch := curve.follow_all(rows[trial]))
             size = max(2, _FIRST_GROUP * _GROUP_NUMBERS // branch.rows.payload.size)
         groups = np.array_split(solved, -(-len(solved) // size)) if solved.size else []
     for wave in (groups[low : low + cores()] for low in range(0, len(groups), cores())):

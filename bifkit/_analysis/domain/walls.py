@@ -1,12 +1,14 @@
 """Faces on which the flow points inward: they keep concentrations positive, and gates below 1."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from bifkit._model.field import REMEMBERED_FIELDS, Field
 from bifkit._model.model import Model
-from bifkit._model.text.expression import Call, Lagged, Name, Node, walk
+from bifkit._model.text.expression import Lagged, Name, operands, walk
 from bifkit._model.text.program import Program
 
 _SAMPLES = 96  # on each face
@@ -96,23 +98,26 @@ def lowered(model: Model, box: np.ndarray, seen: np.ndarray, p: np.ndarray) -> n
     return top
 
 
+@lru_cache(REMEMBERED_FIELDS)
+def _divisors(field: Field) -> tuple[list[int], Program]:
+    """The divisors that depend on one state alone, and those states."""
+    found = {}
+    for node in walk(field.expressions or ()):
+        for divisor in operands(node, "/")[1:]:
+            leaves = {each for each in walk([divisor]) if isinstance(each, Name | Lagged)}
+            match [x for x in leaves if isinstance(x, Lagged) or x.name not in field.parameters]:
+                case [Name(name=name)] if name in field.states:
+                    found[divisor] = field.states.index(name)
+    return list(found.values()), Program(list(found), field.states, field.parameters)
+
+
 def _poles(model: Model, p: np.ndarray) -> Iterator[tuple[int, float]]:
     """The states, and their values, at which a divisor like K + 1 - x is zero for all of p."""
-    trees, n = model._field.trees(), len(model.states)
-
-    def variables(node: Node) -> set[Node]:
-        leaves = (each for each in walk([node]) if isinstance(each, Name | Lagged))
-        return {x for x in leaves if isinstance(x, Lagged) or x.name not in model.parameters}
-
-    for node in walk(trees.rates if trees else ()):
-        if isinstance(node, Call) and node.function in ("/", "wide/"):
-            match list(variables(divisor := node.arguments[1])):
-                case [Name(name=name)] if name in model.states:
-                    program = Program([divisor], model.states, model._field.parameters)
-                    u = np.arange(3.0)[:, None] * np.ones(n)
-                    a, b, c = program.numpy(u[:, None], np.zeros((0, n)), 0.0, p)[..., 0]
-                    if np.allclose(c - b, b - a, 1e-6, 0) and (a != b).all():  # it is linear
-                        yield model.states.index(name), float((a / (a - b)).max())
+    (states, divisors), n = _divisors(model._field), len(model.states)
+    values = divisors.numpy(np.arange(3.0)[:, None, None] * np.ones(n), np.zeros((0, n)), 0.0, p)
+    for state, (a, b, c) in zip(states, np.moveaxis(values, 2, 0), strict=True):
+        if np.allclose(c - b, b - a, 1e-6, 0) and (a != b).all():  # it is linear
+            yield state, float((a / (a - b)).max())
 
 
 def ceilings(model: Model, box: np.ndarray, start: np.ndarray, p: np.ndarray) -> np.ndarray:

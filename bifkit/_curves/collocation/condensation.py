@@ -17,7 +17,7 @@ from bifkit._curves.collocation.mesh import basis
 from bifkit._curves.collocation.system import DIVERGENCE, ERRORS, STRAIN, Constants, OrbitSystem
 from bifkit._engine.method import Links, Method
 from bifkit._native import linear, xp
-from bifkit._native.arrays import Array, Vector, call, constant, empty, workspace
+from bifkit._native.arrays import Array, call, constant, empty, workspace
 from bifkit._native.control import Variables, each, loop
 from bifkit._native.routine import Routine
 from bifkit._native.scalars import Real, Truth, Whole
@@ -232,8 +232,8 @@ class Condensation(OrbitMethod):
                 share = constant(local.gauss_weights)[g] * (a < self.system.field.size)
                 total.divergence += own[a] * h * share
         stiffness = empty(2, d)
-        for end in range(2):
-            stiffness[end] = Vector(d, lambda a, end=end: h * jacobians[m + end, a, a])
+        for a in loop(d):
+            stiffness[:, a] = h * jacobians[m:, a, a]
         return self._inline(self.system.errors, known, defect, stiffness)[
             0
         ].item(), total.divergence

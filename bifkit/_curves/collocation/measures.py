@@ -3,6 +3,8 @@
 Each function is of one orbit, and takes arrays of many. Intervals of zero width are skipped.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Complex, Float
 from numpy.polynomial import legendre
@@ -21,8 +23,11 @@ _SAMPLES = (np.arange(8) + 0.5) / 8  # of each interval, among which its maximum
 
 @rowwise("node")
 def maxima(
-    nodes: Float[Array, "interval node d"], widths: Float[Array, " interval"], *, out: list[Array]
-) -> Float[Array, " d"]:
+    nodes: Float[Array, "interval node d"],
+    widths: Float[Array, " interval"],
+    *,
+    out: Float[Array, " d"],
+) -> None:
     """By Newton's method in the interval with the highest sample."""
     local, used = basis(nodes.shape[1] - 1), (widths > 0).count()
     lagrange, count = constant(local.at(_SAMPLES)), len(_SAMPLES)
@@ -40,13 +45,16 @@ def maxima(
         for _ in loop(4):
             slope, bend = horner(slopes, now.z)
             now.z = xp.clip(now.z - xp.where(bend < 0, slope / bend, 0.0), -1.15, 1.15)
-        out[0][a] = xp.maximum(horner(series, now.z)[0], chosen.max())
+        out[a] = xp.maximum(horner(series, now.z)[0], chosen.max())
 
 
 @rowwise("node")
 def moments(
-    nodes: Float[Array, "interval node d"], widths: Float[Array, " interval"], *, out: list[Array]
-) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    nodes: Float[Array, "interval node d"],
+    widths: Float[Array, " interval"],
+    *,
+    out: tuple[Float[Array, " d"], Float[Array, " d"]],
+) -> None:
     """The means over time, and the standard deviations."""
     weights, used = constant(basis(nodes.shape[1] - 1).quadrature), (widths > 0).count()
     for a in loop(nodes.shape[2]):
@@ -67,7 +75,7 @@ def handedness(
     centre: Float[Array, " d"],
     mixtures: Float[Array, "2 d"],
     turns: Float[Array, ""],
-) -> Float[Array, "6"]:
+) -> Float[Any, "6"]:
     """Moments that tell an orbit from its mirror images, whose means and extremes may be its own.
 
     For two generic mixtures a and b of the states: the size and skewness of a, how a and b go
@@ -97,10 +105,13 @@ def handedness(
 
 @rowwise("node")
 def harmonics(
-    nodes: Float[Array, "interval node d"], widths: Float[Array, " interval"], *, out: list[Array]
-) -> Complex[Array, "4 d"]:
+    nodes: Float[Array, "interval node d"],
+    widths: Float[Array, " interval"],
+    *,
+    out: Complex[Array, "4 d"],
+) -> None:
     """The Fourier coefficients of the first `HARMONICS` frequencies."""
-    order, now, waves = nodes.shape[1], Variables(begin=0.0), out[0]
+    order, now, waves = nodes.shape[1], Variables(begin=0.0), out
     points, weights = legendre.leggauss(2 * (order - 1))
     shares, lagrange = constant((points + 1) / 2), constant(basis(order - 1).at((points + 1) / 2))
     waves[:] = 0.0

@@ -107,14 +107,14 @@ def _evaluate(
     places: Float[Array, " place"],
     *,
     slope: bool,
-    out: list[Array],
-) -> Float[Array, "place d"]:
+    out: Float[Array, "place d"],
+) -> None:
     with workspace(1, widths.size + 1) as (ends,):
         _accumulate(widths, ends)
         for k in loop(places.size):
             j = xp.searchsorted(ends[1 : widths.size], places[k])
             values = within(nodes[j], (places[k] - ends[j]) / widths[j], slope)
-            out[0][k] = values / widths[j] if slope else values
+            out[k] = values / widths[j] if slope else values
 
 
 def evaluate(
@@ -128,8 +128,12 @@ def evaluate(
 
 @rowwise()
 def needs(
-    errors: Float[Array, " interval"], order: Whole, periodic: Whole, *, out: list[Array]
-) -> Float[Array, " interval"]:
+    errors: Float[Array, " interval"],
+    order: Whole,
+    periodic: Whole,
+    *,
+    out: Float[Array, " interval"],
+) -> None:
     """Into how many intervals each should be cut, for an error of this `order` to become 1.
 
     Features move along the mesh, so an interval also provides for its neighbours.
@@ -141,7 +145,7 @@ def needs(
         for j in loop(errors.size):
             before = parts[xp.where(j > 0, j - 1, last * periodic)]
             after = parts[xp.where(j < last, j + 1, last - last * periodic)]
-            out[0][j] = xp.maximum(parts[j], 0.75 * xp.maximum(before, after))
+            out[j] = xp.maximum(parts[j], 0.75 * xp.maximum(before, after))
 
 
 def equidistributed(widths: np.ndarray, parts: np.ndarray, count: int) -> np.ndarray:

@@ -48,9 +48,12 @@ class MovingMeshSystem(OrbitSystem):
 
 @rowwise()
 def _stretched(
-    widths: Float[Array, " interval"], logs: Float[Array, " interval"], *, out: list[Array]
-) -> Float[Array, " interval"]:
-    stretch(widths, logs, out[0])
+    widths: Float[Array, " interval"],
+    logs: Float[Array, " interval"],
+    *,
+    out: Float[Array, " interval"],
+) -> None:
+    stretch(widths, logs, out)
 
 
 def stretch(widths: Vector, logs: Vector, result: Array) -> None:

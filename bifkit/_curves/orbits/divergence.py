@@ -4,7 +4,7 @@
 And `at_the_predicted_rate`? A canard passes the first, and fails the others.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -86,7 +86,7 @@ def _apart(
     unit: Float[Array, " n"],
     points: Float[Array, "point n"],
     periods: Float[Array, " n"],
-) -> Float[Array, " point"]:
+) -> Float[Any, " point"]:
     return Vector(points.shape[0], lambda k: abs(wrapped(points[k] - v, periods, xp) / unit).max())
 
 

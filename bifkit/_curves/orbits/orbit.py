@@ -51,8 +51,8 @@ def _scales(
     log: Bool[Array, " n"],
     base: Float[Array, "5 n"],
     *,
-    out: list[Array],
-) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    out: tuple[Float[Array, " n"], Float[Array, " n"]],
+) -> None:
     """From the least and greatest values, and the `Setting.states` of the equilibria."""
     (low, high), (scale, relative), extent = ends, out, ends[1] - ends[0]
     floor = xp.where(log, 0.3, 0.1 * Setting(base, None).sizes((low + high) / 2, xp))
@@ -115,7 +115,7 @@ class Orbits(Problem):
         return [_fitted(*pair) for pair in zip((constants, *vectors), sizes, strict=True)]
 
     def _narrowed(self, rows: Rows, count: int) -> Rows:
-        """A delay equation's rows are as wide as its kernel's capacity, which would waste memory."""
+        """A delay equation's rows are as wide as its kernel's capacity, which wastes memory."""
         rows.constants, rows.x, rows.tangent = self._resized(
             count, rows.constants, rows.x, rows.tangent
         )

@@ -136,7 +136,9 @@ class Periodic(Orbits):
             sizes = np.linalg.norm(deviations[halved], axis=1)
             for at in np.flatnonzero(flips[halved] & (sizes[1:] < 2 * np.diff(rows.arc))).tolist():
                 cut = [rows]
-                cut_at_zero(self, cut, at, partial(self._overlap, halved, deviations[halved, at]), True)
+                cut_at_zero(
+                    self, cut, at, partial(self._overlap, halved, deviations[halved, at]), True
+                )
                 left = np.linalg.norm(self._deviations(cut[0][-1])[halved]) * (len(cut[0]) > at + 1)
                 # A long step can also turn the harmonics round, by shifting the phase.
                 if left <= _VANISHED * sizes[at : at + 2].max():

@@ -177,9 +177,10 @@ class Steady(Problem):
         for sign in (1, -1):
             heading = replace(starts, tangent=sign * starts.tangent)
             go = np.flatnonzero(~closed & ~self.leaving(heading))
-            jobs = (each.take(go, 0) for each in (heading.x, heading.tangent, heading.constants))
-            stop = np.where(closed, Stop.CLOSED, Stop.RANGE)
-            rows, stop[go], _ = self._tracer.march(*jobs, step, allowance)
+            stop, x = np.where(closed, Stop.CLOSED, Stop.RANGE), heading.x[go]
+            rows, stop[go], _ = self._tracer.march(
+                x, heading.tangent[go], heading.constants[go], step, allowance
+            )
             rows.piece, closed = go[rows.piece], stop == Stop.CLOSED
             halves.append(rows)
             stops.append(stop)

@@ -3,7 +3,7 @@
 A burst is then one lap, however many spikes it holds.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -21,6 +21,7 @@ _LONGEST = 64  # laps in one period
 # How far a lap may miss an earlier one, over the extent of the motion: for a guess at a cycle, for
 # a cycle, and summed over half of the path, since a slow drift hardly shows in one lap.
 _NEARLY, _CLOSED, _DRIFT = 0.1, 3e-4, 1e-3
+_CLOSING = 0.8  # in half a run; on a torus the widest miss varies by less
 _SPIRAL = 10  # laps
 _LEAVING = 1e-6  # a smaller miss is the error of integration
 _DELAYED_SHARES = np.array([0.0, 0.37, 0.71, 1.0])  # of the longest delay, at which a lap is seen
@@ -80,7 +81,7 @@ def _passage_times(
     sign: Real,
     level: Real,
     turn: Real,
-) -> Float[Array, ""]:
+) -> Float[Any, ""]:
     first, *others = sign * pieces[step, :, coordinate]
     first -= level
     first -= xp.where(turn > 0, turn * (xp.floor(first / turn) + 1), 0.0)
@@ -92,7 +93,7 @@ def _passage_times(
 
 
 @rowwise()
-def _worst_misses(lag: Int[Array, ""], points: Float[Array, "lap coordinate"]) -> Float[Array, "4"]:
+def _worst_misses(lag: Int[Array, ""], points: Float[Array, "lap coordinate"]) -> Float[Any, "4"]:
     """By how much laps miss those `lag` before: the last three; the later half; the last of that
     half, over one period; and the first eight."""
     count = points.shape[0] - lag
@@ -151,6 +152,13 @@ class Laps(NamedTuple):
         steps = np.diff(self.points[len(self.points) // 2 :], axis=0)
         steps = steps[:, np.abs(steps).sum(axis=0).argmax()]
         return len(steps) > _SPIRAL and bool((steps > 0).all() or (steps < 0).all())
+
+    def is_closing(self) -> bool:
+        """Whether the laps nearly repeat, and ever better. Those of a torus never improve."""
+        if not (lag := self.nearly_periodic()) or len(misses := self.misses(lag)) < 4:
+            return False
+        early, late = (half.max() for half in np.array_split(misses, 2))
+        return bool(late < _CLOSING * early)
 
     def periodic(self) -> int:
         """The least number of laps after which the motion repeats, or 0."""

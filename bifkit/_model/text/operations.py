@@ -124,11 +124,6 @@ def _bessel(name: str, sign: float) -> Function:
     return Function(2, bessel.on_host(name), bessel.in_jax(name, sign))
 
 
-def _log_size(xp: Any, x: Any) -> Any:
-    """log|x| where that is finite, and 0 where x is zero or infinite."""
-    return xp.log(abs(xp.where((x == 0) | xp.isinf(x), 1.0, x)))
-
-
 def _excess(xp: Any, z: Any) -> Any:
     """How far an exponent lies beyond those whose exponentials can safely be multiplied."""
     return z - xp.clip(z, -_SAFE_EXPONENT, _SAFE_EXPONENT)
@@ -201,8 +196,6 @@ OPERATIONS: dict[str, Function] = BUILT_IN | {
         2, partial(_numpy_power, population=True), partial(_jax_power, population=True)
     ),
     "excess": Function(1, partial(_excess, np), lambda z: _excess(jax.numpy, lax.stop_gradient(z))),
-    "held": Function(1, np.positive, lax.stop_gradient),
-    "log size": Function(1, partial(_log_size, np), partial(_log_size, jax.numpy)),
     "capped": Function(2, np.minimum, lambda z, cap: jax.numpy.where(z > cap, cap, z)),
     "x/expm1": _with_series(_bernoulli, [b / math.factorial(k) for k, b in enumerate(_BERNOULLI)]),
     "sin/x": _with_series(

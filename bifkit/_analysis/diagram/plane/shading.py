@@ -6,10 +6,10 @@ from jaxtyping import Float, Int
 from bifkit._analysis.diagram.runs import map_fates, settling_from
 from bifkit._analysis.diagram.witness.known import is_inside, states_of
 from bifkit._analysis.diagram.witness.starts import nudged
-from bifkit._dynamics.limits.laps import Laps
 from bifkit._dynamics.roots import scattered
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._integrate.coordinates import inward
+from bifkit._parallel import in_parallel
 
 # A run that is SETTLING goes round one loop ever more nearly: to a cycle, or to a weak focus.
 NOTHING, REST, SETTLING, CYCLE, IRREGULAR = range(5)
@@ -17,16 +17,7 @@ _KINDS = {"equilibrium": REST, "cycle": CYCLE, "torus": IRREGULAR, "chaos": IRRE
 _FLOW_GRIDS, _MAP_GRIDS = (12, 24, 48, 96), (64, 128, 256)
 _RUN_STEPS, _ALL_STEPS = 1.5e5, 2e7  # of a small model; counted, so that no machine matters
 _STARTS, _NEIGHBOURS = 3, 4
-_CLOSING = 0.8  # in half a run; on a torus the widest miss varies by less
 _APART = 10.0  # between regions, in the unit square's lengths
-
-
-def _is_closing(laps: Laps) -> bool:
-    """Whether the laps nearly repeat, and ever better. Those of a torus never improve."""
-    if not (lag := laps.nearly_periodic()) or len(misses := laps.misses(lag)) < 4:
-        return False
-    early, late = (half.max() for half in np.array_split(misses, 2))
-    return bool(late < _CLOSING * early)
 
 
 class _Runs:
@@ -34,25 +25,28 @@ class _Runs:
         self.space, self.steps = space, 0.0
         self._cost = (1 + space.size / 4) * space.dynamics.cycle_cost**0.5
 
-    def _one(self, p: np.ndarray) -> int:
-        space = self.space
+    def _one(self, p: np.ndarray) -> tuple[int, int]:
+        """What attracts, and the steps that it took to tell."""
+        space, steps = self.space, 0
         for v in space.physical(scattered(space, _STARTS + 1)[:-1], p):
             run = settling_from(space, nudged(space, v), p)
             limit = run.verdict(_RUN_STEPS / self._cost)
-            self.steps += run.steps * self._cost
+            steps += run.steps
             v = states_of(space, limit)
             if limit.kind == "escape" or not is_inside(space, v, p):
                 continue
             if limit.kind == "undecided" and run.laps is not None and run.laps.fewest > 1:
-                return SETTLING if _is_closing(run.laps) or run.laps.spirals() else IRREGULAR
+                return SETTLING if run.laps.is_closing() or run.laps.spirals() else IRREGULAR, steps
             if limit.kind in _KINDS and not limit.unstable:
-                return _KINDS[limit.kind]
-        return NOTHING
+                return _KINDS[limit.kind], steps
+        return NOTHING, steps
 
     def at(self, unit: np.ndarray) -> np.ndarray:
         space, p = self.space, self.space.at_shares(unit)
         if not space.field.discrete:
-            return np.array([self._one(each) for each in p], int)
+            kinds, steps = np.array(in_parallel(self._one, list(p))).T
+            self.steps += steps.sum() * self._cost
+            return kinds
         found = map_fates(space, p, _STARTS, stages=4)
         inside = (
             space.margins(inward(found.state, space.log), np.repeat(p, _STARTS, 0)) > -1e-9

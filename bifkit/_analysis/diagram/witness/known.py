@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -91,7 +92,7 @@ def gaps(builder: DiagramBuilder) -> np.ndarray:
 
 
 @rowwise()
-def distance(points: Float[Array, "point n"], line: Float[Array, "corner n"]) -> Float[Array, ""]:
+def distance(points: Float[Array, "point n"], line: Float[Array, "corner n"]) -> Float[Any, ""]:
     """From the farthest of the points to a polyline."""
 
     def from_chord(point: Array, k: Whole) -> Real:
@@ -108,15 +109,10 @@ def distance(points: Float[Array, "point n"], line: Float[Array, "corner n"]) ->
 @rowwise()
 def _miss_of_rest(
     v: Float[Array, "point n"], rest: Float[Array, " n"], sizes: Float[Array, " n"]
-) -> Float[Array, ""]:
+) -> Float[Any, ""]:
     def gap(points: Array) -> Real:
-        ends = [
-            Vector(rest.size, lambda k, end=end: end(points[:, k]))
-            for end in (Vector.min, Vector.max)
-        ]
-        return (
-            xp.maximum((xp.maximum(rest - ends[0], ends[1] - rest) / sizes).max(), 0.0) / _AT_REST
-        )
+        farthest = Vector(rest.size, lambda k: abs(points[:, k] - rest[k]).max() / sizes[k])
+        return xp.maximum(farthest.max(), 0.0) / _AT_REST
 
     count = v.shape[0]
     early, late = gap(v[: (count + 1) // 2]), gap(v[(count + 1) // 2 :])

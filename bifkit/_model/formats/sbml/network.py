@@ -218,19 +218,19 @@ class Network:
 
     def stoichiometry(self, name: str, reactions: dict[str, int]) -> dict[int, Fraction] | None:
         """A species' net change by the number of each reaction, or None if that can vary."""
-        net: dict[int, Fraction] = defaultdict(Fraction)
-        for reaction, sign, count in self.changes[name]:
-            if not isinstance(count, Number) or not math.isfinite(count.value):
-                return None
-            net[reactions.setdefault(reaction, len(reactions))] += sign * Fraction(
-                repr(count.value)
-            )
-        return net
+        fixed, others = _fixed_changes(self.changes[name])
+        return (
+            None
+            if others
+            else {reactions.setdefault(x, len(reactions)): k for x, k in fixed.items()}
+        )
 
 
-def _net(changes: list[tuple[str, int, Node]]) -> list[tuple[str, int, Node]]:
-    """One term for each reaction. Taking a catalyst and adding it again would leave rounding
-    errors, which hide conserved totals."""
+Change = tuple[str, int, Node]  # a reaction, a sign and a count
+
+
+def _fixed_changes(changes: list[Change]) -> tuple[dict[str, Fraction], list[Change]]:
+    """The net change by each reaction of those that are numbers, and the others."""
     fixed: dict[str, Fraction] = defaultdict(Fraction)
     others = []
     for reaction, sign, count in changes:
@@ -238,6 +238,13 @@ def _net(changes: list[tuple[str, int, Node]]) -> list[tuple[str, int, Node]]:
             fixed[reaction] += sign * Fraction(repr(count.value))
         else:
             others.append((reaction, sign, count))
+    return fixed, others
+
+
+def _net(changes: list[Change]) -> list[Change]:
+    """One term for each reaction. Taking a catalyst and adding it again would leave rounding
+    errors, which hide conserved totals."""
+    fixed, others = _fixed_changes(changes)
     net = [(name, 1 if k > 0 else -1, number(float(abs(k)))) for name, k in fixed.items() if k]
     return net + others
 
