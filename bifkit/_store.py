@@ -18,11 +18,14 @@ MOST_BYTES = 500_000_000  # the kernels of some hundreds of models
 _BLOCK = 4096  # what the smallest file takes on a disk
 # The last two are files of JAX's cache, which release 0.1.0 kept here.
 _ENDINGS = (".kernel", ".alias", "-cache", "-atime")
+_CONFIG: Any = jax.config
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
 
 
 def _folder() -> Path:
-    if sys.platform == "win32":
+    if (chosen := _CONFIG.jax_compilation_cache_dir) and "://" not in chosen:
+        base = chosen
+    elif sys.platform == "win32":
         base = os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local"
     elif sys.platform == "darwin":
         base = os.environ.get("XDG_CACHE_HOME") or Path.home() / "Library" / "Caches"
@@ -31,10 +34,14 @@ def _folder() -> Path:
     return Path(base) / "bifkit"
 
 
+def is_allowed() -> bool:
+    """Not if the user has turned JAX's cache off."""
+    return _CONFIG.jax_enable_compilation_cache
+
+
 def is_wanted() -> bool:
-    """Not if the user has set up JAX's cache, or has turned it off."""
-    config: Any = jax.config
-    return config.jax_compilation_cache_dir is None and config.jax_enable_compilation_cache
+    """For XLA's kernels: not if the user has set up JAX's cache, which then takes them."""
+    return _CONFIG.jax_compilation_cache_dir is None and is_allowed()
 
 
 def read(name: str) -> bytes | None:

@@ -1,6 +1,6 @@
 """What the loop on a CPU needs of a kind of curve: its norm, and a step of Newton's method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -48,7 +48,11 @@ class Method:
         return self.system.payload_size
 
     def _routine(
-        self, function: Callable[..., Any], data: Any, inputs: list[Shape], outputs: list[Shape]
+        self,
+        function: Callable[..., Any],
+        data: Any,
+        inputs: Sequence[Shape],
+        outputs: Sequence[Shape],
     ) -> Routine:
         """`function(*inputs, data)`, which a kernel calls with the two arrays of `data`."""
 

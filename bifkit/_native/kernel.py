@@ -101,8 +101,8 @@ class Rowwise(NativeKernel):
     """A function of one row, for arrays of many: a generalised ufunc.
 
     The first argument's further leading axes are the rows. Each other has as many rows, or one for
-    all. The function returns its results, or fills its keyword `out`, and that annotation gives their
-    shapes. In another kernel, it is the plain function."""
+    all. The function returns its results, or fills its keyword `out`; that annotation gives
+    their shapes. In another kernel, it is the plain function."""
 
     by_rows = True
 

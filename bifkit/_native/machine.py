@@ -77,7 +77,7 @@ def machine_code(write: Callable[[], str], has_loops: bool, key: object = None) 
     with _LOCK:
         everything = key, _sources.BUILD, _llvm().llvm_version_info, _processor()
         name = hashlib.sha256(repr(everything).encode()).hexdigest() + ".kernel"
-        kept = key is not None and _store.is_wanted() and _sources.hold_for_loaded()
+        kept = key is not None and _store.is_allowed() and _sources.hold_for_loaded()
         if not kept or (image := _store.read(name)) is None:
             image = _compiled(write(), has_loops)
             if kept:

@@ -123,7 +123,7 @@ def test_an_edited_model_needs_neither_xla_nor_a_new_loop(monkeypatch):
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", lambda *_: pytest.fail("XLA compiled"))
     monkeypatch.setattr(machine, "_compiled", counted)
-    monkeypatch.setattr("bifkit._store.is_wanted", lambda: False)
+    monkeypatch.setattr("bifkit._store.is_allowed", lambda: False)
     found = bk.special_points(bk.diagram(prey("(1 - exp(-x))"), {"K": (0.2, 4)}))
     # The prey's isocline x(1 - x/K)/(1 - exp(-x)) has its top at x = log 2.
     x = np.log(2)
