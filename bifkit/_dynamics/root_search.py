@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float, Int
 from bifkit._dynamics.derivatives import linearisation, steady
 from bifkit._dynamics.newton import Iterate, advanced, newton_step, per_head_system, row_factors
 from bifkit._dynamics.state_space import Box, Setting, StateSpace
-from bifkit._engine.linear import product
 from bifkit._integrate.coordinates import LOWEST_LOG, outward
 from bifkit._native.arrays import Array, call, empty, workspace
 from bifkit._native.control import Variables, loop, while_
@@ -61,7 +60,7 @@ def _advance(
         wide = jnp.concatenate([matrix, by_parameter], axis=1)
         factors = row_factors(wide)
         wide *= factors[:, None]
-        step = product(wide.T, newton_step(rate * factors, product(wide, wide.T)))
+        step = newton_step(rate * factors, wide @ wide.T) @ wide
     else:
         step = jnp.concatenate([newton_step(rate, matrix), jnp.zeros_like(widths)])
     step = jnp.where(jnp.pad(absent, (0, len(widths))), 0.0, step)

@@ -15,6 +15,7 @@ from bifkit._native.arrays import constant, stored
 from bifkit._native.scalars import REAL, TRUTH, WHOLE, add, divide, multiply, subtract, where
 
 Rule = Callable[..., Any]
+MOST_NUMBERS = 500_000  # each takes about a microsecond here; XLA is quicker with such arrays
 
 
 class Complex(NamedTuple):
@@ -176,6 +177,14 @@ def _running_sum(x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
     return np.concatenate(parts[:: -1 if reverse else 1], axis)
 
 
+def _is_dense(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether a bᵀ is real, and has so many terms that a loop through memory is shorter code."""
+    if not all(s.kind_of(x) == REAL for x in (*a.flat, *b.flat)):
+        return False
+    used = [(~mapped(lambda x: s.is_constant(x, 0), y).astype(bool)).sum(axis=0) for y in (a, b)]
+    return bool(used[0] @ used[1] > 3 * (a.size + b.size + len(a) * len(b)))
+
+
 def _contraction(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> np.ndarray:
     def ordered(x: np.ndarray, summed: Any, shared: Any) -> np.ndarray:
         return x.transpose(
@@ -184,9 +193,16 @@ def _contraction(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: A
 
     (left, right), batch = dimension_numbers
     a, b = ordered(a, left, batch[0]), ordered(b, right, batch[1])
+    if a.ndim == b.ndim == 2 and len(left) == 1 and not batch[0] and _is_dense(a, b):
+        factors = [stored(x.ravel().tolist()).part(0, *x.shape) for x in (a, b)]
+        result = linear.product(factors[0], factors[1].T)
+        return held((result[index] for index in np.ndindex(result.shape)), result.shape)
     first, last = len(batch[0]), a.ndim - len(left)
     a = np.expand_dims(a, tuple(range(last, last + b.ndim - first - len(right))))
-    terms = mapped(_any_product, a, np.expand_dims(b, tuple(range(first, last))))
+    b = np.expand_dims(b, tuple(range(first, last)))
+    if np.broadcast(a, b).size > MOST_NUMBERS:
+        raise NotImplementedError
+    terms = mapped(_any_product, a, b)
     return _reduction(_any_sum, 0.0)(terms, axes=range(terms.ndim - len(left), terms.ndim))
 
 

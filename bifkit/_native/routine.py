@@ -27,7 +27,6 @@ from bifkit._parallel import on_all_cores
 from bifkit._runtime import HasKernels, host_device
 
 _GRAIN = 4096  # rows, which repay waking another core
-_MOST_INSTRUCTIONS = 150_000  # which take LLVM a few seconds
 
 
 @dataclass
@@ -92,8 +91,6 @@ def _text(closed: Any, definition: Definition, known: Sequence[np.ndarray]) -> s
         given = [*inputs, *(each.astype(object) for each in known)]
         for pair in zip(arrays[len(inputs) :], tracing.replayed(closed, given), strict=True):
             tracing.store(*pair)
-        if len(listing.lines) > _MOST_INSTRUCTIONS:
-            raise NotImplementedError
         return listing.text([f"ptr noalias {each.pointer}" for each in arrays], "0")
 
 

@@ -13,13 +13,22 @@ from bifkit._native import scalars
 from bifkit._native.arrays import Array
 from bifkit._native.control import Cell, when, while_
 from bifkit._native.factors import FACTORISATIONS
-from bifkit._native.primitives import ELEMENTWISE, RULES, Complex, held, kind_for, mapped
+from bifkit._native.listing import current
+from bifkit._native.primitives import (
+    ELEMENTWISE,
+    MOST_NUMBERS,
+    RULES,
+    Complex,
+    held,
+    kind_for,
+    mapped,
+)
 from bifkit._settings import own_settings
 
 Shape = tuple[int, ...]
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 _FOR_REALS = ("argmax", "argmin", "reduce_max", "reduce_min", "integer_pow", *FACTORISATIONS)
-_MOST_NUMBERS = 500_000  # each takes about a microsecond here; XLA is quicker with such arrays
+_MOST_INSTRUCTIONS = 40_000  # which take LLVM two seconds, and twice as many take it five
 _FOR_KERNEL = ContextVar("for_kernel", default=False)
 
 
@@ -55,19 +64,13 @@ def _numbers(jaxpr: Any) -> int:
     for equation in jaxpr.eqns:
         inner = sum(map(_numbers, core.jaxprs_in_params(equation.params)))
         own = sum(getattr(each.aval, "size", 0) for each in equation.outvars)
-        if equation.primitive.name == "dot_general":
-            summed, shape = (
-                equation.params["dimension_numbers"][0][0],
-                equation.invars[0].aval.shape,
-            )
-            own *= int(np.prod([shape[axis] for axis in summed]))
         count += own + inner * equation.params.get("length", 1)
     return count
 
 
 def replayed(closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Raises `NotImplementedError` if the function is too large, or needs a library."""
-    if _numbers(closed.jaxpr) > _MOST_NUMBERS:
+    if _numbers(closed.jaxpr) > MOST_NUMBERS:
         raise NotImplementedError
     try:
         with own_settings():
@@ -89,6 +92,8 @@ def _replay(closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         results = _applied(equation, [read(each) for each in equation.invars])
         results = results if equation.primitive.multiple_results else [results]
         values.update(zip(equation.outvars, results, strict=True))
+        if len(current().lines) > _MOST_INSTRUCTIONS:
+            raise NotImplementedError
     return [read(each) for each in jaxpr.outvars]
 
 
