@@ -32,7 +32,8 @@ from bifkit._results.witnesses import Attractor, Witness, turning_points
 # and for sampling. Steps are counted and not timed, so a result does not depend on the machine.
 _RUN_STEPS, _FURTHER_STEPS, _SAMPLING_STEPS = 2e6, 3e6, 4e6
 _ALL_STEPS = 1.2e7  # once so many are spent, only slices and marks get a run, and only one
-_TOGETHER = 8  # runs, each at a place of its own, between looks at those limits
+# Runs side by side, each at a place of its own; and long ones, which take hundreds of megabytes.
+_TOGETHER, _LONG_TOGETHER = 8, 2
 _LINE_SHARE = 0.05  # of those steps, for each of the many lines of a plane
 _SAMPLES = (16, 32, 64, 128)  # places across the whole range, in turn, while steps remain
 _MOST_MARKS = 24  # with witnesses of their own; in a sampled stretch, every mark has one
@@ -100,15 +101,14 @@ class Check(Witnessing):
         for rank in counting():
             begun = [(place, rest, next(rest, None)) for place, rest in pending]
             pending = [(place, rest) for place, rest, start in begun if start is not None]
-            for low in range(0, len(begun), _TOGETHER):
-                runs = []
-                for k, (place, _, start) in enumerate(begun[low : low + _TOGETHER], low):
-                    allowed = _FURTHER_STEPS if place.is_explained or rank > 2 else _ALL_STEPS
-                    if start is not None and (self.steps < allowed or not rank and needed[k]):
-                        runs.append(self._begin(place, start))
-                    elif not rank:
-                        self.places = [each for each in self.places if each is not place]
-                self._witness(runs)
+            queue = []
+            for k, (place, _, start) in enumerate(begun):
+                allowed = _FURTHER_STEPS if place.is_explained or rank > 2 else _ALL_STEPS
+                if start is not None:
+                    queue.append((place, start, np.inf if not rank and needed[k] else allowed))
+            for low in range(0, len(queue), _TOGETHER):
+                for place in self._witness(queue[low : low + _TOGETHER]):
+                    self.places = [each for each in self.places if rank or each is not place]
             if not pending:
                 break
         for place in places if self.space.field.forced else ():
@@ -151,27 +151,44 @@ class Check(Witnessing):
             before = len(place.witnesses)
             if not place.found:
                 start = InitialState(starts.nudged(self.space, source.v[-1]))
-                self._witness([self._begin(place, start, source)])
+                self._witness([(place, start, np.inf)], source)
             # Where the run falls onto a followed branch, the sampled stretch has ended.
             place.sampled &= not any(each.reached.branch for each in place.witnesses[before:])
 
-    def _begin(self, place: Place, start: InitialState, source: Attractor | None = None) -> Run:
-        self.builder.begin("runs in time at", place.p)
-        return Run(self.space, place, start, source, self.search.patience, _RUN_STEPS / self._cost)
+    def _witness(
+        self, wanted: list[tuple[Place, InitialState, float]], source: Attractor | None = None
+    ) -> list[Place]:
+        """Run from these starts, each if fewer steps than its limit have been spent. Returns the
+        places of the others.
 
-    def _witness(self, runs: list[Run]) -> None:
-        """The runs go on side by side. What changes the diagram is done between, and in order."""
+        The runs go on side by side. What changes the diagram is done between, and in order."""
+        patience, steps = self.search.patience, _RUN_STEPS / self._cost
+        dropped = [place for place, _, limit in wanted if self.steps >= limit]
+        runs = {
+            Run(self.space, place, start, source, patience, steps): limit
+            for place, start, limit in wanted
+            if self.steps < limit
+        }
         while runs:
-            in_parallel(Run.advance, runs)
-            for run in runs:
+            self.builder.begin("runs in time at", next(iter(runs)).place.p)
+            active = [run for run in runs if not run.is_long]
+            for run in [run for run in runs if run.is_long][:_LONG_TOGETHER]:
+                if self.steps < runs[run]:
+                    runs[run] = np.inf
+                    active.append(run)
+                else:
+                    dropped.append(run.place)
+                    del runs[run]
+            in_parallel(Run.advance, active)
+            for run in active:
                 if not run.is_over and run.wants_newton():
-                    patience = self.search.patience
-                    most = patience.most_for_seed if run.source is None else patience.most_intervals
+                    most = patience.most_for_seed if source is None else patience.most_intervals
                     run.reached = self._seed(run.place, run.tried(), run.start, most)
                 run.look_back()
                 if run.is_over:
                     self._enter(run)
-            runs = [run for run in runs if not run.is_over]
+                    del runs[run]
+        return dropped
 
     def _enter(self, run: Run) -> None:
         place, seeding = run.place, run.source is None

@@ -12,6 +12,7 @@ from bifkit._results.witnesses import IRREGULAR, Attractor
 
 _SEED_STEPS = 8000  # for a run that is no witness: backward in time, or within a face
 _NEWTON_TRIES = 2
+_LONG = 200_000  # steps times states: about 10 MB
 _LASTING = 0.05  # in period, between neighbouring samples of one branch
 
 
@@ -40,8 +41,13 @@ class Run:
         self._patience, self._tries = patience, _NEWTON_TRIES if source is None else 1
         self._v, self._fresh = start.v[None], True
 
+    @property
+    def is_long(self) -> bool:
+        return self.settling.steps * self.space.size > _LONG
+
     def advance(self) -> None:
-        """Until the run is over, or has a loop for Newton's method."""
+        """Until the run is over, has a loop for Newton's method, or has become long."""
+        was_long = self.is_long
         for limit in self._limits:
             self.limit = limit
             if limit.kind == "escape":
@@ -50,7 +56,7 @@ class Run:
             if self.wants_newton():
                 return
             self.look_back()
-            if self.is_over:
+            if self.is_over or self.is_long != was_long:
                 return
         self.is_over = True
 

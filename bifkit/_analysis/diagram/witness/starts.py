@@ -7,6 +7,7 @@ import numpy as np
 
 from bifkit._analysis.diagram.builder import DiagramBuilder
 from bifkit._analysis.diagram.equilibrium_search import shares
+from bifkit._analysis.diagram.witness.known import is_inside
 from bifkit._curves.steady.normal_forms import LocalExpansion
 from bifkit._dynamics import dense
 from bifkit._dynamics.roots import scattered
@@ -83,5 +84,6 @@ def starts(builder: DiagramBuilder, p: np.ndarray, seed: int) -> Iterator[Initia
             equilibria += [(expansions.at([k]), roots[k]) for k in range(len(rows))]
     for backward in (False, True) if space.dynamics.planar and space.size > 1 else (False,):
         for local, roots in equilibria:
-            yield from (InitialState(v, backward) for v in _beside(local, roots, backward))
+            inside = (v for v in _beside(local, roots, backward) if is_inside(space, v[None], p))
+            yield from (InitialState(v, backward) for v in inside)
         yield from (InitialState(nudged(space, v), backward) for v in spread[1 - backward :])
