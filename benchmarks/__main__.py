@@ -12,6 +12,7 @@ from typing import Any
 from benchmarks.harness import Job, all_jobs, measure, misses
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_SHARES = ("useful_lanes", "host_share", "cpu_build_host_share")
 
 
 def _arguments() -> argparse.Namespace:
@@ -63,6 +64,7 @@ def _line(name: str, report: dict[str, Any]) -> str:
     values = [report.get(key) for key in ("ours", "peer", "ratio", "target")]
     figures = "".join(f"{'-' if value is None else format(value, '.4g'):>11}" for value in values)
     remarks = [f"{key}: {report[key]}" for key in ("skipped", "error") if key in report]
+    remarks += [f"{key} {report[key]:.1%}" for key in _SHARES if key in report]
     return f"{name:<32}{figures}  {'; '.join(remarks + misses(report))}".rstrip()
 
 

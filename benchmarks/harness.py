@@ -42,6 +42,7 @@ class Job:
     compare: given both answers, raises `Disagreement` or returns extras for the report.
     target: the ratio, peer/ours, that is aimed at.
     limits: the most that entries of the report should be, such as `ours` or `peak_megabytes`.
+    floors: the least that entries of the report should be.
     one_core: whether the process, and any that it starts, is pinned to one core.
     """
 
@@ -51,6 +52,7 @@ class Job:
     compare: Callable[[Any, Any], Mapping[str, Any] | None] | None = None
     target: float | None = None
     limits: Mapping[str, float] = field(default_factory=dict)
+    floors: Mapping[str, float] = field(default_factory=dict)
     one_core: bool = True
 
 
@@ -126,6 +128,8 @@ def measure(job: Job) -> dict[str, Any]:
         report["target"] = job.target
     if job.limits:
         report["limits"] = dict(job.limits)
+    if job.floors:
+        report["floors"] = dict(job.floors)
     return report
 
 
@@ -135,6 +139,11 @@ def misses(report: Mapping[str, Any]) -> list[str]:
         f"{name} above {limit:g}"
         for name, limit in report.get("limits", {}).items()
         if report.get(name) is not None and report[name] > limit
+    ]
+    found += [
+        f"{name} below {floor:g}"
+        for name, floor in report.get("floors", {}).items()
+        if report.get(name) is not None and report[name] < floor
     ]
     if report.get("ratio") is not None and report["ratio"] < report.get("target", 0):
         found.append(f"ratio below {report['target']:g}")

@@ -20,6 +20,7 @@ from bifkit._results.metadata import safe_name
 
 MOST_CELLS = 50_000_000
 _MOST_TILES = 1_000_000  # each takes some kilobytes of bookkeeping
+_FEWEST_LARGE_TILES = 16  # to share among cores or workers, and to keep in a checkpoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,10 @@ class Grid:
                 return
             longest = edges.index(max(edges))
             edges[longest] = (edges[longest] + 1) // 2
+
+    def tile_cells(self, usual: int, most: int) -> int:
+        """A large grid has larger tiles, which keep the lanes of a GPU busy."""
+        return min(max(usual, math.prod(self.shape) // _FEWEST_LARGE_TILES), most)
 
     def edges(self, options: Options, bytes_per_cell: float, most_cells: int) -> Edges:
         """Those of a tile within the memory budget. They do not depend on the machine."""

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from bifkit._dynamics import stability
 from bifkit._dynamics.dynamics import dynamics_of
-from bifkit._engine.lanes import run_lanes
+from bifkit._engine.lanes import Loop, run_lanes
 from bifkit._engine.linear import product, put, take, with_jacobian
 from bifkit._model.field import Field
 
@@ -46,7 +46,7 @@ def unstable_counts(field: Field, u: np.ndarray, p: np.ndarray) -> np.ndarray:
     return counts
 
 
-def count_unstable(field: Field, _: None, shared: None, u: Array, p: Array) -> Array:
+def count_unstable(field: Field, _: None, shared: None, u: Array, p: Array) -> Array | Loop:
     """The number of unstable roots at an equilibrium; -1 if one is too near the axis to tell."""
     matrices = linearise(field, None, None, u, p)
     if field.delay_count or field.size > 2:
@@ -130,7 +130,7 @@ class _March(NamedTuple):
     taken: Array
 
 
-def _by_argument(matrices: Array, delays: Array) -> Array:
+def _by_argument(matrices: Array, delays: Array) -> Loop:
     """The argument principle for Δ(λ) = λI - A₀ - Σ Aₖ exp(-λτₖ), along λ = iω.
 
     The count is n/2 - [arg det Δ(iω)]/π, from ω = 0 to infinity. Over a step h, Δ is multiplied
@@ -178,13 +178,14 @@ def _by_argument(matrices: Array, delays: Array) -> Array:
         clear = (now.step > _MARGIN * radius * now.frequency + _NEAR_ZERO) | (now.taken == 0)
         return (now.frequency * radius < 1) & clear & (now.taken < _STEPS)
 
+    def counted(last: _March) -> Array:
+        # In half turns. The limit is n/2 plus whole turns, less than a half turn from the last.
+        angle = jnp.arctan2(jnp.where(last.y == 0, 0.0, last.y), last.x) / np.pi
+        turns = jnp.floor((angle + 2 * last.crossings - size / 2) / 2 + 0.5)
+        at_zero = _inverse_moduli(-matrices.sum(0), 0 * present)[1] < 0
+        count = at_zero - 2 * turns
+        return jnp.where((last.frequency * radius >= 1) & (count >= 0), count, -1).astype(int)
+
     zero, none = jnp.zeros(()), jnp.zeros((), int)
-    last = lax.while_loop(
-        unfinished, advance, _March(zero, zero, jnp.ones(size), zero, zero, none, none)
-    )
-    # In half turns. The limit is n/2 plus whole turns, less than a half turn from the last value.
-    angle = jnp.arctan2(jnp.where(last.y == 0, 0.0, last.y), last.x) / np.pi + 2 * last.crossings
-    turns = jnp.floor((angle - size / 2) / 2 + 0.5)
-    at_zero = _inverse_moduli(-matrices.sum(0), 0 * present)[1] < 0
-    count = at_zero - 2 * turns
-    return jnp.where((last.frequency * radius >= 1) & (count >= 0), count, -1).astype(int)
+    first = _March(zero, zero, jnp.ones(size), zero, zero, none, none)
+    return Loop(first, unfinished, advance, counted)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,13 @@ from bifkit._model.model import Model
 from bifkit._model.structure import invariant_states
 
 POOL = 16384  # starts, after which they repeat
+
+
+def onto_faces(states: Any, box: Any, xp: Any) -> Any:
+    """A state that conservation puts a rounding error's worth outside the box is on its face."""
+    inside = xp.clip(states, box[0], box[1])
+    noise = 1e-12 * abs(states).max(axis=-1, keepdims=True)
+    return xp.where(abs(states - inside) <= noise, inside, states)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +45,8 @@ class SweepSpace(StateSpace):
         return self.bounds._replace(low=self.bounds.low - free, high=self.bounds.high + free)
 
     def in_box(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """All the model's states. A rounding error's worth outside the box is put on its face."""
-        full = self.expand(u, p)
-        inside, noise = np.clip(full, *self.box), 1e-12 * np.abs(full).max(axis=-1, keepdims=True)
-        return np.where(np.abs(full - inside) <= noise, inside, full) if len(self.laws) else u
-
-    def contains(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
-        full = self.in_box(u, p)
-        return ((full >= self.box[0]) & (full <= self.box[1])).all(axis=-1)
+        """All the model's states."""
+        return onto_faces(self.expand(u, p), self.box, np) if len(self.laws) else u
 
     def is_physical(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         """False where conservation makes negative a state that the domain keeps from being so."""
@@ -60,10 +62,10 @@ class SweepSpace(StateSpace):
 
     def starts(self, numbers: np.ndarray) -> np.ndarray:
         """Starts [..., n], by their numbers in one fixed, endless sequence."""
-        return self._pool[numbers % POOL]
+        return self.pool[numbers % POOL]
 
     @cached_property
-    def _pool(self) -> np.ndarray:
+    def pool(self) -> np.ndarray:
         """A mixture: spread evenly, crowded towards zero, around the anchor, and on the faces."""
         low, high, _, log, invariant = self.bounds
         random = np.random.default_rng(0)

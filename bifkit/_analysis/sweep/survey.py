@@ -87,7 +87,7 @@ class Surveyor:
         status = UNSETTLED * search.unsettled + UNDEFINED * ~search.defined
         copies = np.arange(len(status)).reshape(self.grid.part(thin).shape)
         copies = np.broadcast_to(copies, self.grid.part(tile).shape).ravel()
-        return self._classified(tile, search.found.rows[copies], status[copies])
+        return self._classified(tile, search.rows[copies], status[copies])
 
     @property
     def meaning(self) -> Arrays:
@@ -212,10 +212,10 @@ class Surveyor:
             return _with_cycles(part, cycles) if cycles.found.counts.sum() > before else None
         search = self._root_search(tile, part[name])
         search.offer(cells, rows[:, : self.space.field.size])
-        if search.found.counts.sum() == before:
+        if search.counts.sum() == before:
             return None
         status = part["status"] & (UNSETTLED | UNDEFINED * ~search.defined)
-        return self._classified(tile, search.found.rows, status | UNSETTLED * search.unsettled)
+        return self._classified(tile, search.rows, status | UNSETTLED * search.unsettled)
 
 
 def _with_cycles(part: Arrays, search: CycleFinder) -> Arrays:

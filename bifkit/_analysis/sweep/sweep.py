@@ -26,6 +26,7 @@ from bifkit._results.metadata import attributes
 from bifkit._results.regimes import legend
 
 _TILE_CELLS, _CYCLE_TILE_CELLS, _DELAY_CYCLE_TILE_CELLS = 4096, 1024, 64
+_LARGE_TILE_CELLS = 16384
 
 
 def sweep(
@@ -62,9 +63,9 @@ def sweep(
         name: (axis.min(), axis.max()) for name, axis in zip(cells.names, cells.axes, strict=True)
     }
     check_angle_periods(model, ends)
-    most = _TILE_CELLS
-    if cycles:
-        most = _DELAY_CYCLE_TILE_CELLS if model._field.delay_count else _CYCLE_TILE_CELLS
+    most = cells.tile_cells(_CYCLE_TILE_CELLS if cycles else _TILE_CELLS, _LARGE_TILE_CELLS)
+    if cycles and model._field.delay_count:
+        most = _DELAY_CYCLE_TILE_CELLS
     # Some tens of starts and solutions a cell, each with a state and the parameters.
     edges = cells.edges(options, 1000 * (2 * len(model.states) + len(model.parameters)), most)
     with budget(options.max_seconds):

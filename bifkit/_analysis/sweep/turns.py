@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from bifkit._dynamics.newton import askew, steady_rate
+from bifkit._engine.lanes import Loop
 from bifkit._engine.linear import product, with_jacobian
 from bifkit._integrate.coordinates import Coordinates
 from bifkit._integrate.loop import overturning
@@ -73,7 +74,7 @@ def _zero(piece: Array, first: Array, last: Array) -> Array:
     return share
 
 
-def turn(field: Field, variant: tuple[bool, bool], chart: Chart, request: Request) -> Turn:
+def turn(field: Field, variant: tuple[bool, bool], chart: Chart, request: Request) -> Loop:
     """Integrate to the plane through the start that is normal to the flow (a Poincaré map).
 
     The variant says whether to differentiate the map, and whether to take stiff steps. Tangents
@@ -180,4 +181,4 @@ def turn(field: Field, variant: tuple[bool, bool], chart: Chart, request: Reques
     area, moments = jnp.zeros(()), jnp.zeros((size + 1, size + 1))
     first = Turn(none, start, slope, start, start, area, moments, none, none, tangents)
     h = 1e-4 / (speed + 1e-3 * jnp.max(abs(slope)))
-    return lax.while_loop(unfinished, advance, (first, h))[0]
+    return Loop((first, h), unfinished, advance, lambda carry: carry[0])

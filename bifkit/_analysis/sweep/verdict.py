@@ -28,7 +28,7 @@ class Verdict(NamedTuple):
     weakest: Any  # [n]: the direction in which the Jacobian is closest to singular
 
 
-def inspect(field: Field, _: None, box: Box, u: Array, p: Array) -> Verdict:
+def inspect(field: Field, box: Box, u: Array, p: Array) -> Verdict:
     """Judge the end of a Newton iteration, by tests that do not depend on units.
 
     A short step is no proof: steps are short at a pole too. So |f| must be small against the
