@@ -37,7 +37,8 @@ class Loop(NamedTuple):
     burst: int = 8
 
 
-def _completed(function: Lane, *arguments: Any) -> PyTree:
+def completed(function: Lane, *arguments: Any) -> PyTree:
+    """The result of one lane."""
     found = function(*arguments)
     if not isinstance(found, Loop):
         return found
@@ -54,7 +55,7 @@ def batched(function: Lane, cpu: bool) -> Callable[..., tuple[PyTree, Tally]]:
     def run(shared: Any, count: Array, *lanes: PyTree) -> tuple[PyTree, Tally]:
         if not cpu:
             return _together(partial(function, shared), count, lanes)
-        traced = jax.jit(partial(_completed, function))  # so that it is traced once
+        traced = jax.jit(partial(completed, function))  # so that it is traced once
         closed, shapes = jax.make_jaxpr(traced, return_shape=True)(shared, *_row(lanes, 0))
         if not _runtime._is_plain(closed.jaxpr):
             return _in_blocks(partial(traced, shared), _CPU_BLOCK, count, lanes)

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from bifkit._analysis.sweep.verdict import Verdict
 from bifkit._dynamics.state_space import Box
-from bifkit._engine.linear import take
+from bifkit._engine.linear import put, take
 from bifkit._engine.pool import places, rows_of, with_rows
 
 MOST_ROOTS = 1024  # in one cell
@@ -17,6 +17,12 @@ MOST_SINGULAR = 4  # a few only, since there may be a whole curve of them
 # Within these shares of their size, two roots are one. A multiple root is only located roughly.
 _SAME, _ROUGHLY_SAME = 1e-7, 1e-3
 _ROUGH_FLOOR, _ANGLE_FLOOR = 1e-6, 1e-8  # of the box and of a period, for a state near zero
+
+
+class Region(NamedTuple):
+    box: Box
+    domain: Float[Array, "2 model_state"]  # with the states that conservation has eliminated
+    periods: Float[Array, " state"]
 
 
 class Roots(NamedTuple):
@@ -31,64 +37,97 @@ class Roots(NamedTuple):
     previous: Int[Array, " root"]  # or -1
 
 
-class Census(NamedTuple):
-    last: Int[Array, " cell"]  # its newest root, or -1
-    count: Int[Array, " cell"]
-    singular: Int[Array, " cell"]  # how many of them are not simple
-    overflowed: Bool[Array, " cell"]
-
-
 class Found(NamedTuple):
     roots: Roots
-    census: Census
     total: Int[Array, ""]
+    last: Int[Array, " cell"]  # its newest root, or -1
+    overflowed: Bool[Array, " cell"]
+    queue: Int[Array, " root"]  # the simple roots that are to be followed up
+    queued: Int[Array, ""]
 
 
-def _alike(box: Box, periods: Array, root: Array, simple: Array, u: Array) -> Array:
+class Comparison(NamedTuple):
+    """Of a state with the roots of its cell. The rest holds only if it is `new`."""
+
+    new: Bool[Array, "..."]
+    last: Int[Array, "..."]
+    roots: Int[Array, "..."]
+    singular: Int[Array, "..."]  # how many of the roots are not simple
+
+
+def _alike(region: Region, root: Array, simple: Array, u: Array) -> Array:
+    box = region.box
     rough = _ROUGHLY_SAME * abs(root) + jnp.where(box.log, 0, _ROUGH_FLOOR * box.scale)
     tolerance = jnp.where(simple[..., None], _SAME * box.sizes(root), rough)
-    return (abs(u - root) <= jnp.maximum(tolerance, _ANGLE_FLOOR * periods)).all(axis=-1)
+    return (abs(u - root) <= jnp.maximum(tolerance, _ANGLE_FLOOR * region.periods)).all(axis=-1)
 
 
-def is_new(
-    box: Box, periods: Array, roots: Roots, last: Int[Array, ""], u: Float[Array, " state"]
-) -> Bool[Array, ""]:
-    """Whether u is like none of the roots from `last` backwards."""
+def compared(
+    region: Region, found: Found, cell: Int[Array, ""], u: Float[Array, " state"], plausible: Array
+) -> Comparison:
+    """u is new if it is `plausible`, and like none of the cell's roots."""
+    roots = found.roots
 
-    def earlier(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        root, simple, previous = (
-            take(each, carry[0]) for each in (roots.u, roots.simple, roots.previous)
-        )
-        return previous, ~_alike(box, periods, root, simple, u)
+    def earlier(carry: tuple[Array, Comparison]) -> tuple[Array, Comparison]:
+        row, (_, last, count, singular) = carry
+        simple = take(roots.simple, row)
+        new = ~_alike(region, take(roots.u, row), simple, u)
+        later = Comparison(new, jnp.maximum(last, row), count + 1, singular + ~simple)
+        return take(roots.previous, row), later
 
-    return lax.while_loop(lambda carry: (carry[0] >= 0) & carry[1], earlier, (last, np.True_))[1]
+    none = jnp.int32(0)
+    first = take(found.last, cell), Comparison(plausible, none - 1, none, none)
+    return lax.while_loop(lambda carry: (carry[0] >= 0) & carry[1].new, earlier, first)[1]
 
 
-def entered(
-    box: Box,
-    periods: Array,
+def _fits(simple: Array, count: Array, singular: Array) -> Array:
+    return jnp.where(simple, count < MOST_ROOTS, singular < MOST_SINGULAR)
+
+
+def with_root(
+    found: Found, cell: Int[Array, ""], u: Float[Array, " state"], verdict: Verdict, own: Comparison
+) -> Found:
+    """With u, if it is a new root and the cell has room.
+
+    Every write depends on `own`, and so on the reads before it. Or else XLA copies whole arrays.
+    """
+    is_root, fits = verdict.root & own.new, _fits(verdict.simple, own.roots, own.singular)
+    kept, row = is_root & fits, found.total
+    new = Roots(u, verdict.weakest, verdict.simple, verdict.regular, cell, own.roots, own.last)
+    # The last row and the last cell are spare, and take what is not kept.
+    spare_row, spare_cell = len(found.queue) - 1, len(found.last) - 1
+    place, overflows = jnp.where(kept, row, spare_row), is_root & verdict.simple & ~fits
+    return Found(
+        jax.tree.map(lambda array, value: put(array, value, place), found.roots, new),
+        row + kept,
+        put(found.last, row, jnp.where(kept, cell, spare_cell)),
+        put(found.overflowed, overflows, jnp.where(overflows, cell, spare_cell)),
+        put(found.queue, place, found.queued),
+        found.queued + (kept & verdict.simple),
+    )
+
+
+def with_roots(
+    region: Region,
     found: Found,
     cells: Int[Array, " candidate"],
     u: Float[Array, "candidate state"],
     verdict: Verdict,
+    own: Comparison,
 ) -> Found:
-    """With the candidates that `verdict` calls roots, as if they were entered one by one: each
-    must be unlike those before it. So the result does not depend on how many come at once."""
-    size, cell_count = len(cells), len(found.census.count)
-    numbers = jnp.arange(size, dtype=jnp.int32)
+    """What `with_root` would give for each candidate in turn that is unlike those before it."""
+    size, capacity, nowhere = len(cells), len(found.queue), len(found.last)
+    numbers, none = jnp.arange(size), jnp.zeros(size, bool)
 
     def first_of_each_cell(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         waiting, kept, slot, previous, singular, overflowed = carry
-        firsts = jnp.full(cell_count, size - 1, jnp.int32)
-        firsts = firsts.at[jnp.where(waiting, cells, cell_count)].min(numbers, mode="drop")
-        leader = rows_of(firsts, cells)
-        leads = waiting & (leader == numbers)
-        fits = jnp.where(verdict.simple, slot < MOST_ROOTS, singular < MOST_SINGULAR)
+        owners = jnp.where(waiting, cells, nowhere)
+        leader = rows_of(jnp.full(nowhere, size - 1).at[owners].min(numbers, mode="drop"), cells)
+        leads, fits = waiting & (leader == numbers), _fits(verdict.simple, slot, singular)
         root, simple, enters = rows_of((u, verdict.simple, fits), leader)
-        follows = waiting & ~leads
-        behind = follows & enters
+        behind = waiting & ~leads & enters
         return (
-            follows & ~(enters & _alike(box, periods, root, simple, u)),
+            waiting & ~leads & ~(enters & _alike(region, root, simple, u)),
             kept | leads & fits,
             slot + behind,
             jnp.where(behind, leader, previous),
@@ -96,20 +135,20 @@ def entered(
             overflowed | leads & verdict.simple & ~fits,
         )
 
-    before, none = rows_of(found.census, cells), jnp.zeros(size, bool)
     _, kept, slot, previous, _, overflowed = lax.while_loop(
         lambda carry: carry[0].any(),
         first_of_each_cell,
-        (verdict.root, none, before.count, 0 * numbers - 1, before.singular, none),
+        (verdict.root & own.new, none, own.roots, jnp.full(size, -1), own.singular, none),
     )
-    rows = places(kept, found.total, len(found.roots.u))
-    previous = jnp.where(previous < 0, before.last, rows_of(rows, jnp.maximum(previous, 0)))
+    rows, owners = places(kept, found.total, capacity), jnp.where(kept, cells, nowhere)
+    previous = jnp.where(previous < 0, own.last, rows_of(rows, jnp.maximum(previous, 0)))
     new = Roots(u, verdict.weakest, verdict.simple, verdict.regular, cells, slot, previous)
-    census, owners = found.census, jnp.where(kept, cells, cell_count)
-    census = Census(
-        census.last.at[owners].max(rows, mode="drop"),
-        census.count.at[owners].add(1, mode="drop"),
-        census.singular.at[owners].add((~verdict.simple).astype(jnp.int32), mode="drop"),
-        with_rows(census.overflowed, jnp.where(overflowed, cells, cell_count), overflowed),
+    followed = kept & verdict.simple
+    return Found(
+        with_rows(found.roots, rows, new),
+        found.total + kept.sum(dtype=jnp.int32),
+        found.last.at[owners].max(rows, mode="drop"),
+        with_rows(found.overflowed, jnp.where(overflowed, cells, nowhere), overflowed),
+        with_rows(found.queue, places(followed, found.queued, capacity), rows),
+        found.queued + followed.sum(dtype=jnp.int32),
     )
-    return Found(with_rows(found.roots, rows, new), census, found.total + kept.sum(dtype=jnp.int32))

@@ -6,18 +6,10 @@ from jaxtyping import Bool, Float, Int
 
 from bifkit import _runtime
 from bifkit._analysis.sweep.catalogue import Neighbours
-from bifkit._analysis.sweep.roots import MOST_SINGULAR, Census, Found, Roots
+from bifkit._analysis.sweep.leads import MOST_SIDES, SHARERS, Setting, Starts
+from bifkit._analysis.sweep.roots import MOST_SINGULAR, Found, Region, Roots
 from bifkit._analysis.sweep.space import POOL, SweepSpace
-from bifkit._analysis.sweep.spreading import (
-    MOST_SIDES,
-    SHARERS,
-    Progress,
-    Search,
-    Setting,
-    Starts,
-    spreading,
-    starts_at_once,
-)
+from bifkit._analysis.sweep.spreading import Search, spreading
 from bifkit._budget import check_budget
 from bifkit._engine.lanes import lanes_at_once, padded
 
@@ -44,7 +36,7 @@ class GridEquilibria:
     ) -> None:
         self.space, self.neighbours, self._cells = space, neighbours, len(p)
         field, cpu, has_log = space.field, _runtime.on_cpu(), bool(space.newton_box.log.any())
-        self._round = size = starts_at_once(lanes_at_once(field), field.size)
+        self._round = size = lanes_at_once(field)
         self._kernel = _runtime.kernel(
             field, ("spreading", has_log, size), lambda: spreading(field, has_log, cpu, size)
         )
@@ -64,15 +56,13 @@ class GridEquilibria:
         beside = np.full((self._room, MOST_SIDES), -1, np.int32)
         beside[: len(p), : table.shape[1]] = table
         return Setting(
-            box,
-            space.box,
-            space.periods,
+            Region(box, space.box, space.periods),
             padded(p, self._room),
             beside,
-            np.int32(table.shape[1]),
+            np.int64(table.shape[1]),
             padded((numbers * 0.6180339887498949 % 1 * SHARERS).astype(np.int32), self._room),
             padded(populations.astype(np.int32), space.field.size),
-            np.int32(len(populations)),
+            np.int64(len(populations)),
             0.1 * typical,
         )
 
@@ -82,26 +72,23 @@ class GridEquilibria:
         own, index = rows[cells, slots], np.arange(len(cells), dtype=np.int32)
         u, simple, regular = own[:, :SIMPLE], own[:, SIMPLE] == 1, own[:, REGULAR] == 1
         roots = Roots(u, 0 * u, simple, regular, cells, slots, np.where(slots, index - 1, -1))
-        count, singular = (
-            np.bincount(each, minlength=self._room).astype(np.int32)
-            for each in (cells, cells[~simple])
-        )
-        last, none = np.where(count, count.cumsum(dtype=np.int32) - 1, -1), count < 0
-        found = Found(roots, Census(last, count, singular, none), np.int32(len(cells)))
-        return self._with_room(Search(found, index, none, Progress(*np.zeros(3, np.int32))))
+        last, none = np.full(self._room + 1, -1, np.int32), np.zeros(self._room + 1, bool)
+        np.maximum.at(last, cells, index)
+        found = Found(roots, np.int32(len(cells)), last, none, index, np.int32(0))
+        return self._with_room(Search(found, none, np.int64(0)))
 
     def _with_room(self, search: Search) -> Search:
         """For the roots of another round."""
-        capacity, spare = _ROOTS_A_CELL * self._room, 2 * self._round
+        capacity, spare = _ROOTS_A_CELL * self._room, self._round + 1
         while capacity < int(search.found.total):
             capacity *= _GROWTH
-        if len(search.queue) == capacity + spare:
+        if len(search.found.queue) == capacity + spare:
             return search
         roots, queue = jax.tree.map(
             lambda array: padded(np.asarray(array), capacity + spare),
-            (search.found.roots, search.queue),
+            (search.found.roots, search.found.queue),
         )
-        return search._replace(found=search.found._replace(roots=roots), queue=queue)
+        return search._replace(found=search.found._replace(roots=roots, queue=queue))
 
     def _by_cell(self, array: jax.Array) -> np.ndarray:
         return np.asarray(array)[: self._cells]
@@ -112,7 +99,7 @@ class GridEquilibria:
 
     @property
     def counts(self) -> Int[np.ndarray, " cell"]:
-        return self._by_cell(self._search.found.census.count)
+        return np.bincount(self._roots().cell, minlength=self._cells)
 
     @property
     def defined(self) -> Bool[np.ndarray, " cell"]:
@@ -120,7 +107,7 @@ class GridEquilibria:
 
     @property
     def unsettled(self) -> Bool[np.ndarray, " cell"]:
-        return self._by_cell(self._search.found.census.overflowed) | self._doubt
+        return self._by_cell(self._search.found.overflowed) | self._doubt
 
     @property
     def rows(self) -> Float[np.ndarray, "cell slot column"]:
@@ -144,7 +131,8 @@ class GridEquilibria:
             self._thorough, roots = True, self._roots()
             self._follow_up(np.flatnonzero(doubt[roots.cell] & roots.simple))
         for _ in range(_ROUNDS):
-            doubt &= self._by_cell(self._search.found.census.singular) < MOST_SINGULAR
+            roots = self._roots()
+            doubt &= np.bincount(roots.cell[~roots.simple], minlength=self._cells) < MOST_SINGULAR
             if not doubt.any():
                 break
             doubt = self._fresh(cells[doubt], max(each, more))
@@ -158,8 +146,8 @@ class GridEquilibria:
         return self.counts > before
 
     def _follow_up(self, roots: np.ndarray) -> None:
-        queue = padded(roots.astype(np.int32), len(self._search.queue))
-        self._search = self._search._replace(queue=queue)
+        queue = padded(roots.astype(np.int32), len(self._search.found.queue))
+        self._search = self._search._replace(found=self._search.found._replace(queue=queue))
         self._spread(self._pool, roots[:0], roots[:0], 0, len(roots))
 
     def offer(self, cells: Int[np.ndarray, " start"], u: Float[np.ndarray, "start state"]) -> None:
@@ -173,12 +161,11 @@ class GridEquilibria:
     ) -> None:
         """Try starts and follow up new roots, and those that they lead to, until none is left."""
         lists = (padded(array.astype(np.int32), self._room) for array in (cells, numbers))
-        counts = np.int32(len(cells)), np.int32(each)
+        counts = np.int64(len(cells)), np.int64(each)
         starts = Starts(table, *lists, *counts, np.bool_(self._thorough))
-        progress = Progress(*np.array([0, 0, queued], np.int32))
-        search = self._search._replace(progress=progress)
-        while progress.tried < len(cells) * each or progress.followed < progress.queued:
+        found = self._search.found._replace(queued=np.int32(queued))
+        search, unfinished = Search(found, self._search.defined, np.int64(0)), True
+        while unfinished:
             check_budget()
-            search, _ = self._kernel(self._setting, starts, self._with_room(search))
-            progress = jax.device_get(search.progress)
+            search, unfinished, _ = self._kernel(self._setting, starts, self._with_room(search))
         self._search = search
