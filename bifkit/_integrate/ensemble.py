@@ -1,5 +1,6 @@
 """Many trajectories of one ODE at once, each with its own time and step."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,15 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from bifkit import _runtime
-from bifkit._engine.linear import put, take
-from bifkit._integrate.coordinates import EPSILON, EXTINCT, Coordinates
+from bifkit._engine import pool
+from bifkit._engine.lanes import padded
+from bifkit._integrate.coordinates import EPSILON, EXTINCT, FLOOR, Coordinates
 from bifkit._integrate.loop import between
 from bifkit._integrate.steppers import Step, lanes_step, step_factor, stiff_step
-from bifkit._model.angles import reduced
+from bifkit._integrate.targets import NO_TARGET, Targets, gathered, reached
+from bifkit._model.angles import reduced, wrapped
 from bifkit._model.field import Field
 
-_LANES, _BLOCKS = 128, 32  # one call on a CPU; other devices take _DEVICE_LANES as one block
-_DEVICE_LANES = 65536
+_CPU_LANES, _DEVICE_LANES = 4096, 65536  # in one call
+_CPU_WIDTHS = (64,)  # enough for its vector units
+_BURST = 16  # steps, after which a lane is compared with the targets, and refilled if it has ended
 _STIFF_AFTER = 1024  # steps; the approach to any node looks stiff, and most are over by then
 _LATEST = 1e290
 
@@ -36,13 +40,14 @@ class Course(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """The last axis runs over the lanes."""
+    """The first axis runs over the lanes, except within a burst of steps."""
 
     v: Any
     t: Any  # the time since the lane started
     phase: Any  # the time within the forcing period
     h: Any  # the next step; 0 asks for an estimate
     stiff_steps: Any
+    target: Any  # the one that it has reached
 
 
 def _beyond(course: Course, v: Any, xp: Any) -> Any:
@@ -54,8 +59,22 @@ def _can_step(lanes: Lanes) -> Any:
     return (lanes.h > 2 * EPSILON * lanes.t + 1e-290) & (lanes.t < _LATEST)
 
 
-def _run_block(field: Field, stiff: bool, course: Course, steps: Array, lanes: Lanes) -> Lanes:
-    """Try `steps` steps in each lane."""
+def _exp(x: Array) -> Array:
+    """As 2^k times a Taylor series, exact to rounding for x ≥ FLOOR. It needs no division, and
+    takes half the time of XLA's own. log 2 is in two parts (Cody and Waite)."""
+    x = jnp.minimum(x, 709.0)
+    k = jnp.floor(x / math.log(2) + 0.5)
+    rest = x - k * 0.6931471803691238 - k * 1.9082149292705877e-10
+    even, odd = 1 / math.factorial(12), 1 / math.factorial(13)
+    for power in range(10, -1, -2):
+        even = even * rest**2 + 1 / math.factorial(power)
+        odd = odd * rest**2 + 1 / math.factorial(power + 1)
+    exponent = lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52
+    return (even + odd * rest) * lax.bitcast_convert_type(exponent, jnp.float64)
+
+
+def _burst(field: Field, stiff: bool, course: Course, lanes: Lanes) -> tuple[Lanes, Array]:
+    """Try `_BURST` steps in each lane. Also counts those that it was able to try."""
     coordinates = course.coordinates
     columns = Coordinates(coordinates.log[:, None], coordinates.scale[:, None])
 
@@ -69,12 +88,13 @@ def _run_block(field: Field, stiff: bool, course: Course, steps: Array, lanes: L
     def rates(low: Array, high: Array, t: Array, v: Array) -> Array:
         """`rate` for all lanes. The barriers keep XLA from repeating work in every equation."""
         t = between(t, low, high) if field.forced else t
-        u, none = lax.optimization_barrier(columns.state(v)), jnp.zeros((0, field.size))
+        u = columns.scale * jnp.where(columns.log, _exp(jnp.maximum(v, FLOOR)), v)
+        u, none = lax.optimization_barrier(u), jnp.zeros((0, field.size))
         derivative = jax.vmap(field.rhs, (-1, None, 0, None), -1)(u, none, t, course.p)
         return columns.rate(v, u, lax.optimization_barrier(derivative))
 
-    def attempt(_: Array, carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
-        now, first = carry
+    def attempt(_: Array, carry: tuple[Lanes, Array, Array]) -> tuple[Lanes, Array, Array]:
+        now, first, tried = carry
         v, phase, h = now.v, now.phase, now.h
         low = high = phase
         if field.forced:
@@ -101,40 +121,46 @@ def _run_block(field: Field, stiff: bool, course: Course, steps: Array, lanes: L
             phase,
             jnp.where(live, size, now.h),
             now.stiff_steps + (step.stiffness > 1),
+            now.target,
         )
-        return after, jnp.where(accepted, step.last_rate, first)
+        return after, jnp.where(accepted, step.last_rate, first), tried + live
 
+    lanes = lanes._replace(v=lanes.v.T)
     first = rates(lanes.phase, lanes.phase + course.stops[-1], lanes.phase, lanes.v)
     speed = (abs(first) / columns.sizes(lanes.v)).max(axis=0)
     estimate = jnp.maximum(jnp.minimum(1e-2 / speed, 1.0), 1e3 * EPSILON * lanes.t)
     lanes = lanes._replace(h=jnp.where(lanes.h == 0, estimate, lanes.h))
-    return lax.fori_loop(0, steps, attempt, (lanes, first))[0]
+    lanes, _, tried = lax.fori_loop(0, _BURST, attempt, (lanes, first, 0 * lanes.target))
+    return lanes._replace(v=wrapped(lanes.v.T, course.turns, jnp)), tried
 
 
-def ensemble_kernel(field: Field, stiff: bool) -> Callable[..., Lanes]:
-    """(course, steps, count, blocks): advance the first `count` blocks of lanes in turn."""
+def ensemble_kernel(field: Field, stiff: bool) -> Callable[..., tuple[Lanes, pool.Tally]]:
+    """(course, targets, bursts, count, lanes): the first `count` lanes, after so many bursts or
+    where they end."""
+    widths = _CPU_WIDTHS if _runtime.on_cpu() else pool.DEVICE_WIDTHS
 
-    def run(course: Course, steps: Array, count: Array, blocks: Lanes) -> Lanes:
-        def advance(index: Array, blocks: Lanes) -> Lanes:
-            block = Lanes(*(take(each, index) for each in blocks))
-            done = _run_block(field, stiff, course, steps, block)
-            return Lanes(*(put(*pair, index) for pair in zip(blocks, done, strict=True)))
+    def leg(course: Course, targets: Targets, lanes: Lanes, left: Array) -> tuple[Any, Array, Array]:
+        lanes, tried = _burst(field, stiff, course, lanes)
+        turn = lanes.phase / course.stops[-1] if field.forced else None
+        target = reached(targets, lanes.v, turn)
+        free = (target == NO_TARGET) & _can_step(lanes) & ~_beyond(course, lanes.v.T, jnp)
+        # The first step of the burst may have been enough to reach the target.
+        needed = jnp.where(target == NO_TARGET, tried, jnp.minimum(tried, 1))
+        return (lanes._replace(target=target), left - 1), free & (left > 1), needed
 
-        return lax.fori_loop(0, count, advance, blocks)
+    def run(
+        course: Course, targets: Targets, bursts: Array, count: Array, lanes: Lanes
+    ) -> tuple[Lanes, pool.Tally]:
+        (lanes, _), tally = pool.pooled(
+            lambda _, states: _runtime.natively(leg)(course, targets, *states),
+            _BURST,
+            widths,
+            (lanes, jnp.full(len(lanes.t), bursts)),
+            jnp.arange(len(lanes.t)) < count,
+        )
+        return lanes, tally
 
     return _runtime.kernel(field, ("ensemble", stiff), lambda: run)
-
-
-def _advanced(field: Field, stiff: bool, course: Course, steps: int, lanes: Lanes) -> Lanes:
-    width, blocks = (_LANES, _BLOCKS) if _runtime.on_cpu() else (_DEVICE_LANES, 1)
-    kernel, total, parts = ensemble_kernel(field, stiff), lanes.t.size, []
-    for low in range(0, total, width * blocks):
-        index = np.minimum(low + np.arange(width * blocks), total - 1).reshape(blocks, width)
-        count = min(blocks, -(-(total - low) // width))
-        packed = Lanes(*(np.moveaxis(each.take(index, axis=-1), -2, 0) for each in lanes))
-        parts.append(kernel(course, np.int64(steps), np.int64(count), packed))
-    joined = (np.moveaxis(np.concatenate(each), 0, -2) for each in zip(*parts, strict=True))
-    return Lanes(*(each.reshape(*each.shape[:-2], -1)[..., :total] for each in joined))
 
 
 @dataclass
@@ -146,41 +172,55 @@ class Ensemble:
     lanes: Lanes
     numbers: np.ndarray
     stiff: np.ndarray
+    targets: Targets
     steps: int = 0
 
     @classmethod
     def starting(cls, field: Field, course: Course, v: np.ndarray, phase: Any = 0.0) -> "Ensemble":
         """From the coordinates v [lanes, n]."""
-        zero = np.zeros(len(v))
-        lanes = Lanes(np.maximum(v.T, EXTINCT), zero, zero + phase, zero, zero)
-        return cls(field, course, Lanes(*map(np.array, lanes)), np.arange(len(v)), zero > 0)
+        zero, target = np.zeros(len(v)), np.full(len(v), NO_TARGET)
+        lanes = Lanes(np.maximum(v, EXTINCT), zero, zero + phase, zero, zero, target)
+        return cls(field, course, lanes, np.arange(len(v)), zero > 0, gathered((), field))
 
     def __len__(self) -> int:
         return self.numbers.size
 
     def keep(self, chosen: np.ndarray) -> None:
-        self.lanes = Lanes(*(each.compress(chosen, axis=-1) for each in self.lanes))
-        self.numbers, self.stiff = self.numbers[chosen], self.stiff[chosen]
+        rows = np.flatnonzero(chosen)
+        self.lanes = Lanes(*(each.take(rows, 0) for each in self.lanes))
+        self.numbers, self.stiff = self.numbers[rows], self.stiff[rows]
+
+    def _advanced(self, stiff: bool, bursts: int, lanes: Lanes) -> Lanes:
+        size, total = _CPU_LANES if _runtime.on_cpu() else _DEVICE_LANES, len(lanes.t)
+        kernel, parts = ensemble_kernel(self.field, stiff), []
+        for low in range(0, total, size):
+            count = min(size, total - low)
+            some = Lanes(*(padded(each[low : low + size], size) for each in lanes))
+            done, _ = kernel(self.course, self.targets, np.int64(bursts), np.int64(count), some)
+            parts.append([np.asarray(each)[:count] for each in done])
+        return Lanes(*map(np.concatenate, zip(*parts, strict=True)))
 
     def advance(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """Try `steps` steps. Returns which lanes have escaped, and which cannot go on."""
-        before = self.lanes._replace(stiff_steps=np.zeros(len(self)))
+        """Try at least `steps` steps, or until a target is reached.
+
+        Returns which lanes have escaped, and which cannot go on.
+        """
+        before, bursts = self.lanes._replace(stiff_steps=np.zeros(len(self))), -(-steps // _BURST)
         if not self.stiff.any():
-            lanes = _advanced(self.field, False, self.course, steps, before)
+            lanes = self._advanced(False, bursts, before)
         else:
             lanes = Lanes(*map(np.array, before))
             for stiff in np.unique(self.stiff).tolist():
                 own = self.stiff == stiff
-                part = Lanes(*(each[..., own] for each in before))
-                done = _advanced(self.field, stiff, self.course, steps, part)
+                done = self._advanced(stiff, bursts, Lanes(*(each[own] for each in before)))
                 for whole, values in zip(lanes, done, strict=True):
-                    whole[..., own] = values
+                    whole[own] = values
         if np.any(self.course.turns):
-            lanes = lanes._replace(v=reduced(lanes.v.T, self.course.turns).T.copy())
-        self.lanes, self.steps = lanes, self.steps + steps
+            lanes = lanes._replace(v=reduced(lanes.v, self.course.turns))
+        self.lanes, self.steps = lanes, self.steps + bursts * _BURST
         if self.steps >= _STIFF_AFTER:
-            self.stiff = self.stiff | (lanes.stiff_steps > steps / 2)
-        escaped = _beyond(self.course, lanes.v, np)
+            self.stiff = self.stiff | (lanes.stiff_steps > bursts * _BURST / 2)
+        escaped = _beyond(self.course, np.ascontiguousarray(lanes.v.T), np)
         stuck = ~_can_step(lanes) & ~escaped
         if stuck.any():
             self._mend(stuck, escaped)
@@ -189,14 +229,14 @@ class Ensemble:
     def _mend(self, stuck: np.ndarray, escaped: np.ndarray) -> None:
         """Where the steps have vanished, a population may have died out or a state blown up."""
         index, lanes, coordinates = np.flatnonzero(stuck), self.lanes, self.course.coordinates
-        v, t = lanes.v.T[index], lanes.t[index, None]
+        v, t = lanes.v[index], lanes.t[index, None]
         u = coordinates.outward(np.where(coordinates.log, np.maximum(v, -300), v))
         with np.errstate(all="ignore"):
             growth = self.field.evaluate(u, None, lanes.phase[index], self.course.p) / u
             dying = coordinates.dying(v, growth, t) & (v > EXTINCT) & (t < _LATEST)
             bursting = (growth * t * EPSILON > 1e-7) & (np.abs(u) > 30 * coordinates.scale)
         mended = dying.any(axis=1)
-        lanes.v[:, index] = np.where(dying, EXTINCT, v).T
+        lanes.v[index] = np.where(dying, EXTINCT, v)
         lanes.h[index[mended]] = 0.0
         escaped[index] = bursting.any(axis=1) & ~mended & (t[:, 0] < _LATEST)
         stuck[index] = ~mended & ~escaped[index]

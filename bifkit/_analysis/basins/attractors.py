@@ -12,12 +12,14 @@ from bifkit._dynamics.limits.settling import Limit
 from bifkit._dynamics.motion import Motion
 from bifkit._integrate.coordinates import EXTINCT, FLOOR
 from bifkit._integrate.ensemble import Course, Ensemble
+from bifkit._integrate.targets import MOST_TARGETS, NO_TARGET, gathered
 
 UNDECIDED, ESCAPED, ON_UNSTABLE = -1, -2, -3
 ESCAPE = 1e6
 _MOST_STEPS, _MOST_WORK = 1 << 19, 2e9  # for one lane, and for all lanes and states together
 _MOST_ATTRACTORS, _MOST_DOUBTS, _PROBES = 256, 6, 4
 _EFFORT = 0.25
+_STRIDE = 32  # steps
 
 
 class UnstableSet(NamedTuple):
@@ -45,20 +47,24 @@ class Race:
         self.longest = 0  # the most steps that a start has needed
         self._lingering_at, self._lingering_v = np.full(len(v), np.inf), np.zeros(v.shape)
 
-    def run(self, until: int) -> None:
-        ensemble = self.ensemble
+    def run(self, until: int, stride: int = _STRIDE) -> None:
+        """The kernel stops most lanes in the traps. The host looks every `stride` steps or so."""
+        ensemble, traps = self.ensemble, self.known.traps[:MOST_TARGETS]
+        ensemble.targets = gathered([trap.target for trap in traps], ensemble.field)
         while len(ensemble) and ensemble.steps < until:
             check_budget()
-            escaped, stuck = ensemble.advance(max(32, ensemble.steps // 5))
+            escaped, stuck = ensemble.advance(max(stride, ensemble.steps // 5))
             self.judge(escaped, stuck)
 
     def judge(self, escaped: np.ndarray | bool = False, stuck: np.ndarray | bool = False) -> None:
         """Drop the lanes whose fate is known."""
         lanes = self.ensemble.lanes
-        fates, v = np.where(escaped, ESCAPED, np.full(lanes.t.size, UNDECIDED)), lanes.v.T
+        fates = np.where(lanes.target == NO_TARGET, UNDECIDED, lanes.target)
+        fates[escaped] = ESCAPED
+        free = np.flatnonzero(fates == UNDECIDED)
         for number, trap in enumerate(self.known.traps):
-            free = np.flatnonzero(fates == UNDECIDED)
-            fates[free[trap.holds(v[free], lanes.phase[free])]] = number
+            held = trap.holds(lanes.v.take(free, 0), lanes.phase[free])
+            fates[free[held]], free = number, free[~held]
         if self.known.unstable_sets:
             fates[(fates == UNDECIDED) & self._lingering(stuck)] = ON_UNSTABLE
         self.end((fates != UNDECIDED) | stuck, fates)
@@ -71,7 +77,7 @@ class Race:
 
     def _lingering(self, stuck: np.ndarray | bool) -> np.ndarray:
         lanes, numbers = self.ensemble.lanes, self.ensemble.numbers
-        v, dwell = lanes.v.T, np.full(len(numbers), np.inf)
+        v, dwell = lanes.v, np.full(len(numbers), np.inf)
         rising = np.zeros(len(numbers), bool)
         for unstable in self.known.unstable_sets:
             near = unstable.trap.holds(v, lanes.phase)
@@ -121,7 +127,7 @@ class Attractors:
             fruitless = 0 if 3 * len(ensemble) > 2 * running else _PROBES
             while len(ensemble) and fruitless < _PROBES and not self.hopeless:
                 lane, before = random.integers(len(ensemble)), self._count()
-                fate = self._follow(ensemble.lanes.v[:, lane], ensemble.lanes.phase[lane])
+                fate = self._follow(ensemble.lanes.v[lane], ensemble.lanes.phase[lane])
                 race.end(np.arange(len(ensemble)) == lane, fate)
                 fruitless += self._count() == before
                 if self._count() > before:

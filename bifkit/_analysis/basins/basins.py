@@ -36,7 +36,8 @@ from bifkit._model.model import Model
 from bifkit._options import Options, checked_options
 from bifkit._results.metadata import attributes
 
-_PILOTS, _TILE_CELLS = 1024, 16384
+_PILOTS, _TILE_CELLS, _LARGE_TILE_CELLS = 1024, 16384, 262144
+_TILE_STRIDE = 256  # steps: with the attractors known, the host has little to look for
 
 
 def basins(
@@ -64,7 +65,8 @@ def basins(
         with unhurried():
             motion = starts.motion()
             attractors = Attractors(motion, _course(starts, motion))
-        edges = cells.edges(options, 400 * motion.field.size, _TILE_CELLS)
+        most = cells.tile_cells(_TILE_CELLS, _TILE_CELLS if model.discrete else _LARGE_TILE_CELLS)
+        edges = cells.edges(options, 400 * motion.field.size, most)
         job = Job("basins", model, cells, options, edges, checkpoint)
         if model.discrete:
             course = attractors.known.course
@@ -136,7 +138,7 @@ class _Work:
         motion = self.starts.motion()
         v = self.starts.coordinates(motion, self.known.course, self.starts.grid.part(tile))
         race = Race(motion, self.known, v, np.zeros(len(v)))
-        race.run(self.steps)
+        race.run(self.steps, _TILE_STRIDE)
         return {"fates": race.fates}
 
 

@@ -11,6 +11,7 @@ from bifkit._dynamics import stability
 from bifkit._dynamics.limits.settling import Limit
 from bifkit._integrate.coordinates import EXTINCT, Coordinates
 from bifkit._integrate.ensemble import Course, Ensemble
+from bifkit._integrate.targets import Target, target
 from bifkit._model.angles import reduced, wrapped
 from bifkit._model.field import Field
 
@@ -18,6 +19,7 @@ _CURVE_POINTS, _CLOUD_POINTS = 4096, 40_000
 _TRIALS = 128  # for each radius, and twice as many around an attractor that is not a point
 _SMALLEST, _LARGEST = 2e-5, 0.7
 _MOST_TRIAL_STEPS = 1 << 17
+_AT_REST = 1e-3  # of its goal: a trial that moves less between two looks has ended elsewhere
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,12 @@ class Trap:
         return float(
             np.linalg.norm(self.metric.apart(self.points[1:], self.points[:-1]), axis=1).max()
         )
+
+    @cached_property
+    def target(self) -> Target:
+        """Most of the trap, in the form that a kernel can test."""
+        metric = self.metric
+        return target(metric.plain, metric.unit, metric.seams, self.points, self.radius)
 
     def distances(self, v: np.ndarray, phase: np.ndarray, reach: float) -> np.ndarray:
         """From the attractor. Those beyond `reach` may be given as infinite."""
@@ -186,13 +194,17 @@ def _widest(trap: Trap, field: Field, course: Course, radii: np.ndarray, wait: f
     deadline = _MOST_TRIAL_STEPS
     while len(ensemble) and ensemble.steps < deadline:
         check_budget()
+        before = trap.metric.place(ensemble.lanes.v, ensemble.lanes.phase)
         escaped, stuck = ensemble.advance(max(64, ensemble.steps // 4))
         own, lanes = levels[ensemble.numbers], ensemble.lanes
         home, ready = np.zeros(len(ensemble), bool), (lanes.t >= wait) | stuck
         for level in np.unique(own[ready]):
             some = ready & (own == level)
-            distances = trap.distances(lanes.v.T[some], lanes.phase[some], goals[level])
+            distances = trap.distances(lanes.v[some], lanes.phase[some], goals[level])
             home[some] = distances <= goals[level]
+        if passed:  # so that a mistake costs no more than a narrower trap
+            moves = trap.metric.apart(trap.metric.place(lanes.v, lanes.phase), before)
+            stuck |= ready & (np.linalg.norm(moves, axis=1) < _AT_REST * goals[own])
         failed = own[(escaped | stuck) & ~home].min(initial=failed)
         ensemble.keep(~home & (own < failed))
         if (lowest := levels[ensemble.numbers].min(initial=failed)) > passed:

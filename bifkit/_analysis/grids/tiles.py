@@ -7,8 +7,10 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
+from bifkit import _runtime
 from bifkit._analysis.grids.checkpoint import Arrays, Checkpoint, Edges, Location, fingerprint
 from bifkit._analysis.grids.workers import Tile, Work, locally, on_cluster
 from bifkit._budget import OutOfTime, is_spent
@@ -60,11 +62,12 @@ class Grid:
             edges[longest] = (edges[longest] + 1) // 2
 
     def tile_cells(self, usual: int, most: int) -> int:
-        """A large grid has larger tiles, which keep the lanes of a GPU busy."""
-        return min(max(usual, math.prod(self.shape) // _FEWEST_LARGE_TILES), most)
+        """Larger tiles cost the host less, and only the largest keep the lanes of a GPU busy."""
+        fewest = _FEWEST_LARGE_TILES if _runtime.on_cpu() else jax.local_device_count()
+        return min(max(usual, math.prod(self.shape) // fewest), most)
 
     def edges(self, options: Options, bytes_per_cell: float, most_cells: int) -> Edges:
-        """Those of a tile within the memory budget. They do not depend on the machine."""
+        """Those of a tile within the memory budget."""
         cells = max(1, min(most_cells, int(options.memory * 1e6 / bytes_per_cell)))
         for edges in self.tilings():
             if math.prod(edges) <= cells:
