@@ -1,9 +1,10 @@
 """Many trajectories of one ODE at once, each with its own time and step."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -52,7 +53,8 @@ class Lanes(NamedTuple):
 
 def _beyond(course: Course, v: Any, xp: Any) -> Any:
     sizes = xp.where(course.coordinates.log[:, None], v, abs(v))
-    return (sizes > course.bound[:, None]).any(axis=0)
+    outside = sizes > course.bound[:, None]
+    return reduce(operator.or_, outside if xp is np else lax.optimization_barrier(outside))
 
 
 def _can_step(lanes: Lanes) -> Any:
@@ -74,7 +76,10 @@ def _exp(x: Array) -> Array:
 
 
 def _burst(field: Field, stiff: bool, course: Course, lanes: Lanes) -> tuple[Lanes, Array]:
-    """Try `_BURST` steps in each lane. Also counts those that it was able to try."""
+    """Try `_BURST` steps in each lane. Also counts those that it was able to try.
+
+    States are combined row by row, since XLA vectorises no reduction over them.
+    """
     coordinates = course.coordinates
     columns = Coordinates(coordinates.log[:, None], coordinates.scale[:, None])
 
@@ -90,8 +95,8 @@ def _burst(field: Field, stiff: bool, course: Course, lanes: Lanes) -> tuple[Lan
         t = between(t, low, high) if field.forced else t
         u = columns.scale * jnp.where(columns.log, _exp(jnp.maximum(v, FLOOR)), v)
         u, none = lax.optimization_barrier(u), jnp.zeros((0, field.size))
-        derivative = jax.vmap(field.rhs, (-1, None, 0, None), -1)(u, none, t, course.p)
-        return columns.rate(v, u, lax.optimization_barrier(derivative))
+        rows = jax.vmap(lambda u, t: list(field.rhs(u, none, t, course.p)), (-1, 0))(u, t)
+        return columns.rate(v, u, lax.optimization_barrier(jnp.stack(rows)))
 
     def attempt(_: Array, carry: tuple[Lanes, Array, Array]) -> tuple[Lanes, Array, Array]:
         now, first, tried = carry
@@ -108,7 +113,7 @@ def _burst(field: Field, stiff: bool, course: Course, lanes: Lanes) -> tuple[Lan
         else:
             step = lanes_step(partial(rates, low, high), phase, v, h, first)
         allowed = course.tolerance * columns.sizes(jnp.maximum(abs(v), abs(step.end)))
-        error = jnp.sqrt(sum(jnp.square(step.error / allowed)) / field.size)
+        error = jnp.sqrt(sum(lax.optimization_barrier((step.error / allowed) ** 2)) / field.size)
         live = _can_step(now) & ~_beyond(course, v, jnp)
         accepted, size = live & (error <= 1), h * step_factor(error)
         if field.forced:
