@@ -27,6 +27,7 @@ _CPU_WIDTHS = (64,)  # enough for its vector units
 _BURST = 16  # steps, after which a lane is compared with the targets, and refilled if it has ended
 _STIFF_AFTER = 1024  # steps; the approach to any node looks stiff, and most are over by then
 _LATEST = 1e290
+_STAGES = 7  # of `lanes_step`
 
 
 class Course(NamedTuple):
@@ -47,8 +48,15 @@ class Lanes(NamedTuple):
     t: Any  # the time since the lane started
     phase: Any  # the time within the forcing period
     h: Any  # the next step; 0 asks for an estimate
-    stiff_steps: Any
+    stiff_bursts: Any
     target: Any  # the one that it has reached
+
+
+class _Stepping(NamedTuple):
+    lanes: Lanes
+    rate: Array
+    tried: Array  # how many steps each lane was able to try
+    stages: list[Array]  # of the last explicit step
 
 
 def _beyond(course: Course, v: Any, xp: Any) -> Any:
@@ -98,8 +106,8 @@ def _burst(field: Field, stiff: bool, course: Course, lanes: Lanes) -> tuple[Lan
         rows = jax.vmap(lambda u, t: list(field.rhs(u, none, t, course.p)), (-1, 0))(u, t)
         return columns.rate(v, u, lax.optimization_barrier(jnp.stack(rows)))
 
-    def attempt(_: Array, carry: tuple[Lanes, Array, Array]) -> tuple[Lanes, Array, Array]:
-        now, first, tried = carry
+    def attempt(index: Array, carry: _Stepping) -> _Stepping:
+        now, first, tried, _ = carry
         v, phase, h = now.v, now.phase, now.h
         low = high = phase
         if field.forced:
@@ -108,10 +116,16 @@ def _burst(field: Field, stiff: bool, course: Course, lanes: Lanes) -> tuple[Lan
             high = jnp.where(passed, course.stops[-1], course.stops[:, None]).min(axis=0)
             lands = 1.01 * h >= high - phase
             h, first = jnp.where(lands, high - phase, h), rates(low, high, phase, v)
+        stages = [first]
+
+        def stage(t: Array, v: Array) -> Array:
+            stages.append(lax.optimization_barrier(rates(low, high, t, v)))
+            return stages[-1]
+
         if stiff:
             step = jax.vmap(implicit, in_axes=-1, out_axes=-1)(low, high, phase, v, h)
         else:
-            step = lanes_step(partial(rates, low, high), phase, v, h, first)
+            step = lanes_step(stage, phase, v, h, first)
         allowed = course.tolerance * columns.sizes(jnp.maximum(abs(v), abs(step.end)))
         error = jnp.sqrt(sum(lax.optimization_barrier((step.error / allowed) ** 2)) / field.size)
         live = _can_step(now) & ~_beyond(course, v, jnp)
@@ -120,22 +134,26 @@ def _burst(field: Field, stiff: bool, course: Course, lanes: Lanes) -> tuple[Lan
             size = jnp.where(accepted & lands, jnp.maximum(size, now.h), size)
             later = jnp.where(lands, jnp.where(high < course.stops[-1], high, 0.0), phase + h)
             phase = jnp.where(accepted, later, phase)
-        after = Lanes(
-            jnp.where(accepted, step.end, v),
-            jnp.where(accepted, now.t + h, now.t),
-            phase,
-            jnp.where(live, size, now.h),
-            now.stiff_steps + (step.stiffness > 1),
-            now.target,
+        after = now._replace(
+            v=jnp.where(accepted, step.end, v),
+            t=jnp.where(accepted, now.t + h, now.t),
+            phase=phase,
+            h=jnp.where(live, size, now.h),
         )
-        return after, jnp.where(accepted, step.last_rate, first), tried + live
+        return _Stepping(after, jnp.where(accepted, step.last_rate, first), tried + live, stages)
 
     lanes = lanes._replace(v=lanes.v.T)
     first = rates(lanes.phase, lanes.phase + course.stops[-1], lanes.phase, lanes.v)
     speed = (abs(first) / columns.sizes(lanes.v)).max(axis=0)
     estimate = jnp.maximum(jnp.minimum(1e-2 / speed, 1.0), 1e3 * EPSILON * lanes.t)
     lanes = lanes._replace(h=jnp.where(lanes.h == 0, estimate, lanes.h))
-    lanes, _, tried = lax.fori_loop(0, _BURST, attempt, (lanes, first, 0 * lanes.target))
+    begun = _Stepping(lanes, first, 0 * lanes.target, [first] * (1 if stiff else _STAGES))
+    lanes, _, tried, stages = lax.fori_loop(0, _BURST, attempt, begun)
+    if not stiff:
+        # The probe costs a seventh of a step, so the last step, replayed, speaks for all.
+        later = iter(stages[1:])
+        last = lanes_step(lambda *_: next(later), lanes.phase, lanes.v, lanes.h, stages[0])
+        lanes = lanes._replace(stiff_bursts=lanes.stiff_bursts + (last.stiffness > 1))
     return lanes._replace(v=wrapped(lanes.v.T, course.turns, jnp)), tried
 
 
@@ -210,7 +228,7 @@ class Ensemble:
 
         Returns which lanes have escaped, and which cannot go on.
         """
-        before, bursts = self.lanes._replace(stiff_steps=np.zeros(len(self))), -(-steps // _BURST)
+        before, bursts = self.lanes._replace(stiff_bursts=np.zeros(len(self))), -(-steps // _BURST)
         if not self.stiff.any():
             lanes = self._advanced(False, bursts, before)
         else:
@@ -224,7 +242,7 @@ class Ensemble:
             lanes = lanes._replace(v=reduced(lanes.v, self.course.turns))
         self.lanes, self.steps = lanes, self.steps + bursts * _BURST
         if self.steps >= _STIFF_AFTER:
-            self.stiff = self.stiff | (lanes.stiff_steps > bursts * _BURST / 2)
+            self.stiff = self.stiff | (lanes.stiff_bursts > bursts / 2)
         escaped = _beyond(self.course, np.ascontiguousarray(lanes.v.T), np)
         stuck = ~_can_step(lanes) & ~escaped
         if stuck.any():

@@ -19,6 +19,7 @@ ESCAPE = 1e6
 _MOST_STEPS, _MOST_WORK = 1 << 19, 2e9  # for one lane, and for all lanes and states together
 _MOST_ATTRACTORS, _MOST_DOUBTS, _PROBES = 256, 6, 4
 _EFFORT = 0.25
+_SAMPLES = 256  # points by which one attractor is compared with another
 _STRIDE = 32  # steps
 
 
@@ -182,10 +183,12 @@ class Attractors:
     def _identify(self, limit: Limit) -> int:
         """The number of an attractor, which is added if it is new."""
         course = self.known.course
+        if alike := [k for k, other in enumerate(self.limits) if other.kind == limit.kind]:
+            outline = narrow_trap(limit, course, self.period, _SAMPLES)
+            for number in alike:
+                if _overlaps(outline, self.known.traps[number]):
+                    return number
         narrow = narrow_trap(limit, course, self.period)
-        for number, trap in enumerate(self.known.traps):
-            if self.limits[number].kind == limit.kind and _overlaps(narrow, trap):
-                return number
         states = limit.state[None] if limit.kind == "equilibrium" else limit.path.states
         with np.errstate(all="ignore"):
             farthest = np.minimum(ESCAPE * np.abs(states).max(axis=0), 1e300)
@@ -219,7 +222,7 @@ _NAMES = {"equilibrium": "an equilibrium", "torus": "a torus", "chaos": "a chaot
 
 
 def _sample(trap: Trap) -> tuple[np.ndarray, np.ndarray]:
-    every = slice(None, None, max(1, len(trap.points) // 256))
+    every = slice(None, None, max(1, len(trap.points) // _SAMPLES))
     return trap.metric.coordinates_of(trap.points[every]), trap.phases[every]
 
 

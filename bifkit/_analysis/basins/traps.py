@@ -37,7 +37,7 @@ class Metric:
     period: float
     turns: np.ndarray
 
-    @property
+    @cached_property
     def seams(self) -> np.ndarray:
         """The period of each coordinate of a place, or 0."""
         return np.pad(self.turns / self.unit, (0, 2 * (self.period > 0)))
@@ -126,18 +126,19 @@ class Trap:
         return Trap(self.metric, points, phases, tangents, self.blur, radius)
 
 
-def narrow_trap(limit: Limit, course: Course, period: float) -> Trap:
-    """The narrowest neighbourhood that the computed attractor resolves."""
+def narrow_trap(limit: Limit, course: Course, period: float, count: int = _CURVE_POINTS) -> Trap:
+    """The narrowest neighbourhood that the computed attractor resolves. A curve has `count`
+    points."""
     path, coordinates = limit.path, course.coordinates
     log, turns = coordinates.log, course.turns + 0 * coordinates.scale
     times = np.zeros(1)
     states = limit.state[None]
     if limit.kind == "cycle":
-        times = path.finer(max(2, 4 * _CURVE_POINTS // len(path.times)))
+        times = path.finer(max(2, 4 * count // len(path.times)))
     elif limit.kind != "equilibrium":
         times = np.random.default_rng(0).choice(path.finer(4), _CLOUD_POINTS + 512)
     elif period > 0:
-        times = np.linspace(0, period, _CURVE_POINTS)
+        times = np.linspace(0, period, count)
     states = np.tile(states, (times.size, 1)) if limit.kind == "equilibrium" else path.at(times)
     absent = log & (limit.faded | (states < 1e-100 * coordinates.scale).all(axis=0))
 
@@ -160,7 +161,7 @@ def narrow_trap(limit: Limit, course: Course, period: float) -> Trap:
         lengths = np.append(
             0, np.linalg.norm(metric.apart(points[1:], points[:-1]), axis=1).cumsum()
         )
-        times = np.interp(np.linspace(0, lengths[-1], _CURVE_POINTS), lengths, times)
+        times = np.interp(np.linspace(0, lengths[-1], count), lengths, times)
         points, phases = metric.place(inward(path.at(times)), times), np.nan_to_num(times % period)
     tangents = np.gradient(
         np.vstack([0 * points[0], metric.apart(points[1:], points[:-1])]).cumsum(0), axis=0
