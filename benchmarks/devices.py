@@ -31,7 +31,9 @@ class Usage:
     """For each kernel of the device: its seconds, and the three sums of its tallies."""
 
     seconds: float = 0.0
-    kernels: dict[Kernel, np.ndarray] = field(default_factory=lambda: defaultdict(lambda: np.zeros(4)))
+    kernels: dict[Kernel, np.ndarray] = field(
+        default_factory=lambda: defaultdict(lambda: np.zeros(4))
+    )
 
     @property
     def host_share(self) -> float:

@@ -90,7 +90,9 @@ def _in_blocks(one: Lane, width: int, count: Array, lanes: PyTree) -> tuple[PyTr
     """The blocks beyond `count` are left at zero."""
     size = _length(lanes)
     width, block = min(width, size), jax.jit(jax.vmap(one))
-    blocks = jax.tree.map(lambda array: array.reshape(size // width, width, *array.shape[1:]), lanes)
+    blocks = jax.tree.map(
+        lambda array: array.reshape(size // width, width, *array.shape[1:]), lanes
+    )
     empty, used = _zeros(size // width, jax.eval_shape(block, *_row(blocks, 0))), -(-count // width)
     done = _in_turn(lambda _, *lanes: block(*lanes), None, used, blocks, empty)
     results = jax.tree.map(lambda array: array.reshape(size, *array.shape[2:]), done)

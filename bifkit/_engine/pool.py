@@ -94,7 +94,8 @@ def pooled(
         after, goes_on, needed = lax.optimization_barrier(advance(jobs, before))
         free = ~(busy & goes_on)
         return _Pool(
-            *with_rows((pool.states, pool.unfinished), pool.jobs, (after, goes_on)),
+            with_rows(pool.states, pool.jobs, after),
+            with_rows(pool.unfinished, pool.jobs, goes_on),
             jnp.where(free, from_queue(queue, places(free, pool.taken, size)), pool.jobs),
             pool.taken + free.sum(dtype=jnp.int32),
             pool.tally.plus(Tally.of(jnp.where(busy, needed, 0).sum(), len(jobs), burst)),

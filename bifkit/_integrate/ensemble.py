@@ -75,7 +75,7 @@ def _exp(x: Array) -> Array:
     x = jnp.minimum(x, 709.0)
     k = jnp.floor(x / math.log(2) + 0.5)
     rest = x - k * 0.6931471803691238 - k * 1.9082149292705877e-10
-    even, odd = 1 / math.factorial(12), 1 / math.factorial(13)
+    even, odd = (jnp.full_like(x, 1 / math.factorial(power)) for power in (12, 13))
     for power in range(10, -1, -2):
         even = even * rest**2 + 1 / math.factorial(power)
         odd = odd * rest**2 + 1 / math.factorial(power + 1)
@@ -162,7 +162,9 @@ def ensemble_kernel(field: Field, stiff: bool) -> Callable[..., tuple[Lanes, poo
     where they end."""
     widths = _CPU_WIDTHS if _runtime.on_cpu() else pool.DEVICE_WIDTHS
 
-    def leg(course: Course, targets: Targets, lanes: Lanes, left: Array) -> tuple[Any, Array, Array]:
+    def leg(
+        course: Course, targets: Targets, lanes: Lanes, left: Array
+    ) -> tuple[Any, Array, Array]:
         lanes, tried = _burst(field, stiff, course, lanes)
         turn = lanes.phase / course.stops[-1] if field.forced else None
         target = reached(targets, lanes.v, turn)

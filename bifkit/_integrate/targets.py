@@ -5,7 +5,7 @@ for each pixel, and only the distance to that one is taken. A hit is certain, an
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,20 +26,20 @@ class Target(NamedTuple):
     """A place is a state's coordinates over `unit`, with those that are `plain` taken out of their
     logarithm. Under forcing, the phase follows, as a point on a circle of diameter 1."""
 
-    plain: Bool[Array, "*target state"]
-    unit: Float[Array, "*target state"]
-    seams: Float[Array, "*target place"]  # the period of each coordinate, or 0
-    points: Float[Array, "*target point place"]
-    radius: Float[Array, "*target"]
-    axes: Int[Array, "*target 2"]
-    corner: Float[Array, "*target 2"]
-    pitch: Float[Array, "*target 2"]
-    nearest: Int[Array, "*target pixel"]
+    plain: Bool[Any, "*target state"]
+    unit: Float[Any, "*target state"]
+    seams: Float[Any, "*target place"]  # the period of each coordinate, or 0
+    points: Float[Any, "*target point place"]
+    radius: Float[Any, "*target"]
+    axes: Int[Any, "*target 2"]
+    corner: Float[Any, "*target 2"]
+    pitch: Float[Any, "*target 2"]
+    nearest: Int[Any, "*target pixel"]
 
 
 class Targets(NamedTuple):
     each: Target
-    used: Int[Array, ""]
+    used: Int[Any, ""]
 
 
 def target(
@@ -52,7 +52,10 @@ def target(
     points = points[np.linspace(0, len(points) - 1, _POINTS).astype(int)]
     axes = np.resize(np.argsort(-np.ptp(points, axis=0)), 2)
     seen = points[:, axes]
-    corner, pitch = seen.min(axis=0) - radius, (np.ptp(seen, axis=0) + 2 * radius) / _PIXELS + 1e-300
+    corner, pitch = (
+        seen.min(axis=0) - radius,
+        (np.ptp(seen, axis=0) + 2 * radius) / _PIXELS + 1e-300,
+    )
     image = np.full((_PIXELS, _PIXELS), -1, np.int16)
     image[*np.clip((seen - corner) / pitch, 0, _PIXELS - 1).astype(int).T] = np.arange(_POINTS)
     pixels = distance_transform_edt(image < 0, pitch, return_distances=False, return_indices=True)
@@ -62,7 +65,7 @@ def target(
 def gathered(some: Sequence[Target], field: Field) -> Targets:
     """The first `MOST_TARGETS`, in arrays whose shapes do not depend on how many there are."""
     states, places, some = field.size, field.size + 2 * field.forced, some[:MOST_TARGETS]
-    kinds = [
+    kinds: list[tuple[Any, ...]] = [
         (bool, states), (float, states), (float, places), (float, _POINTS, places), (float,),
         (int, 2), (float, 2), (float, 2), (np.int16, _PIXELS**2),
     ]  # fmt: skip
@@ -86,7 +89,9 @@ def reached(
             z = jnp.column_stack([z, jnp.cos(angle) / 2, jnp.sin(angle) / 2])
         z = lax.optimization_barrier(own.seams / 2 + wrapped(z - own.seams / 2, own.seams, jnp))
         seen = jnp.stack([take(z, axis, 1) for axis in own.axes], axis=1)
-        row, column = jnp.clip(((seen - own.corner) / own.pitch).astype(jnp.int32), 0, _PIXELS - 1).T
+        row, column = jnp.clip(
+            ((seen - own.corner) / own.pitch).astype(jnp.int32), 0, _PIXELS - 1
+        ).T
         # From the arrays of all targets, so that those of one are not copied first.
         nearest = gather(targets.each.nearest.ravel(), (number * _PIXELS + row) * _PIXELS + column)
         point = gather(targets.each.points.reshape(-1, z.shape[1]), number * _POINTS + nearest)

@@ -1,6 +1,6 @@
-"""The starts of a search for equilibria, by number: the host's first, then those that roots suggest."""
+"""The starts of a search for equilibria, by number: the host's, then what roots suggest."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,27 +20,27 @@ class Setting(NamedTuple):
     """What stays the same throughout a tile."""
 
     region: Region
-    p: Float[Array, "cell parameter"]
-    beside: Int[Array, "cell side"]  # the neighbours, or -1
-    sides: Int[Array, ""]
-    turn: Int[Array, " cell"]  # which of the `SHARERS` a cell is
-    populations: Int[Array, " state"]  # the states that may be absent, padded
-    population_count: Int[Array, ""]
-    invasion: Float[Array, " state"]  # the size at which an absent one is tried
+    p: Float[Any, "cell parameter"]
+    beside: Int[Any, "cell side"]  # the neighbours, or -1
+    sides: Int[Any, ""]
+    turn: Int[Any, " cell"]  # which of the `SHARERS` a cell is
+    populations: Int[Any, " state"]  # the states that may be absent, padded
+    population_count: Int[Any, ""]
+    invasion: Float[Any, " state"]  # the size at which an absent one is tried
 
 
 class Starts(NamedTuple):
-    """`each` starts in the first `count` of `cells`: the rows of `table` from their `numbers` on.
+    """`each` starts in the first `used` of `cells`: the rows of `table` from their `numbers` on.
 
     Unless the search is `thorough`, each cell takes a share of the leads within it.
     """
 
-    table: Float[Array, "start state"]
-    cells: Int[Array, " cell"]
-    numbers: Int[Array, " cell"]
-    count: Int[Array, ""]
-    each: Int[Array, ""]
-    thorough: Bool[Array, ""]
+    table: Float[Any, "start state"]
+    cells: Int[Any, " cell"]
+    numbers: Int[Any, " cell"]
+    used: Int[Any, ""]
+    each: Int[Any, ""]
+    thorough: Bool[Any, ""]
 
 
 Start = tuple[Int[Array, ""], Float[Array, " state"], Bool[Array, ""]]
@@ -52,12 +52,12 @@ def _leads_a_root(setting: Setting, starts: Starts) -> Array:
 
 
 def start_count(setting: Setting, starts: Starts, found: Found) -> Int[Array, ""]:
-    return starts.count * starts.each + found.queued * _leads_a_root(setting, starts)
+    return starts.used * starts.each + found.queued * _leads_a_root(setting, starts)
 
 
 def start(setting: Setting, starts: Starts, found: Found, number: Int[Array, ""]) -> Start:
     """Its cell, its state, and whether there is such a start."""
-    count, past = jnp.maximum(starts.count, 1), number - starts.count * starts.each
+    count, past = jnp.maximum(starts.used, 1), number - starts.used * starts.each
     # Every cell gets one start before any gets two, so that few find the same root at once.
     place = lax.rem(number, count)
     row = lax.rem(take(starts.numbers, place) + lax.div(number, count), len(starts.table))
@@ -81,7 +81,9 @@ def _lead(setting: Setting, thorough: Array, found: Found, root: Array, number: 
     toggles = np.arange(len(u)) == take(setting.populations, kind - len(_TWINS))
     toggled = jnp.where(toggles, jnp.where(u == 0, setting.invasion, 0.0), u)
     is_twin = kind < len(_TWINS)
-    exists = jnp.where(is_twin, abs(weakest).max() > 0, kind < len(_TWINS) + setting.population_count)
+    exists = jnp.where(
+        is_twin, abs(weakest).max() > 0, kind < len(_TWINS) + setting.population_count
+    )
     return (
         jnp.where(own < 0, jnp.maximum(beside, 0), cell),
         jnp.clip(jnp.where(own < 0, u, jnp.where(is_twin, twin, toggled)), box.low, box.high),

@@ -1,6 +1,6 @@
 """The equilibria found so far in a tile, as a kernel holds and extends them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,29 +21,29 @@ _ROUGH_FLOOR, _ANGLE_FLOOR = 1e-6, 1e-8  # of the box and of a period, for a sta
 
 class Region(NamedTuple):
     box: Box
-    domain: Float[Array, "2 model_state"]  # with the states that conservation has eliminated
-    periods: Float[Array, " state"]
+    domain: Float[Any, "2 model_state"]  # with the states that conservation has eliminated
+    periods: Float[Any, " state"]
 
 
 class Roots(NamedTuple):
     """In the order in which they were found. Those of one cell are linked, from last to first."""
 
-    u: Float[Array, "root state"]
-    weakest: Float[Array, "root state"]
-    simple: Bool[Array, " root"]
-    regular: Bool[Array, " root"]
-    cell: Int[Array, " root"]
-    slot: Int[Array, " root"]  # its place among those of its cell
-    previous: Int[Array, " root"]  # or -1
+    u: Float[Any, "root state"]
+    weakest: Float[Any, "root state"]
+    simple: Bool[Any, " root"]
+    regular: Bool[Any, " root"]
+    cell: Int[Any, " root"]
+    slot: Int[Any, " root"]  # its place among those of its cell
+    previous: Int[Any, " root"]  # or -1
 
 
 class Found(NamedTuple):
     roots: Roots
-    total: Int[Array, ""]
-    last: Int[Array, " cell"]  # its newest root, or -1
-    overflowed: Bool[Array, " cell"]
-    queue: Int[Array, " root"]  # the simple roots that are to be followed up
-    queued: Int[Array, ""]
+    total: Int[Any, ""]
+    last: Int[Any, " cell"]  # its newest root, or -1
+    overflowed: Bool[Any, " cell"]
+    queue: Int[Any, " root"]  # the simple roots that are to be followed up
+    queued: Int[Any, ""]
 
 
 class Comparison(NamedTuple):
@@ -119,7 +119,7 @@ def with_roots(
     size, capacity, nowhere = len(cells), len(found.queue), len(found.last)
     numbers, none = jnp.arange(size), jnp.zeros(size, bool)
 
-    def first_of_each_cell(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def first_of_each_cell(carry: Any) -> Any:
         waiting, kept, slot, previous, singular, overflowed = carry
         owners = jnp.where(waiting, cells, nowhere)
         leader = rows_of(jnp.full(nowhere, size - 1).at[owners].min(numbers, mode="drop"), cells)

@@ -45,7 +45,9 @@ class GridEquilibria:
             self._room *= _GROWTH
         self._setting = jax.device_put(self._fixed(p, numbers))
         self._pool = jax.device_put(space.pool)
-        self._search = self._holding(np.zeros((len(p), 0, field.size + 2)) if known is None else known)
+        self._search = self._holding(
+            np.zeros((len(p), 0, field.size + 2)) if known is None else known
+        )
         self._next, self._thorough = numbers * 7919, True
         self._doubt = np.zeros(len(p), bool)
 
@@ -160,9 +162,9 @@ class GridEquilibria:
         self, table: np.ndarray, cells: np.ndarray, numbers: np.ndarray, each: int, queued: int = 0
     ) -> None:
         """Try starts and follow up new roots, and those that they lead to, until none is left."""
-        lists = (padded(array.astype(np.int32), self._room) for array in (cells, numbers))
-        counts = np.int64(len(cells)), np.int64(each)
-        starts = Starts(table, *lists, *counts, np.bool_(self._thorough))
+        used = np.int64(len(cells))
+        cells, numbers = (padded(array.astype(np.int32), self._room) for array in (cells, numbers))
+        starts = Starts(table, cells, numbers, used, np.int64(each), np.bool_(self._thorough))
         found = self._search.found._replace(queued=np.int32(queued))
         search, unfinished = Search(found, self._search.defined, np.int64(0)), True
         while unfinished:

@@ -7,7 +7,7 @@ order, since a root counts as known to every start that has a higher number.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,8 +41,8 @@ _BLOCKS, _NARROWEST = 8, 64  # in which a round's new roots are entered: most en
 
 class Search(NamedTuple):
     found: Found
-    defined: Bool[Array, " cell"]  # whether the equations were finite anywhere
-    tried: Int[Array, ""]  # how many starts
+    defined: Bool[Any, " cell"]  # whether the equations were finite anywhere
+    tried: Int[Any, ""]  # how many starts
 
 
 def _newton(
@@ -93,7 +93,7 @@ def _in_turn(
     def to_next_root(search: Search) -> Search:
         found = search.found
 
-        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(carry: Any) -> Any:
             tried, defined = carry[:2]
             cell, u, exists = lax.optimization_barrier(start(setting, starts, found, tried))
             u, finite, new = completed(newton, (setting, found), cell, u, exists)
@@ -164,7 +164,12 @@ def spreading(
     newton, inspected = partial(_newton, field, has_log), partial(_inspected, field)
 
     def run(setting: Setting, starts: Starts, search: Search) -> tuple[Search, Array, Tally]:
-        arguments = setting, starts, search.tried + max(size, _NUMBERS_A_CALL // field.size**2), search
+        arguments = (
+            setting,
+            starts,
+            search.tried + max(size, _NUMBERS_A_CALL // field.size**2),
+            search,
+        )
         in_turn = jax.jit(partial(_in_turn, newton, inspected))  # so that it is traced once
         if cpu and _runtime._is_plain(jax.make_jaxpr(in_turn)(*arguments).jaxpr):
             later = _runtime.natively(in_turn)(*arguments)
