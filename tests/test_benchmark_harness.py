@@ -18,6 +18,12 @@ def test_the_ratio_is_the_peers_time_over_ours():
     assert misses(report) == ["ours above 1.5", "ratio below 4"]
 
 
+def test_a_figure_below_its_floor_is_a_miss():
+    timing = Timing(1.0, extras={"busy": 0.4, "full": 0.6})
+    report = measure(Job("job", lambda: timing, floors={"busy": 0.5, "full": 0.5}))
+    assert misses(report) == ["busy below 0.5"]
+
+
 @pytest.mark.parametrize("answer", [[1.0, 2.5], [1.0], [1.0, float("nan")]])
 def test_answers_that_differ_give_no_ratio(answer):
     report = measure(job(lambda ours: Timing(6.0, answer)))

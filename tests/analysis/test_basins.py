@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 import bifkit as bk
 from bifkit import _runtime
 from bifkit._integrate import ensemble
+from bifkit._integrate.targets import gathered
 
 AXIS = np.linspace(0.01, 3, 96)
 SQUARE = {"x": np.linspace(-2, 2, 20), "y": np.linspace(-1.9, 2, 20)}
@@ -116,7 +117,7 @@ def test_a_forced_slice_with_the_kernels_for_a_gpu_which_export_for_cuda(monkeyp
 
         return call
 
-    advanced = ensemble._advanced
+    advanced = ensemble.Ensemble._advanced
 
     def as_on_a_gpu(*arguments):
         with monkeypatch.context() as patch:
@@ -124,17 +125,19 @@ def test_a_forced_slice_with_the_kernels_for_a_gpu_which_export_for_cuda(monkeyp
             return advanced(*arguments)
 
     monkeypatch.setattr(ensemble, "ensemble_kernel", recorded)
-    monkeypatch.setattr(ensemble, "_advanced", as_on_a_gpu)
+    monkeypatch.setattr(ensemble.Ensemble, "_advanced", as_on_a_gpu)
     monkeypatch.setattr(ensemble, "_DEVICE_LANES", 256)
     result = bk.basins(model, {"x": [-2, -0.0051, -0.0049, 0, 2]})
     assert result.basin.values.tolist() == [0, 0, 1, 1, 1]
     np.testing.assert_allclose(result.period, 2 * np.pi)
     ((field, inputs),) = calls.items()
-    assert inputs[-1].v.shape == (1, 2, 256)
+    assert inputs[-1].v.shape == (256, 2)
     for own, stiff in itertools.product((field, RINGS._field), (False, True)):
         course = inputs[0]._replace(p=np.ones(len(own.parameters)))
-        exported = jax.export.export(build(own, stiff), platforms=["cuda"])(course, *inputs[1:])
-        text = exported.mlir_module()
+        with monkeypatch.context() as patch:
+            patch.setattr(_runtime, "on_cpu", lambda: False)
+            export = jax.export.export(build(own, stiff), platforms=["cuda"])
+            text = export(course, gathered((), own), *inputs[2:]).mlir_module()
         assert "callback" not in text
         assert "lapack" not in text
 

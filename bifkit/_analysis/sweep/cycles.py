@@ -3,6 +3,7 @@
 import numpy as np
 
 from bifkit._analysis.sweep.catalogue import Catalogue, Neighbours
+from bifkit._analysis.sweep.matrices import eigenvalues, inverses
 from bifkit._analysis.sweep.seeds import as_identity, chart_of, departures, local_sizes, sinks_of
 from bifkit._analysis.sweep.space import SweepSpace
 from bifkit._analysis.sweep.turns import GONE, RETURNED, RUNNING, Request, Turn, turn
@@ -127,8 +128,8 @@ class GridCycles:
         ended = (ended & ~retreats) | (later["remote"] > _MOST_REMOTE_STEPS)
         if not circling or not returned.any():
             return later[~ended]
-        turns = Turn(*(part[returned] for part in done))
-        circled = self._steer(lanes[returned]["start"], later[returned], turns, extent[returned])
+        turns = Turn(*(part.compress(returned, 0) for part in done))
+        circled = self._steer(lanes["start"][returned], later[returned], turns, extent[returned])
         return np.concatenate([later[~ended & ~returned], circled])
 
     def _is_remote(self, done: Turn) -> np.ndarray:
@@ -151,9 +152,9 @@ class GridCycles:
         derivative = np.where(
             present, np.clip(np.nan_to_num(done.monodromy, nan=1e9), -1e99, 1e99), 0.0
         )
-        multipliers = np.linalg.eigvals(derivative)
-        radius = np.abs(multipliers).max(axis=1)
-        margin = np.abs(1 - multipliers).min(axis=1)
+        multipliers = eigenvalues(derivative)
+        radius = np.abs(multipliers).max(axis=0)
+        margin = np.abs(1 - multipliers).min(axis=0)
         usable = (margin > 1e-12) & (radius < 1e6)
         matrices = np.eye(self.size) - np.where(usable[:, None, None], derivative, 0.0)
         step = np.linalg.solve(matrices, shift[..., None])[..., 0]
@@ -166,7 +167,7 @@ class GridCycles:
         self.undecided[lanes["cell"][neutral]] = True
         found = closed & (radius < 1) & fading & ~neutral
 
-        outward = (multipliers.real > 1).any(axis=1) & (np.einsum("mi,mi->m", step, shift) < 0)
+        outward = (multipliers.real > 1).any(axis=0) & (np.einsum("mi,mi->m", step, shift) < 0)
         jumps = (length > gap) & (outward | (radius < 1)) | (radius < 1) & (gap < 0.05)
         stride = np.sqrt(np.einsum("mi,mij,mj->m", step, lanes["metric"], step)) + 1e-300
         factor = (
@@ -190,7 +191,8 @@ class GridCycles:
         error = np.minimum(3 * length + noise / np.maximum(margin, 1e-12), 0.05)
         low, high = np.maximum(done.low, level), np.maximum(done.high, level)
         change, turns = np.where(absent, 0.0, done.end - starts), self.chart.turns
-        area = np.where(windings(change, turns).any(axis=1), 0.0, done.area)  # a rotation has none
+        rotates = turns.any() and windings(change, turns).any(axis=1)
+        area = np.where(rotates, 0.0, done.area)  # a rotation has none
         rows = np.column_stack(
             [*as_identity(low, high, change, turns), area, lanes["start"], error]
         )
@@ -225,4 +227,4 @@ def _whitening(moments: np.ndarray) -> np.ndarray:
     moments = moments / moments[:, :1, :1]
     covariance = moments[:, 1:, 1:] - moments[:, 1:, :1] * moments[:, :1, 1:]
     floor = 1e-4 * np.trace(covariance, axis1=1, axis2=2) + 1e-100
-    return np.linalg.inv(8 * (covariance + floor[:, None, None] * np.eye(covariance.shape[1])))
+    return inverses(8 * (covariance + floor[:, None, None] * np.eye(covariance.shape[1])))

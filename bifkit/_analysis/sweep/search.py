@@ -43,8 +43,7 @@ class GridEquilibria:
         self._room = min(2 * size, POOL)  # for cells
         while self._room < len(p):
             self._room *= _GROWTH
-        self._setting = jax.device_put(self._fixed(p, numbers))
-        self._pool = jax.device_put(space.pool)
+        self._setting = self._fixed(p, numbers)
         self._search = self._holding(
             np.zeros((len(p), 0, field.size + 2)) if known is None else known
         )
@@ -143,14 +142,14 @@ class GridEquilibria:
     def _fresh(self, cells: np.ndarray, count: int) -> np.ndarray:
         """Try unused starts in `cells`. Returns the mask of the cells that gained a root."""
         before = self.counts
-        self._spread(self._pool, cells, self._next[cells] % POOL, count)
+        self._spread(self.space.pool, cells, self._next[cells] % POOL, count)
         self._next[cells] += count
         return self.counts > before
 
     def _follow_up(self, roots: np.ndarray) -> None:
         queue = padded(roots.astype(np.int32), len(self._search.found.queue))
         self._search = self._search._replace(found=self._search.found._replace(queue=queue))
-        self._spread(self._pool, roots[:0], roots[:0], 0, len(roots))
+        self._spread(self.space.pool, roots[:0], roots[:0], 0, len(roots))
 
     def offer(self, cells: Int[np.ndarray, " start"], u: Float[np.ndarray, "start state"]) -> None:
         size = min(self._room, POOL)

@@ -112,11 +112,12 @@ class Surveyor:
         keys = np.moveaxis(
             np.arcsinh(self.space.in_box(roots[..., :size], p[:, None]) / 1e-12).round(7), -1, 0
         )
-        roots = np.take_along_axis(roots, np.lexsort(keys[::-1])[..., None], axis=1)
+        order = np.lexsort(keys[::-1]) + roots.shape[1] * np.arange(len(roots))[:, None]
+        roots = roots.reshape(-1, size + 2).take(order, 0)
         unstable = np.full(roots.shape[:2], -1, np.int32)
         cells, slots = np.nonzero(roots[..., REGULAR] == 1)
         unstable[cells, slots] = unstable_counts(
-            self.space.field, roots[cells, slots, :size], p[cells]
+            self.space.field, roots[cells, slots, :size], p.take(cells, 0)
         )
         status = status | NOT_HYPERBOLIC * ((unstable < 0) & ~np.isnan(roots[..., 0])).any(axis=1)
         status = status | NOT_ISOLATED * (roots[..., SIMPLE] == 0).any(axis=1)

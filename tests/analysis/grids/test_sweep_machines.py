@@ -178,8 +178,8 @@ def test_progress_is_shown_on_request(capsys):
 @pytest.mark.parametrize(
     ("rates", "values", "cycles", "kernels"),
     [
-        ({"x": "y", "y": "mu*(1 - x^2)*y - x"}, [-1, 1, 1000], True, 8),
-        ({"x": "1 - x(t - mu)*z", "y": "x - y", "z": "y - z^1.5"}, [0, 1, 9], False, 3),
+        ({"x": "y", "y": "mu*(1 - x^2)*y - x"}, [-1, 1, 1000], True, 7),
+        ({"x": "1 - x(t - mu)*z", "y": "x - y", "z": "y - z^1.5"}, [0, 1, 9], False, 2),
     ],
 )
 def test_the_kernels_for_a_gpu_agree_and_export_for_cuda(
