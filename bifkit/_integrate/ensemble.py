@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from bifkit import _runtime
+from bifkit._budget import check_budget
 from bifkit._engine import pool
 from bifkit._engine.lanes import padded
 from bifkit._integrate.coordinates import EPSILON, EXTINCT, FLOOR, Coordinates
@@ -219,6 +220,7 @@ class Ensemble:
         size, total = _CPU_LANES if _runtime.on_cpu() else _DEVICE_LANES, len(lanes.t)
         kernel, parts = ensemble_kernel(self.field, stiff), []
         for low in range(0, total, size):
+            check_budget()
             count = min(size, total - low)
             some = Lanes(*(padded(each[low : low + size], size) for each in lanes))
             done, _ = kernel(self.course, self.targets, np.int64(bursts), np.int64(count), some)

@@ -53,7 +53,6 @@ class Race:
         ensemble, traps = self.ensemble, self.known.traps[:MOST_TARGETS]
         ensemble.targets = gathered([trap.target for trap in traps], ensemble.field)
         while len(ensemble) and ensemble.steps < until:
-            check_budget()
             escaped, stuck = ensemble.advance(max(stride, ensemble.steps // 5))
             self.judge(escaped, stuck)
 

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from bifkit._budget import check_budget
 from bifkit._dynamics import stability
 from bifkit._dynamics.limits.settling import Limit
 from bifkit._integrate.coordinates import EXTINCT, Coordinates
@@ -194,7 +193,6 @@ def _widest(trap: Trap, field: Field, course: Course, radii: np.ndarray, wait: f
     goals, passed, failed = np.maximum(radii / 4, trap.blur), 0, radii.size
     deadline = _MOST_TRIAL_STEPS
     while len(ensemble) and ensemble.steps < deadline:
-        check_budget()
         before = trap.metric.place(ensemble.lanes.v, ensemble.lanes.phase)
         escaped, stuck = ensemble.advance(max(64, ensemble.steps // 4))
         own, lanes = levels[ensemble.numbers], ensemble.lanes

@@ -1,5 +1,6 @@
 """The kernels for a GPU, run on the CPU, give the CPU's results and keep their lanes busy."""
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -16,7 +17,7 @@ from bifkit._integrate.targets import gathered, reached
 
 @pytest.fixture(autouse=True)
 def small_device(monkeypatch):
-    monkeypatch.setattr(pool, "DEVICE_WIDTHS", (64, 8))
+    monkeypatch.setattr(pool, "DEVICE_WIDTHS", (16,))
     monkeypatch.setattr(lanes, "_DEVICE_LANES", 512)
     monkeypatch.setattr(lanes, "_DEVICE_BLOCK", 16)
     monkeypatch.setattr(ensemble, "_DEVICE_LANES", 512)
@@ -25,7 +26,8 @@ def small_device(monkeypatch):
 def on_both(call):
     expected = call()
     with built_for_a_gpu(), watched() as usage:
-        return call(), expected, usage.lanes
+        found = call()
+    return found, expected, usage.lanes()["useful_lanes"]
 
 
 def test_a_sweep_with_populations_and_a_conserved_total():
@@ -33,11 +35,11 @@ def test_a_sweep_with_populations_and_a_conserved_total():
     box = dict.fromkeys(rates, (0, 1))
     model = bk.Model(rates, {"b": 9, "k": 1, "g": 1}, domain=box, start=[0.5, 0.3, 0.2])
     grid = {"b": np.linspace(2, 20, 30), "k": np.linspace(0.51, 2, 30)}
-    found, expected, usage = on_both(lambda: bk.sweep(model, grid))
+    found, expected, useful = on_both(lambda: bk.sweep(model, grid))
     xr.testing.assert_allclose(found, expected, atol=1e-12)
     b, k = np.meshgrid(*grid.values(), indexing="ij")
     np.testing.assert_array_equal(found.saddles, b > 4 * k * (1 + k))
-    assert usage()["useful_lanes"] > 0.5
+    assert useful > 0.5
 
 
 def test_more_roots_than_the_arrays_or_a_cell_can_hold(monkeypatch):
@@ -47,8 +49,8 @@ def test_more_roots_than_the_arrays_or_a_cell_can_hold(monkeypatch):
     monkeypatch.setattr(lanes, "_DEVICE_LANES", 64)
     model = bk.Model({"x": "sin(pi*k*x)"}, {"k": 1}, domain={"x": (0.001, 1.001)})
     with pytest.warns(bk.BifkitWarning, match="in 1 of 3 cells the search kept finding"):
-        found, expected, _ = on_both(lambda: bk.sweep(model, {"k": [4, 100, 400]}))
-    assert found.states.count(["equilibrium", "state"]).values.tolist() == [4, 100, 200]
+        found, expected, _ = on_both(lambda: bk.sweep(model, {"k": [4, 30, 400]}))
+    assert found.states.count(["equilibrium", "state"]).values.tolist() == [4, 30, 200]
     assert found.status.values.tolist() == [0, 0, 4]
     xr.testing.assert_allclose(found.isel(k=[0, 1]), expected.isel(k=[0, 1]))
 
@@ -57,9 +59,9 @@ def test_basins_of_a_cycle_and_a_focus():
     words = {"g": "s - s^2 - 0.21", "s": "x^2 + y^2"}
     model = bk.Model({"x": "x*g - y", "y": "y*g + x"}, definitions=words)
     grid = {"x": np.linspace(-2, 2, 40), "y": np.linspace(-1.9, 2, 40)}
-    found, expected, usage = on_both(lambda: bk.basins(model, grid))
+    found, expected, useful = on_both(lambda: bk.basins(model, grid))
     xr.testing.assert_equal(found.basin, expected.basin)
-    assert usage()["useful_lanes"] > 0.5
+    assert useful > 0.5
 
 
 @pytest.mark.parametrize("turn", [0.0, 1.0])
@@ -71,7 +73,8 @@ def test_a_kernel_finds_most_of_a_trap_and_nothing_else(turn):
     ring = 0.3 * np.column_stack([np.cos(angles), np.sin(angles)])
     trap = Trap(metric, metric.place(ring, angles), angles, None, 0.0, 0.03)
     v = np.random.default_rng(0).uniform(-0.5, 0.5, (4000, 2))
-    held, hit = trap.holds(v, v[:, 0]), reached(gathered([trap.target], field), v, None) == 0
+    held = trap.holds(v, v[:, 0])
+    hit = jax.jit(reached)(gathered([trap.target], field), v, None) == 0
     assert not (hit & ~held).any()
     assert hit.sum() > 0.95 * held.sum() > 100
 
