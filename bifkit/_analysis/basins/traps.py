@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from bifkit._budget import check_budget
 from bifkit._dynamics import stability
 from bifkit._dynamics.limits.settling import Limit
 from bifkit._integrate.coordinates import EXTINCT, Coordinates
 from bifkit._integrate.ensemble import Course, Ensemble
+from bifkit._integrate.targets import Target, target
 from bifkit._model.angles import reduced, wrapped
 from bifkit._model.field import Field
 
@@ -18,6 +18,7 @@ _CURVE_POINTS, _CLOUD_POINTS = 4096, 40_000
 _TRIALS = 128  # for each radius, and twice as many around an attractor that is not a point
 _SMALLEST, _LARGEST = 2e-5, 0.7
 _MOST_TRIAL_STEPS = 1 << 17
+_AT_REST = 1e-3  # of its goal: a trial that moves less between two looks has ended elsewhere
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Metric:
     period: float
     turns: np.ndarray
 
-    @property
+    @cached_property
     def seams(self) -> np.ndarray:
         """The period of each coordinate of a place, or 0."""
         return np.pad(self.turns / self.unit, (0, 2 * (self.period > 0)))
@@ -84,6 +85,12 @@ class Trap:
             np.linalg.norm(self.metric.apart(self.points[1:], self.points[:-1]), axis=1).max()
         )
 
+    @cached_property
+    def target(self) -> Target:
+        """Most of the trap, in the form that a kernel can test."""
+        metric = self.metric
+        return target(metric.plain, metric.unit, metric.seams, self.points, self.radius)
+
     def distances(self, v: np.ndarray, phase: np.ndarray, reach: float) -> np.ndarray:
         """From the attractor. Those beyond `reach` may be given as infinite."""
         z = self.metric.place(v, phase)
@@ -118,18 +125,19 @@ class Trap:
         return Trap(self.metric, points, phases, tangents, self.blur, radius)
 
 
-def narrow_trap(limit: Limit, course: Course, period: float) -> Trap:
-    """The narrowest neighbourhood that the computed attractor resolves."""
+def narrow_trap(limit: Limit, course: Course, period: float, count: int = _CURVE_POINTS) -> Trap:
+    """The narrowest neighbourhood that the computed attractor resolves. A curve has `count`
+    points."""
     path, coordinates = limit.path, course.coordinates
     log, turns = coordinates.log, course.turns + 0 * coordinates.scale
     times = np.zeros(1)
     states = limit.state[None]
     if limit.kind == "cycle":
-        times = path.finer(max(2, 4 * _CURVE_POINTS // len(path.times)))
+        times = path.finer(max(2, 4 * count // len(path.times)))
     elif limit.kind != "equilibrium":
         times = np.random.default_rng(0).choice(path.finer(4), _CLOUD_POINTS + 512)
     elif period > 0:
-        times = np.linspace(0, period, _CURVE_POINTS)
+        times = np.linspace(0, period, count)
     states = np.tile(states, (times.size, 1)) if limit.kind == "equilibrium" else path.at(times)
     absent = log & (limit.faded | (states < 1e-100 * coordinates.scale).all(axis=0))
 
@@ -152,7 +160,7 @@ def narrow_trap(limit: Limit, course: Course, period: float) -> Trap:
         lengths = np.append(
             0, np.linalg.norm(metric.apart(points[1:], points[:-1]), axis=1).cumsum()
         )
-        times = np.interp(np.linspace(0, lengths[-1], _CURVE_POINTS), lengths, times)
+        times = np.interp(np.linspace(0, lengths[-1], count), lengths, times)
         points, phases = metric.place(inward(path.at(times)), times), np.nan_to_num(times % period)
     tangents = np.gradient(
         np.vstack([0 * points[0], metric.apart(points[1:], points[:-1])]).cumsum(0), axis=0
@@ -185,14 +193,17 @@ def _widest(trap: Trap, field: Field, course: Course, radii: np.ndarray, wait: f
     goals, passed, failed = np.maximum(radii / 4, trap.blur), 0, radii.size
     deadline = _MOST_TRIAL_STEPS
     while len(ensemble) and ensemble.steps < deadline:
-        check_budget()
+        before = trap.metric.place(ensemble.lanes.v, ensemble.lanes.phase)
         escaped, stuck = ensemble.advance(max(64, ensemble.steps // 4))
         own, lanes = levels[ensemble.numbers], ensemble.lanes
         home, ready = np.zeros(len(ensemble), bool), (lanes.t >= wait) | stuck
         for level in np.unique(own[ready]):
             some = ready & (own == level)
-            distances = trap.distances(lanes.v.T[some], lanes.phase[some], goals[level])
+            distances = trap.distances(lanes.v[some], lanes.phase[some], goals[level])
             home[some] = distances <= goals[level]
+        if passed:  # so that a mistake costs no more than a narrower trap
+            moves = trap.metric.apart(trap.metric.place(lanes.v, lanes.phase), before)
+            stuck |= ready & (np.linalg.norm(moves, axis=1) < _AT_REST * goals[own])
         failed = own[(escaped | stuck) & ~home].min(initial=failed)
         ensemble.keep(~home & (own < failed))
         if (lowest := levels[ensemble.numbers].min(initial=failed)) > passed:

@@ -7,8 +7,10 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
+from bifkit import _runtime
 from bifkit._analysis.grids.checkpoint import Arrays, Checkpoint, Edges, Location, fingerprint
 from bifkit._analysis.grids.workers import Tile, Work, locally, on_cluster
 from bifkit._budget import OutOfTime, is_spent
@@ -20,6 +22,7 @@ from bifkit._results.metadata import safe_name
 
 MOST_CELLS = 50_000_000
 _MOST_TILES = 1_000_000  # each takes some kilobytes of bookkeeping
+_FEWEST_LARGE_TILES = 16  # to share among cores or workers, and to keep in a checkpoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +61,13 @@ class Grid:
             longest = edges.index(max(edges))
             edges[longest] = (edges[longest] + 1) // 2
 
+    def tile_cells(self, usual: int, most: int) -> int:
+        """Larger tiles cost the host less, and only the largest keep the lanes of a GPU busy."""
+        fewest = _FEWEST_LARGE_TILES if _runtime.on_cpu() else jax.local_device_count()
+        return min(max(usual, math.prod(self.shape) // fewest), most)
+
     def edges(self, options: Options, bytes_per_cell: float, most_cells: int) -> Edges:
-        """Those of a tile within the memory budget. They do not depend on the machine."""
+        """Those of a tile within the memory budget."""
         cells = max(1, min(most_cells, int(options.memory * 1e6 / bytes_per_cell)))
         for edges in self.tilings():
             if math.prod(edges) <= cells:
