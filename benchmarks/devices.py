@@ -17,7 +17,9 @@ import numpy as np
 import xarray as xr
 
 import bifkit as bk
+from benchmarks.equilibria import OVER_C, STEPS_PER_MEMBER
 from benchmarks.harness import Job, Timing, agree
+from benchmarks.problems import options_for_steps, symmetric_state
 from bifkit import _runtime
 from bifkit._analysis.grids import workers
 from bifkit._engine.pool import Tally
@@ -119,10 +121,21 @@ def _basins(side: int) -> xr.Dataset:
     return bk.basins(bk.example("song2025"), {"x": axis, "y": axis})
 
 
+def _across(members: int) -> xr.Dataset:
+    """The branches of `batch_vs_auto`."""
+    model, start = bk.example("song2025"), symmetric_state(0.5, 0.192)
+    options = options_for_steps(
+        lambda options: bk.continuation(model, OVER_C, start, options=options), STEPS_PER_MEMBER
+    )
+    across = {"b": np.linspace(0.4, 0.6, members)}
+    return bk.continuation(model, OVER_C, start, across=across, options=options)
+
+
 def jobs(device: str) -> list[Job]:
     census = "stable", "saddles", "repellers", "status"
     return [
         on_device("sweep_on_device", lambda: _sweep(512, False), *census),
         on_device("sweep_cycles_on_device", lambda: _sweep(128, True), *census, "stable_cycles"),
         on_device("basins_on_device", lambda: _basins(1024), "basin"),
+        on_device("across_on_device", lambda: _across(2048), "unstable"),
     ]

@@ -15,6 +15,8 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from bifkit._engine import stepping
+from bifkit._engine.linear import put
+from bifkit._engine.pool import Tally, places
 from bifkit._engine.stepping import UNTRIED, Base, Control, Stop, Trial, norm
 
 TRIPS = 128  # in one call
@@ -49,20 +51,22 @@ class Lane(NamedTuple):
 
 
 class Walking(NamedTuple):
-    """`busy` counts the trips of lanes that had a job, and `trips` those of the loop."""
+    """`waiting` is the next job. `lengths` count each job's rows."""
 
     lanes: Lane
     waiting: Any
     stops: Int[Any, " job"]
-    busy: Any
-    trips: Any
+    lengths: Int[Any, " job"]
+
+
+Carry = tuple[Walking, Array, Tally]
 
 
 def first_lanes(lanes: int, jobs: int, size: int) -> Walking:
-    zero, vectors, whole = np.zeros(lanes), np.zeros((lanes, size)), np.int64(0)
+    zero, vectors = np.zeros(lanes), np.zeros((lanes, size))
     trial = Trial(*(np.full(lanes, each) for each in UNTRIED))
     lane = Lane(np.arange(lanes), zero, zero, zero, Base(*[vectors] * 4), vectors, vectors, trial)
-    return Walking(lane, whole + lanes, np.zeros(jobs, np.int64), whole, whole)
+    return Walking(lane, np.int64(lanes), *np.zeros((2, jobs), np.int64))
 
 
 def _chosen(condition: Array, one: Any, other: Any) -> Any:
@@ -116,24 +120,28 @@ def _trip(system: Any, queue: Queue, lane: Lane) -> tuple[Lane, Array, Array]:
     return after, jnp.concatenate([x, tangent, payload, notes]), stop
 
 
-def walker(system: Any) -> Callable[[Queue, Walking], tuple[Walking, Array]]:
-    """Up to `TRIPS` trips, and their rows [trip, lane, column]."""
+def walker(system: Any) -> Callable[[Queue, Walking], Carry]:
+    """Up to `TRIPS` trips, with their rows [trip, lane, column]."""
 
-    def walk(queue: Queue, start: Walking) -> tuple[Walking, Array]:
-        def trip(carry: tuple[Walking, Array]) -> tuple[Walking, Array]:
-            now, rows = carry
+    def walk(queue: Queue, start: Walking) -> Carry:
+        def trip(carry: Carry) -> Carry:
+            now, rows, tally = carry
             lanes, new, stops = jax.vmap(partial(_trip, system, queue))(now.lanes)
-            ended, busy = stops > 0, jnp.sum(lanes.job < queue.count)
-            recorded = now.stops.at[lanes.job].max(stops, mode="drop")
-            jobs = jnp.where(ended, now.waiting + jnp.cumsum(ended) - 1, lanes.job)
-            counts = now.waiting + ended.sum(), recorded, now.busy + busy, now.trips + 1
-            return Walking(lanes._replace(job=jobs), *counts), rows.at[now.trips % TRIPS].set(new)
+            ended, own = stops > 0, lanes.job
+            after = Walking(
+                lanes._replace(job=jnp.where(ended, places(ended, now.waiting, 0), own)),
+                now.waiting + ended.sum(),
+                now.stops.at[own].max(stops, mode="drop"),
+                now.lengths.at[own].add(new[:, JOB] >= 0, mode="drop"),
+            )
+            more = Tally.of(jnp.sum(own < queue.count), len(own), 1)
+            return after, put(rows, new, tally.passes), tally.plus(more)
 
-        def going(carry: tuple[Walking, Array]) -> Array:
-            return (carry[0].trips < start.trips + TRIPS) & (carry[0].lanes.job < queue.count).any()
+        def going(carry: Carry) -> Array:
+            return (carry[2].passes < TRIPS) & (carry[0].lanes.job < queue.count).any()
 
         width = 2 * system.size + system.payload_size + 4
         rows = jnp.full((TRIPS, len(start.lanes.job), width), -1.0)
-        return lax.while_loop(going, trip, (start, rows))
+        return lax.while_loop(going, trip, (start, rows, Tally.of()))
 
     return walk

@@ -67,6 +67,10 @@ def eliminate(matrix: Array, count: int, candidates: int | None = None) -> Array
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), clear_column, matrix)[:, count:]
 
 
+def gather(array: Array, rows: Array) -> Array:
+    return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def _solved(rows: Array) -> Array:
     size = rows.shape[-2]
     return jnp.linalg.solve(rows[..., :size], rows[..., size:])

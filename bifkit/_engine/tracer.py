@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from bifkit import _runtime
 from bifkit._budget import check_budget
@@ -12,6 +13,10 @@ from bifkit._engine import device_loop, loop
 from bifkit._engine.method import Method
 from bifkit._engine.rows import UNTAGGED, Rows, concatenate
 from bifkit._engine.stepping import Control, Stop
+from bifkit._native.arrays import Array
+from bifkit._native.control import each, when
+from bifkit._native.kernel import native
+from bifkit._native.scalars import WHOLE, converted
 
 _BUFFER_NUMBERS = 1 << 18  # of one call, between which the budget and Ctrl-C are looked at
 _USUAL_ROWS = 2048  # of one job
@@ -46,7 +51,7 @@ class Tracer:
             arguments = self.data, constants.shape[1]
             found = self.method.newton_routines(*arguments) if newton else []
             found += self.method.norm_routines(*arguments)
-            self._addresses[newton] = np.array([each.address for each in found], np.int64)
+            self._addresses[newton] = np.array([routine.address for routine in found], np.int64)
         return self._addresses[newton]
 
     def weights(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray:
@@ -61,9 +66,9 @@ class Tracer:
         routines = self._routines(constants, True)
         steps, stops = np.zeros(count) + step, np.zeros(count, np.int64)
         memory, place, payload = np.empty((5, size)), np.zeros(3), method.payload_size(size)
-        most = max(
-            16, _BUFFER_NUMBERS // (2 * size + payload + size * size // 64 * (not method.adaptive))
-        )
+        # A dense solve grows as the cube of the size, and a row only as its square.
+        cost = 2 * size + payload + (0 if method.adaptive else size**3 // 64)
+        most = max(16, _BUFFER_NUMBERS // cost)
         capacity = min(count * min(allowance + 1, _USUAL_ROWS), most)
         walk, parts = loop.walk_on_meshes if method.adaptive else loop.walk, list[Rows]()
         while place[0] < count or not parts:
@@ -106,7 +111,7 @@ class Tracer:
         (count, size), system = jobs[0].shape, self.method.system
         unit = max(2, 1 << max(count.bit_length() - 3, 0))  # few sizes, and little padding
         room = -(-count // unit) * unit
-        padded: Any = [np.pad(each, ((0, room - count), (0, 0)), "edge") for each in jobs]
+        padded: Any = [np.pad(part, ((0, room - count), (0, 0)), "edge") for part in jobs]
         shared = float(step), allowance, self.limits, self.periods, self.control, self.data
         name = "walk", repr(system)
         kernel = _runtime.kernel(system.field, name, lambda: device_loop.walker(system), True)
@@ -118,15 +123,33 @@ class Tracer:
         (count, size), tables = jobs[0].shape, []
         while (np.asarray(now.stops)[:count] == Stop.RUNNING).any():
             check_budget()
-            now, rows = kernel(queue, now)
-            rows = np.asarray(rows).reshape(-1, rows.shape[2])
-            tables.append(rows.compress(rows[:, device_loop.JOB] >= 0, 0))
-        table = np.concatenate(tables)
-        job, number = table[:, [device_loop.JOB, device_loop.NUMBER]].astype(int).T
-        lengths, order = np.bincount(job, minlength=count), np.empty(len(job), int)
-        order[(np.cumsum(lengths) - lengths)[job] + number] = np.arange(len(job))
-        table, piece = table.take(order, 0), np.repeat(np.arange(count), lengths)
-        vectors = np.split(table[:, : device_loop.JOB], [size, 2 * size], axis=1)
-        notes = table[:, device_loop.RESIDUAL], table[:, device_loop.ARC], piece
-        columns = [*vectors, jobs[2].take(piece, 0), *notes, np.full(len(piece), UNTAGGED)]
-        return Marched(Rows(*columns), np.asarray(now.stops)[:count], np.full(count, step))
+            now, rows, _ = kernel(queue, now)
+            tables.append(np.asarray(rows).reshape(-1, rows.shape[2]))
+        lengths = np.asarray(now.lengths)[:count]
+        piece, firsts = np.repeat(np.arange(count), lengths), np.cumsum(lengths) - lengths
+        (x, tangent), notes = np.empty((2, len(piece), size)), np.empty((2, len(piece)))
+        payload = np.empty((len(piece), self.method.payload_size(size)))
+        for table in tables:
+            _put_in_order(table, firsts, x, tangent, payload, notes)
+        own, tag = jobs[2].take(piece, 0), np.full(len(piece), UNTAGGED)
+        rows = Rows(x, tangent, payload, own, notes[0], notes[1], piece, tag)
+        return Marched(rows, np.asarray(now.stops)[:count], np.full(count, step))
+
+
+@native("unknown", "payload", "column")
+def _put_in_order(
+    table: Float[Array, "attempt column"],
+    firsts: Int[Array, " job"],
+    xs: Float[Array, "row unknown"],
+    tangents: Float[Array, "row unknown"],
+    payloads: Float[Array, "row payload"],
+    notes: Float[Array, "2 row"],
+) -> None:
+    """The rows of a device's lanes, each to its place in its job."""
+    size, end = xs.shape[1], table.shape[1]
+    for k in each(table.shape[0]):
+        job, number, *rest = table[k, end + device_loop.JOB :]
+        with when(job >= 0):
+            row = firsts[converted(job, WHOLE)] + converted(number, WHOLE)
+            xs[row], tangents[row], payloads[row] = table[k], table[k, size:], table[k, 2 * size :]
+            notes[:, row] = rest

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bifkit import _runtime
 from bifkit._analysis.continuation import restart
 from bifkit._analysis.continuation.starts import STATE, TRAJECTORY, Start
 from bifkit._analysis.diagram.builder import DiagramBuilder
@@ -23,10 +24,10 @@ from bifkit._errors import BifkitError
 from bifkit._integrate.coordinates import inward
 from bifkit._parallel import in_parallel
 from bifkit._remarks import Doubt
-from bifkit._runtime import cores, on_cpu
+from bifkit._runtime import cores
 
 _GROUP_NUMBERS = 1 << 18
-_FIRST_GROUP, _DEVICE_GROUP = 16, 16384  # branches
+_FIRST_GROUP, _DEVICE_GROUP = 16, 4096  # branches
 Kinds = tuple[str, ...]
 
 
@@ -65,7 +66,7 @@ def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.nda
         first = ", ".join(f"{name} = {each[~rows.solved][0]:.7g}" for name, each in batch.items())
         builder.say(Doubt.NO_START_ACROSS(count=(~rows.solved).sum(), total=len(p), place=first))
     solved = np.flatnonzero(rows.solved)
-    if not on_cpu():
+    if not _runtime.on_cpu():
         groups = np.array_split(solved, 1 + len(solved) // _DEVICE_GROUP) if solved.size else []
     else:
         # Groups whose points fit in the processor's cache are faster than one large one.
