@@ -41,6 +41,11 @@ def _held_with(loaded: int) -> bool:
     return are_unchanged()
 
 
+@cache
+def _ours_among(loaded: int) -> int:
+    return sum(name.startswith("bifkit.") for name in list(sys.modules))
+
+
 def hold_for_loaded() -> bool:
     """`are_unchanged`, as it was when the latest of our modules had been loaded."""
-    return _held_with(sum(name.startswith("bifkit.") for name in list(sys.modules)))
+    return _held_with(_ours_among(len(sys.modules)))

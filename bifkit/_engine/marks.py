@@ -8,6 +8,10 @@ from bifkit._engine.curve import Branch, Special
 from bifkit._engine.locate import Located, cosines, locate
 from bifkit._engine.rows import UNTAGGED, Rows
 
+# Of a step: how far a solution may be from its guess, off the curve and along it, and still be
+# the one that was meant.
+_ASIDE, _ALONG = 0.02, 0.1
+
 
 def _offsets(branch: Branch, unknown: int, values: np.ndarray) -> np.ndarray:
     """[rows, values], and zero within rounding."""
@@ -52,7 +56,13 @@ def _held(branch: Branch, unknown: int, at: np.ndarray, targets: np.ndarray) -> 
     normal[:, unknown] = np.sign(high - low)
     found = curve.probe(guess, normal, rows.constants[at])
     weights = curve.weights(guess, rows.constants[at])
-    near = np.linalg.norm(weights * (found.x - guess), axis=1) < 0.02 * length
+    moved, heading = weights * (found.x - guess) / length[:, None], weights * direction
+    slid = (moved * heading).sum(axis=1) / (heading**2).sum(axis=1)
+    near = np.linalg.norm(moved - slid[:, None] * heading, axis=1) < _ASIDE
+    # Where the unknown hardly changes, a small error of the interpolant is a long way along it.
+    inside = (abs(slid) < _ALONG) & (fraction + slid > 0) & (fraction + slid < 1)
+    near &= inside | (abs(slid) < _ASIDE)
+    fraction = np.where(inside, fraction + slid, fraction)
     near &= cosines(found.tangent, direction, weights) > 0.995
     found.arc, found.piece = rows.arc[at] + fraction * length, rows.piece[at]
     error = np.minimum(found.residual, 1.0)[:, None] / weights[:, : curve.free]

@@ -19,7 +19,6 @@ from bifkit._analysis.diagram.cycle_search import CycleSearch, too_large
 from bifkit._analysis.diagram.equilibrium_search import find_equilibria
 from bifkit._analysis.diagram.orbit_search import OrbitSearch
 from bifkit._analysis.diagram.plane.circles import mark_circles
-from bifkit._analysis.diagram.plane.plane import survey_plane
 from bifkit._analysis.diagram.scouting import fitted_box, scout
 from bifkit._analysis.diagram.witness.check import Check
 from bifkit._analysis.diagram.witness.maps import MapCheck
@@ -85,6 +84,8 @@ def _survey(builder: DiagramBuilder, ranges: Ranges, cycles: bool, marks: Marks)
             fresh = DiagramBuilder(make_space(model, options, box, ranges), builder.advance)
             vars(builder).update(vars(fresh), notes=list(notes))
         if len(ranges) == 2:
+            from bifkit._analysis.diagram.plane.plane import survey_plane
+
             return survey_plane(builder, cycles, marks)
         try:
             _survey_range(builder, cycles, marks, turn < _WIDENINGS)

@@ -101,9 +101,9 @@ def lowered(model: Model, box: np.ndarray, seen: np.ndarray, p: np.ndarray) -> n
 @lru_cache(REMEMBERED_FIELDS)
 def _divisors(field: Field) -> tuple[list[int], Program]:
     """The divisors that depend on one state alone, and those states."""
-    found = {}
-    for node in walk(field.expressions or ()):
-        for divisor in operands(node, "/")[1:]:
+    found, names = {}, (field.states, field.parameters, field.delay_expressions)
+    for node in Program(field.expressions or (), *names).nodes:
+        for divisor in operands(node, "wide/")[1:]:
             leaves = {each for each in walk([divisor]) if isinstance(each, Name | Lagged)}
             match [x for x in leaves if isinstance(x, Lagged) or x.name not in field.parameters]:
                 case [Name(name=name)] if name in field.states:

@@ -30,6 +30,7 @@ _ROOM = 30.0  # boxes: as for a flow, the domain does not cut an orbit until it 
 _HALVINGS, _SMOOTH = 4, 2.0  # of steps in which any point moves by so many full steps
 _TIP = 2e-2  # of the states' sizes: a smaller orbit is at the tip of its tongue
 _ILL_CONDITIONED = 10.0  # in the logarithm of a multiplier: shooting loses its last digits there
+_BLURRED = 1e-6  # the rounding error of a multiplier, beyond which its events are mere noise
 
 
 class Repeating(Steady):
@@ -151,6 +152,21 @@ class Repeating(Steady):
         for row in branch.ends_with(End.DOUBLING):
             branch.tag(row, Special())
 
+    def _blurred(self, rows: Rows) -> np.ndarray:
+        """Where rounding hides the multipliers: the orbit stretches far more than they show."""
+        sizes, n = self.space.sizes(self.state(rows)), self.space.size
+        scaled = rows.payload.reshape(-1, n, n) * sizes[:, None] / sizes[:, :, None]
+        largest = np.exp(np.fmax(self.spectrum(rows)[0][:, 0].real, 0.0))
+        return np.finfo(float).eps * np.abs(scaled).max(axis=(1, 2)) ** 2 > _BLURRED * largest
+
+    def _cut_where_blurred(self, branch: Branch) -> None:
+        rows = branch.rows
+        arcs = rows.arc[self._blurred(rows)]
+        low, high = arcs[arcs < 0].max(initial=-np.inf), arcs[arcs > 0].min(initial=np.inf)
+        branch.rows = rows[(rows.arc > low) & (rows.arc < high)]
+        for side in np.flatnonzero(np.isfinite([low, high])):
+            branch.ends[side] = End.CUT
+
     def _smoothed(self, rows: Rows) -> Rows:
         """Later points of an orbit can move much faster than its first."""
         for _ in range(_HALVINGS):
@@ -164,6 +180,8 @@ class Repeating(Steady):
 
     def finish(self, branch: Branch) -> None:
         if self.steps > 1:
+            if self.free > 1:
+                self._cut_where_blurred(branch)
             self._once(branch)
             branch.rows = self._smoothed(branch.rows)
         rows = self.measure(branch.rows)

@@ -20,6 +20,7 @@ from bifkit._remarks import End
 
 _ODD = (np.arange(measures.HARMONICS) % 2 == 0)[:, None]
 _VANISHED = 0.1  # of the harmonics beside it: what may be left of them at a collapse
+_CHORD_MISS = 3 * _VANISHED  # the same for the chord of that step, which cuts its bend
 _NO_MULTIPLIER = -700 + 0j  # a rotation of one angle alone attracts all there is
 
 
@@ -135,6 +136,9 @@ class Periodic(Orbits):
                 continue
             sizes = np.linalg.norm(deviations[halved], axis=1)
             for at in np.flatnonzero(flips[halved] & (sizes[1:] < 2 * np.diff(rows.arc))).tolist():
+                ends = deviations[halved, at : at + 2]
+                if _from_origin(*ends) > _CHORD_MISS * sizes[at : at + 2].max():
+                    continue
                 cut = [rows]
                 cut_at_zero(
                     self, cut, at, partial(self._overlap, halved, deviations[halved, at]), True
@@ -159,6 +163,12 @@ class Periodic(Orbits):
         if vanishing and nodes.min() < self.polynomials(rows[:1])[0].min():
             return Ending(End.FACE, Special())
         return None
+
+
+def _from_origin(first: Float[np.ndarray, " k"], last: Float[np.ndarray, " k"]) -> float:
+    """The distance from zero of the line through two points."""
+    chord = last - first
+    return float(np.linalg.norm(first - (first @ chord) / (chord @ chord) * chord))
 
 
 def _without_trivial(values: np.ndarray) -> tuple[np.ndarray, float]:

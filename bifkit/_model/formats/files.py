@@ -12,8 +12,6 @@ from bifkit._errors import BifkitError, unknown_name, warn_all
 from bifkit._model.formats.decoding import LineError, decode
 from bifkit._model.formats.sbml.document import read_document
 from bifkit._model.formats.toml_file import read_toml
-from bifkit._model.formats.xppaut.extras import with_angles, with_outputs
-from bifkit._model.formats.xppaut.reader import read_xppaut
 from bifkit._model.model import Model, build_model
 from bifkit._model.text.parser import plain
 from bifkit._model.text.resolve import EntryError
@@ -107,6 +105,9 @@ def _from_text(file: Path, data: bytes, chosen: object) -> Model:
             recipe, lines = read_toml(text)
             model = build_model({"name": file.stem} | recipe)
         else:
+            from bifkit._model.formats.xppaut.extras import with_angles, with_outputs
+            from bifkit._model.formats.xppaut.reader import read_xppaut
+
             recipe, lines, outputs, folded = read_xppaut(text, file.parent, chosen, doubts)
             model = with_outputs(build_model({"name": file.stem} | recipe), outputs, doubts)
             model = with_angles(model, folded, doubts)
