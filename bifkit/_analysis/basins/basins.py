@@ -1,5 +1,6 @@
 """Where each initial state of a grid ends."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -79,10 +80,14 @@ def basins(
 
 def _fates(starts: "_Starts", attractors: Attractors, job: Job, executor: Any) -> np.ndarray:
     grid = starts.grid
-    v = starts.coordinates(attractors.motion, attractors.known.course, grid)
+
+    def decided(cells: np.ndarray) -> tuple[np.ndarray, int]:
+        v = starts.coordinates(attractors.motion, attractors.known.course, grid, cells)
+        return attractors.decide(v, np.zeros(cells.size))
+
     # A sample finds the attractors that matter, so that each tile depends on itself alone.
-    pilots = np.random.default_rng(0).permutation(len(v))[:_PILOTS]
-    sampled, longest = attractors.decide(v[pilots], np.zeros(pilots.size))
+    pilots = np.random.default_rng(0).permutation(math.prod(grid.shape))[:_PILOTS]
+    sampled, longest = decided(pilots)
     job.restore(Renumbering(attractors), "it is not certain which attractors their numbers mean")
     job.run(
         _Work(starts, attractors.known, max(1024, 2 * longest)), landmarks_of(attractors), executor
@@ -93,7 +98,7 @@ def _fates(starts: "_Starts", attractors: Attractors, job: Job, executor: Any) -
         whole[job.tiles[number]] = part["fates"].reshape(grid.part(job.tiles[number]).shape)
     fates = whole.ravel()
     if (left := np.flatnonzero(fates == UNDECIDED)).size and not is_spent():
-        fates[left] = attractors.decide(v[left], np.zeros(left.size))[0]
+        fates[left] = decided(left)[0]
     return fates
 
 
@@ -122,9 +127,11 @@ class _Starts:
             )
         return motion
 
-    def coordinates(self, motion: Motion, course: Course, grid: Grid) -> np.ndarray:
+    def coordinates(
+        self, motion: Motion, course: Course, grid: Grid, cells: Any = slice(None)
+    ) -> np.ndarray:
         return course.coordinates.inward(
-            grid.points(self.model.states, self.base)[:, motion.space.kept]
+            grid.points(self.model.states, self.base)[cells].take(motion.space.kept, 1)
         )
 
 
@@ -198,7 +205,8 @@ def _stops(motion: Motion) -> np.ndarray:
 
 def _dataset(starts: _Starts, attractors: Attractors, fates: np.ndarray, job: Job) -> xr.Dataset:
     model, grid, motion, options = starts.model, starts.grid, attractors.motion, job.options
-    boxes = {k: statistics(motion, attractors.limits[k])[1:] for k in np.unique(fates[fates >= 0])}
+    reached = np.flatnonzero(np.bincount(fates[fates >= 0]))
+    boxes = {k: statistics(motion, attractors.limits[k])[1:] for k in reached}
     order = sorted(boxes, key=lambda k: [float(f"{x:.6g}") for x in boxes[k].mean(axis=0)])
     limits, basin = (
         [attractors.limits[k] for k in order],
