@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from bifkit._dynamics.state_space import Box
 from bifkit._engine import linear
@@ -147,20 +147,3 @@ def newton_step(rates: Array, matrix: Array) -> Array:
     return small_solve(
         matrix * factors[:, None] * (1 + 1e-14 * nudge) + 1e-100 * nudge, -rates * factors
     )
-
-
-def newton(field: Field, has_log: bool, box: Box, start: Array, p: Array) -> tuple[Array, Array]:
-    """The method in a kernel, from one start: (`best`, `least`)."""
-
-    def advance(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
-        now, sizes = carry[0], box.sizes(carry[0].u)
-        rates, matrix = lax.optimization_barrier(linearised(field, box, now.u, p, now.zero, sizes))
-        step = lax.optimization_barrier(newton_step(rates, matrix))
-        return advanced(now, rates, step, sizes, box, has_log, jnp), carry[1] + 1
-
-    last, _ = lax.while_loop(
-        lambda carry: carry[0].goes_on(CONVERGED) & (carry[1] < ITERATIONS),
-        advance,
-        (Iterate.first(start, jnp), jnp.int32(0)),
-    )
-    return last.best, last.least

@@ -23,12 +23,12 @@ def wrapped(difference: Any, periods: Any, xp: Any = np) -> Any:
     return difference - periods * xp.round(difference / xp.where(periods > 0, periods, 1.0))
 
 
-def reduced(u: np.ndarray, periods: np.ndarray) -> np.ndarray:
+def reduced(u: Any, periods: Any, xp: Any = np) -> Any:
     """States, with angles in [0, period). One that rounding has put just below 0 is 0."""
-    if not periods.any():
+    if xp is np and not periods.any():
         return u
-    turns = np.floor(u / np.where(periods > 0, periods, np.inf) + 1e-13)
-    return np.where(periods > 0, np.maximum(u - periods * turns, 0.0), u)
+    turns = xp.floor(u / xp.where(periods > 0, periods, np.inf) + 1e-13)
+    return xp.where(periods > 0, xp.maximum(u - periods * turns, 0.0), u)
 
 
 def embedded(u: np.ndarray, periods: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from bifkit._native.arguments import Parameter, bound
 from bifkit._native.arrays import Vector
 from bifkit._native.control import Variables, loop, when
 from bifkit._native.listing import writing
-from bifkit._native.machine import machine_code
+from bifkit._native.machine import Effort, machine_code
 from bifkit._native.scalars import Value
 
 _MISFIT = -(2**62)
@@ -90,7 +90,8 @@ class NativeKernel:
     def _compile(self, key: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, ...]:
         constants = dict(zip(self._constant, key, strict=False))
         name = self._function.__module__, self._function.__name__, key
-        code = machine_code(lambda: self._text(constants, keywords), True, name)
+        effort = Effort.LIGHT if self._scans else Effort.FULL
+        code = machine_code(lambda: self._text(constants, keywords), effort, name)
         types = [each.c_type for each in self._parameters]
         kinds = ctypes.CFUNCTYPE, ctypes.PYFUNCTYPE
         functions = [kind(ctypes.c_int64, *types)(code.address) for kind in kinds]

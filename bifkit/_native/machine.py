@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import threading
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,6 +13,14 @@ from bifkit import _sources, _store
 _LONG = 6000  # instructions: beyond this, choosing registers well takes seconds
 _LOCK = threading.RLock()
 _NUMBERS = itertools.count()
+
+
+class Effort(Enum):
+    """How hard a function is optimised. Most run for less time than `FULL` would take."""
+
+    STRAIGHT = auto()  # for one without loops, which tracing has already simplified
+    LIGHT = auto()  # for one pass over some arrays
+    FULL = auto()
 
 
 class Code(NamedTuple):
@@ -39,9 +48,9 @@ def _processor() -> tuple[str, str]:
 
 
 @cache
-def _target(effort: int) -> Any:
+def _target(level: int) -> Any:
     target = _llvm().Target.from_triple(_llvm().get_process_triple())
-    return target.create_target_machine(*_processor(), opt=effort, jit=True)
+    return target.create_target_machine(*_processor(), opt=level, jit=True)
 
 
 @cache
@@ -49,19 +58,23 @@ def _linker() -> Any:
     return _llvm().create_lljit_compiler()
 
 
-def _compiled(text: str, has_loops: bool) -> bytes:
-    llvm, brief = _llvm(), has_loops or text.count("\n") < _LONG
+def _compiled(text: str, effort: Effort) -> bytes:
+    llvm, brief = _llvm(), effort is not Effort.STRAIGHT or text.count("\n") < _LONG
     target = _target(2 if brief else 0)
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, module.data_layout = target.triple, str(target.target_data)
         options = llvm.create_pipeline_tuning_options(speed_level=2)
         options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
         builder = llvm.create_pass_builder(target, options)
-        if has_loops:
+        if effort is Effort.FULL:
             passes = builder.getModulePassManager()
         else:
             passes = llvm.create_new_module_pass_manager()
             passes.add_sroa_pass()
+            if effort is Effort.LIGHT:
+                passes.add_instruction_combine_pass()
+                passes.add_simplify_cfg_pass()
+                passes.add_loop_rotate_pass()
             passes.add_aggressive_dce_pass()
         passes.run(module, builder)
         return target.emit_object(module)
@@ -72,14 +85,14 @@ def _trim_once() -> None:
     _store.trim()
 
 
-def machine_code(write: Callable[[], str], has_loops: bool, key: object = None) -> Code:
+def machine_code(write: Callable[[], str], effort: Effort, key: object = None) -> Code:
     """The function `run` of the text. A `key` must say all that it is, and then spares writing."""
     with _LOCK:
         everything = key, _sources.BUILD, _llvm().llvm_version_info, _processor()
         name = hashlib.sha256(repr(everything).encode()).hexdigest() + ".kernel"
         kept = key is not None and _store.is_allowed() and _sources.hold_for_loaded()
         if not kept or (image := _store.read(name)) is None:
-            image = _compiled(write(), has_loops)
+            image = _compiled(write(), effort)
             if kept:
                 _store.write(name, image)
                 _trim_once()

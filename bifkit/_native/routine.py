@@ -20,7 +20,7 @@ from bifkit._native.arrays import Array, at_address, call
 from bifkit._native.control import loop
 from bifkit._native.kernel import FAILURE, native
 from bifkit._native.listing import writing
-from bifkit._native.machine import Code, machine_code
+from bifkit._native.machine import Code, Effort, machine_code
 from bifkit._native.scalars import Whole
 from bifkit._native.tracing import Shape
 from bifkit._parallel import on_all_cores
@@ -131,7 +131,7 @@ def _routine(
     key = owner.key and (owner.key, name, [each.tolist() for each in known])
     if ("called", name) not in owner.kernels:
         try:
-            code = machine_code(lambda: _text(trace(), definition, known), False, key)
+            code = machine_code(lambda: _text(trace(), definition, known), Effort.STRAIGHT, key)
             return Routine(code, *definition[1:], True)
         except NotImplementedError:
             owner.kernels.setdefault(("called", name), Kernel(lambda: core.jaxpr_as_fun(trace())))

@@ -6,6 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bifkit as bk
+from bifkit._analysis.diagram.plane.starts import local_start
+from bifkit._dynamics.state_space import make_space
+from bifkit._remarks import End
 
 LOGISTIC = bk.example("logistic")
 HENON = bk.Model(
@@ -160,3 +163,18 @@ def test_the_plane_of_a_cubic_map():
     assert table.query("kind == 'LPC'").a.values == pytest.approx([0.67204772758])
     assert "1 repeller, 1 stable cycle of period 2" in result.description
     assert result.attrs["warnings"] == "[]"
+
+
+def test_a_curve_ends_where_rounding_hides_its_multipliers():
+    """This flip of period 16 runs on to orbits that stretch by 1e9, with multipliers near 1."""
+    model = HENON.with_parameters(alpha=0.9002430268638807, beta=0.7512502277442653)
+    over = {"alpha": (-1.2, 2.5), "beta": (-1.2, 1.6)}
+    space = make_space(model, bk.Options(), np.array([[-3.0, -3], [3, 3]]), over)
+    state = np.array([0.7001062569274875, -0.7079778883346023])
+    curve, start = local_start(space, "PD", state, space.with_steps(space.values, 16), 0)
+    branch = curve.follow(start)
+    points, beta = curve.points(branch.rows.x)[:, :-1], branch.rows.x[:, 1:2]
+    determinant = (beta + 0.5 * points[..., 1]).prod(axis=1)
+    assert End.CUT in branch.ends and len(branch.rows) > 100
+    other = np.exp(branch.rows.spectrum[:, 0]).real
+    np.testing.assert_allclose(-other, determinant, rtol=1e-3, atol=1e-3)

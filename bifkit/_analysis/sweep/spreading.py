@@ -31,6 +31,7 @@ from bifkit._dynamics.newton import (
 from bifkit._engine.lanes import Lane, Loop, batched, completed
 from bifkit._engine.linear import put, take
 from bifkit._engine.pool import Tally, listed, rows_of, with_rows
+from bifkit._model.angles import reduced
 from bifkit._model.field import Field
 from bifkit._model.structure import ReducedField
 
@@ -64,8 +65,7 @@ def _newton(
     def result(carry: tuple[Iterate, Array]) -> tuple[Array, Array, Array]:
         u, length = carry[0].best, carry[0].least
         # An angle that rounding has put just below 0 is 0.
-        turns = jnp.floor(u / jnp.where(periods > 0, periods, np.inf) + 1e-13)
-        u = jnp.where(periods > 0, jnp.maximum(u - periods * turns, 0.0), u)
+        u = reduced(u, periods, jnp)
         close = length < _STALLED
         if isinstance(field, ReducedField):
             states = onto_faces(field.expand(u, p, jnp), domain, jnp)
