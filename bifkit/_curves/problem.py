@@ -27,7 +27,7 @@ class Problem(Curve):
     """A kind of curve. Its unknowns begin with the free parameters, and constants with all."""
 
     def __init__(self, space: StateSpace) -> None:
-        self.space, self.free = space, len(space.free)
+        self.space, self.free, self.units = space, len(space.free), space.widths
 
     @abstractmethod
     def tracer(self, size: int) -> Tracer:
@@ -59,7 +59,7 @@ class Problem(Curve):
         """The ranges, followed by the given limits of the next unknowns."""
         span = self.space.span
         rounding = np.maximum(1e-11 * (span[1] - span[0]), 1e-15 * np.abs(span).max(axis=0))
-        return np.hstack([[*span, rounding], [low, high, slack]])
+        return np.concatenate([[*span, rounding], [low, high, slack]], axis=1)
 
     def leaving(self, rows: Rows) -> np.ndarray:
         """Whether each row is on the edge of the ranges, and heads out of them."""

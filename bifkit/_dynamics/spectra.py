@@ -18,6 +18,11 @@ _SPARE_ROOTS = 12
 _GRADED = 1e-6  # far above rounding, and far below the ratios of ordinary terms
 
 
+@cache
+def _identity(size: int) -> np.ndarray:
+    return np.eye(size)
+
+
 class Linear(NamedTuple):
     """Many linearisations: `blocks` [rows, 1 + delays, n, n] and `lags` [rows, 1 + delays]."""
 
@@ -26,8 +31,7 @@ class Linear(NamedTuple):
 
     def matrix(self, root: np.ndarray | complex, order: int = 0) -> np.ndarray:
         """Δ, or one of its derivatives, at one root for each row."""
-        root = np.broadcast_to(root, len(self.blocks))
-        identity = np.eye(self.blocks.shape[-1])
+        root, identity = np.asarray(root).reshape(-1), _identity(self.blocks.shape[-1])
         leading = root[:, None, None] * identity if order == 0 else identity * (order == 1)
         if self.lags.shape[1] == 1:
             return leading - self.blocks[:, 0] * (order == 0)

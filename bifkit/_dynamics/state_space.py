@@ -28,6 +28,7 @@ from bifkit._options import Options
 
 _LOG_FLOOR = 1e-30  # the low end of a logarithmic state whose domain begins at zero
 _LOG_SPAN = 12.0  # this many e-folds of a logarithmic state count as the whole box
+_USUAL = Options()
 
 
 class Setting(NamedTuple):
@@ -343,11 +344,11 @@ class StateSpace:
 
     def lengths(self, v: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """The Euclidean lengths, in the user's states, of working vectors at the states v."""
-        vectors = vectors * np.where(self.log, outward(v, self.log), 1.0)
+        if self.log.any():
+            vectors = vectors * np.where(self.log, outward(v, self.log), 1.0)
         if isinstance(self.field, ReducedField):
             vectors = self.field.expand(vectors, np.zeros((len(vectors), len(self.values))))
-        largest = np.abs(vectors).max(axis=1)
-        return largest * np.linalg.norm(vectors / largest[:, None], axis=1)
+        return np.hypot.reduce(np.abs(vectors), axis=1)
 
     def warped(self, v: np.ndarray) -> np.ndarray:
         """States in coordinates in which `sizes` is about 1. An angle has two."""
@@ -382,7 +383,7 @@ def whole_space(model: Model, box: Any = 0.0, options: Options | None = None) ->
     box, log, laws = np.zeros((2, n)) + box, np.zeros(n, bool), np.zeros((0, n))
     box = np.where(model._periods > 0, [0 * model._periods, model._periods], box)
     values = np.append(model._values, [1.0] * model.discrete)
-    return StateSpace(model, options or Options(), box, log, values, np.arange(n), laws)
+    return StateSpace(model, options or _USUAL, box, log, values, np.arange(n), laws)
 
 
 def conserving(

@@ -49,6 +49,7 @@ class Curve(ABC):
 
     kind: str
     free: int
+    units: np.ndarray  # the change of each free parameter that has length 1
     stencil = 2e-4  # the spacing of the solutions from which a singular point is interpolated
     same = 2e-6  # signatures nearer than this are those of one solution
     singular_tests = False  # whether other curves may cross where a test function vanishes

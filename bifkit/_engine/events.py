@@ -83,10 +83,7 @@ def _dips(values: np.ndarray, signs: np.ndarray, rows: Rows) -> np.ndarray:
 
 def _slopes(curve: Curve, rows: Rows) -> np.ndarray:
     """The free parameters' scaled rates of change."""
-    return (
-        rows.tangent[:, : curve.free]
-        * curve.weights(rows.x[:1], rows.constants[:1])[0, : curve.free]
-    )
+    return rows.tangent[:, : curve.free] / curve.units
 
 
 def _signs(values: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:

@@ -32,7 +32,6 @@ def label_jumps(branch: Branch, at: np.ndarray) -> None:
     """Narrow the steps after the rows `at`, and label the changes that the curve can name."""
     curve, rows = branch.curve, branch.rows
     left, right = rows[at], rows[at + 1]
-    weights = curve.weights(left.x, left.constants)[:, : curve.free]
 
     def gaps() -> np.ndarray:
         """How far the parameters may be from those of the change."""
@@ -42,7 +41,7 @@ def label_jumps(branch: Branch, at: np.ndarray) -> None:
 
     live = np.arange(len(at))
     for _ in range(_HALVINGS):
-        live = live[(gaps() * weights).max(axis=1)[live] > _EXACT]
+        live = live[(gaps() / curve.units).max(axis=1)[live] > _EXACT]
         if not live.size:
             break
         pairs = concatenate([left[live], right[live]])
@@ -55,7 +54,7 @@ def label_jumps(branch: Branch, at: np.ndarray) -> None:
     error, (low, high) = gaps(), (left[np.arange(len(at))], right[np.arange(len(at))])
     falling = left.unstable > right.unstable
     low[falling], high[falling] = right[falling], left[falling]
-    for k in np.flatnonzero((error * weights).max(axis=1) < _NARROW)[::-1].tolist():
+    for k in np.flatnonzero((error / curve.units).max(axis=1) < _NARROW)[::-1].tolist():
         point = low[k]
         if (special := curve.name_jump(point, high[k])) is not None:
             special.error = error[k]

@@ -24,6 +24,7 @@ _TO_CUBIC = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
 
 class Probed(Protocol):
     free: int
+    units: np.ndarray
     stencil: float
 
     def probe(self, guess: np.ndarray, direction: np.ndarray, constants: np.ndarray) -> Rows: ...
@@ -159,10 +160,9 @@ def _solve(
         values = _values(value, found, live)
         good = np.isfinite(values)
         best[live[good]] = found.where(good)
-    spread = 1 / curve.weights(best.x, best.constants)[:, : curve.free]
     with np.errstate(invalid="ignore"):
         error = gap[:, None] * np.abs(best.tangent[:, : curve.free])
-        error += np.minimum(best.residual, 1.0)[:, None] * spread
+        error += np.minimum(best.residual, 1.0)[:, None] * curve.units
     genuine = best.solved & (left <= 1e-4 * size)
     pending = np.flatnonzero(singular & ~((left > 2 * size) & best.solved))
     finished = np.zeros(len(at), bool)
@@ -177,7 +177,7 @@ def _solve(
         genuine[done] = finished[done] = True
         root[done] = (found.arc[good] - rows.arc[at[done]]) / length[done]
         # A rough result gets one try with a narrower stencil.
-        rough = (width == 1) & (error[pending] > 1e-11 * spread[pending]).any(axis=1)
+        rough = (width == 1) & (error[pending] > 1e-11 * curve.units).any(axis=1)
         pending = pending[~finished[pending] | rough]
     error += 2e-16 * np.abs(best.x[:, : curve.free])
     return Located(best, error, genuine), root
@@ -214,7 +214,7 @@ def _interpolate(
     with np.errstate(all="ignore"):
         slope, third = (np.abs(_TO_CUBIC[k] @ (free - free[:, :1])) for k in (1, 3))
         error = slope * bending[:, None] + third * 0.1
-        error += found.residual[:, None] / curve.weights(found.x, found.constants)[:, : curve.free]
+        error += found.residual[:, None] * curve.units
     return found, error, good
 
 

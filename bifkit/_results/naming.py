@@ -34,6 +34,14 @@ def stability(
     return np.where(undefined, -1, unstable), np.where(undefined, UNDEFINED, words)
 
 
+def _places(curve: Any, rows: Rows, chosen: list[int]) -> np.ndarray:
+    """Signatures. A Hopf curve's own would also hold its frequency."""
+    if not chosen:
+        return np.zeros(0)
+    steady = isinstance(curve, Steady)
+    return curve.signature_of(rows.x[chosen]) if steady else curve.signature(rows[chosen])
+
+
 def labelled(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[np.ndarray, list[Special]]:
     """The positions of the special points among all `shown` rows, each point once, in order."""
     chosen: dict[int, Special] = {}
@@ -41,19 +49,12 @@ def labelled(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[np.ndar
     offset = 0
     for branch, rows in zip(branches, shown, strict=True):
         tagged = np.flatnonzero(rows.tag != UNTAGGED)
-        for row, tag in zip(tagged.tolist(), rows.tag[tagged].tolist(), strict=True):
-            special = branch.specials[tag]
-            if special.type in _SHARED and not branch.many:
-                # A Hopf curve's own signature also holds its frequency.
-                steady = isinstance(branch.curve, Steady)
-                place = (
-                    branch.curve.signature_of(rows.x[[row]])
-                    if steady
-                    else branch.curve.signature(rows[row])
-                )
-                copies[special.type].append((offset + row, special, place[0], branch.curve.kind))
-            elif special.type:
-                chosen[offset + row] = special
+        specials = {row: branch.specials[rows.tag[row]] for row in tagged.tolist()}
+        shared = [row for row, each in specials.items() if each.type in _SHARED and not branch.many]
+        for row, place in zip(shared, _places(branch.curve, rows, shared), strict=True):
+            special = specials.pop(row)
+            copies[special.type].append((offset + row, special, place, branch.curve.kind))
+        chosen |= {offset + row: each for row, each in specials.items() if each.type}
         offset += len(rows)
     for code, found in copies.items():
         places: list[np.ndarray] = []

@@ -38,7 +38,9 @@ def equilibria_near(curve: Equilibria, v: np.ndarray, p: np.ndarray) -> Rows:
         rows.residual[~curve.inside(rows)] = np.inf
         return np.flatnonzero(~rows.solved)
 
-    for k in failed()[:: max(1, len(v) // 16)]:
+    if not (missing := failed()).size:
+        return rows
+    for k in missing[:: max(1, len(v) // 16)]:
         found = converge(space, np.repeat(v[[k]], 2, axis=0), p[k]).v
         if not len(found) and (track := run(space, v[k], p[k])):
             found = converge(space, inward(track.at(track.times[-1:]), space.log), p[k]).v

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from bifkit._curves.collocation import measures, mesh
 from bifkit._curves.collocation.condensation import Condensation, OrbitMethod
 from bifkit._curves.collocation.mesh import Shape
-from bifkit._curves.collocation.system import ERRORS, STRAIN, OrbitSystem
+from bifkit._curves.collocation.system import ERRORS, PARAMETER_WEIGHT, STRAIN, OrbitSystem
 from bifkit._curves.collocation.variational import history
 from bifkit._curves.problem import Problem
 from bifkit._dynamics.dense import generic
@@ -74,6 +74,7 @@ class Orbits(Problem):
     def __init__(self, base: StateSpace, log: np.ndarray, degree: int = mesh.DEGREE) -> None:
         super().__init__(replace(base, log=log))
         self.base, self.degree, self._own_log = base, degree, log & ~base.log
+        self.units = self.space.widths / PARAMETER_WEIGHT
         self.tolerance = base.options.mesh_tolerance
         self.layout = self._system(0)
         self._tracers: dict[int, Tracer] = {}

@@ -12,7 +12,7 @@ from bifkit._dynamics.derivatives import linearise, steady
 from bifkit._dynamics.state_space import Setting
 from bifkit._engine.curve import Branch, Cause, Special
 from bifkit._engine.linear import solve_bordered
-from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._engine.rows import UNTAGGED, Rows, widened
 
 SEVERAL_ZEROS = "several zero eigenvalues"
 # From a simple branch point, and also from a multiple one, whose branches part only further out.
@@ -47,8 +47,8 @@ class Equilibria(Steady):
 
     def starts(self, v: np.ndarray, p: np.ndarray) -> Rows:
         """Solutions near the states v at the parameters p, heading for higher values."""
-        x, width = np.hstack([self.space.free_of(p), v]), self.space.widths[:1]
-        found = self.probe(x, np.broadcast_to(np.eye(x.shape[1])[0], x.shape), p)
+        x, width = np.concatenate([self.space.free_of(p), v], axis=1), self.space.widths[:1]
+        found = self.probe(x, widened(np.ones((len(x), 1)), x.shape[1]), p)
         found.x[:, 0] = x[:, 0]
         if (hard := np.flatnonzero(~(found.solved & (found.tangent[:, 0] > 1e-3 * width)))).size:
             found[hard] = self._starts_near_folds(x[hard], p[hard])
@@ -70,7 +70,7 @@ class Equilibria(Steady):
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
         every = np.arange(len(rows))
         roots, on_axis = rows.spectrum[every, column], rows.signs[every, column] == 0
-        zero = np.abs(roots.imag) <= 1e-7 * np.nanmax(np.abs(rows.spectrum), axis=1) * (
+        zero = np.abs(roots.imag) <= 1e-7 * np.fmax.reduce(np.abs(rows.spectrum), axis=1) * (
             cause is not Cause.CROSSING
         )
         specials, local = [Special() for _ in every], self.expansion(rows)

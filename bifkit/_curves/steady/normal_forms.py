@@ -56,7 +56,7 @@ class LocalExpansion:
         return forms(self.space, self.v, self.p, a, b)[0]
 
     def mode(self, root: Any, vectors: tuple[np.ndarray, np.ndarray] | None = None) -> Mode:
-        root = np.broadcast_to(root, len(self.v))
+        root = root + np.zeros(len(self.v))
         right, left = vectors or null_vectors(self.linear.matrix(root), self.sizes)
         with np.errstate(all="ignore"):
             right = right / self.space.lengths(self.v, right)[:, None]

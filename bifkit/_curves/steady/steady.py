@@ -99,7 +99,7 @@ class Steady(Problem):
         return self._tracer
 
     def bounds(self) -> np.ndarray:
-        slack = -_INSIDE * np.ptp(self.space.walls, axis=0)
+        slack = -_INSIDE * (self.space.walls[1] - self.space.walls[0])
         walls = (self.space.outer or self.space).walls
         low, high = np.where(self.space.periods > 0, [[-np.inf], [np.inf]], walls)
         return self.limits(low, high, slack.tolist())
@@ -140,7 +140,7 @@ class Steady(Problem):
         warped = self.space.warped(self.system.state(x))
         if (n := warped.shape[1]) > _SIGNATURE_STATES:
             warped = warped @ dense.generic(n, _SIGNATURE_STATES) / np.sqrt(3 * n)
-        return np.hstack([self.space.unit(x[:, : self.free]), warped])
+        return np.concatenate([self.space.unit(x[:, : self.free]), warped], axis=1)
 
     def kinks(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         if not self.space.field.switch_count:
