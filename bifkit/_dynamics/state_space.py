@@ -76,7 +76,7 @@ def _sizes(v: Float[Array, " n"], states: Float[Array, "5 n"]) -> Float[Any, " n
     return Setting(states, None).sizes(v, xp)
 
 
-@rowwise()
+@rowwise("free")
 def _parameters(
     working: Float[Array, " free"],
     base: Float[Array, " parameter"],

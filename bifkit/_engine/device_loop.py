@@ -18,10 +18,9 @@ from bifkit._engine import stepping
 from bifkit._engine.linear import put
 from bifkit._engine.pool import Tally, places
 from bifkit._engine.stepping import UNTRIED, Base, Control, Stop, Trial, norm
+from bifkit._engine.trail import NO_JOB, Trail
 
 TRIPS = 128  # in one call
-# A row is [x, tangent, payload, *these]. An attempt that leaves no row has the job -1.
-JOB, NUMBER, RESIDUAL, ARC = range(-4, 0)
 
 
 class Queue(NamedTuple):
@@ -51,29 +50,28 @@ class Lane(NamedTuple):
 
 
 class Walking(NamedTuple):
-    """`waiting` is the next job. `lengths` count each job's rows."""
+    """`waiting` is the next job."""
 
     lanes: Lane
     waiting: Any
     stops: Int[Any, " job"]
-    lengths: Int[Any, " job"]
 
 
-Carry = tuple[Walking, Array, Tally]
+Carry = tuple[Walking, Trail, Tally]
 
 
 def first_lanes(lanes: int, jobs: int, size: int) -> Walking:
     zero, vectors = np.zeros(lanes), np.zeros((lanes, size))
     trial = Trial(*(np.full(lanes, each) for each in UNTRIED))
     lane = Lane(np.arange(lanes), zero, zero, zero, Base(*[vectors] * 4), vectors, vectors, trial)
-    return Walking(lane, np.int64(lanes), *np.zeros((2, jobs), np.int64))
+    return Walking(lane, np.int64(lanes), np.zeros(jobs, np.int64))
 
 
 def _chosen(condition: Array, one: Any, other: Any) -> Any:
     return jax.tree.map(partial(jnp.where, condition), one, other)
 
 
-def _trip(system: Any, queue: Queue, lane: Lane) -> tuple[Lane, Array, Array]:
+def one_trip(system: Any, queue: Queue, lane: Lane) -> tuple[Lane, Trail, Array]:
     """The lane afterwards, its row, and its `Stop`."""
     home, direction, constants = (each.at[lane.job].get(mode="clip") for each in queue[:3])
     limits, control, marching = queue.limits, queue.control, lane.taken > 0
@@ -105,8 +103,8 @@ def _trip(system: Any, queue: Queue, lane: Lane) -> tuple[Lane, Array, Array]:
     bent = stepping.curvature(base, x, tangent, outcome.chord, marching & (weights > 0), False, jnp)
     arc = jnp.where(marching, lane.arc + jnp.where(good, outcome.chord, 0.0), 0.0)
     failed = stop == int(Stop.FAILED)
-    job = jnp.where(failed | good & (stop != int(Stop.STALLED)), lane.job, -1)
-    notes = jnp.stack([job, lane.taken, jnp.where(failed, np.inf, trial.change), arc])
+    job = jnp.where(failed | good & (stop != int(Stop.STALLED)), lane.job, NO_JOB)
+    row = Trail(x, tangent, payload, jnp.where(failed, np.inf, trial.change), arc, job)
     after = Lane(
         lane.job,
         jnp.where(stop > 0, 0.0, lane.taken + good),
@@ -117,31 +115,34 @@ def _trip(system: Any, queue: Queue, lane: Lane) -> tuple[Lane, Array, Array]:
         border,
         _chosen(done, UNTRIED, trial),
     )
-    return after, jnp.concatenate([x, tangent, payload, notes]), stop
+    return after, row, stop
 
 
 def walker(system: Any) -> Callable[[Queue, Walking], Carry]:
-    """Up to `TRIPS` trips, with their rows [trip, lane, column]."""
+    """Up to `TRIPS` trips, with their rows [trip, lane, ...]."""
 
     def walk(queue: Queue, start: Walking) -> Carry:
         def trip(carry: Carry) -> Carry:
             now, rows, tally = carry
-            lanes, new, stops = jax.vmap(partial(_trip, system, queue))(now.lanes)
+            lanes, new, stops = jax.vmap(partial(one_trip, system, queue))(now.lanes)
             ended, own = stops > 0, lanes.job
             after = Walking(
                 lanes._replace(job=jnp.where(ended, places(ended, now.waiting, 0), own)),
                 now.waiting + ended.sum(),
                 now.stops.at[own].max(stops, mode="drop"),
-                now.lengths.at[own].add(new[:, JOB] >= 0, mode="drop"),
             )
             more = Tally.of(jnp.sum(own < queue.count), len(own), 1)
-            return after, put(rows, new, tally.passes), tally.plus(more)
+            return (
+                after,
+                jax.tree.map(partial(put, index=tally.passes), rows, new),
+                tally.plus(more),
+            )
 
         def going(carry: Carry) -> Array:
             return (carry[2].passes < TRIPS) & (carry[0].lanes.job < queue.count).any()
 
-        width = 2 * system.size + system.payload_size + 4
-        rows = jnp.full((TRIPS, len(start.lanes.job), width), -1.0)
+        forms = Trail.empty(len(start.lanes.job), system.size, system.payload_size)
+        rows = Trail(*(jnp.full((TRIPS, *each.shape), NO_JOB, each.dtype) for each in forms))
         return lax.while_loop(going, trip, (start, rows, Tally.of()))
 
     return walk

@@ -1,26 +1,71 @@
 """Find the special points of a branch, until every change of stability is explained."""
 
 import numpy as np
-from jaxtyping import Float, Int, Int8
+from jaxtyping import Bool, Float, Int, Int8
 
 from bifkit._engine.curve import Branch, Cause, Curve
 from bifkit._engine.jumps import changes, label_jumps
 from bifkit._engine.locate import Located, locate, probe_between
-from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._engine.rows import UNTAGGED, Rows, spliced
 from bifkit._native import xp
 from bifkit._native.arrays import Array
 from bifkit._native.control import Variables, loop, when
 from bifkit._native.kernel import native
-from bifkit._native.scalars import Whole
+from bifkit._native.scalars import Real, Whole
 
 _REFINEMENTS = 9
 _PASSES = 8
+_MARGIN = 3  # rows either side of an event, which are all that finding it looks at
 
 
 def find_events(branch: Branch) -> None:
     curve = branch.curve
     if branch.rows.spectrum is None:
         curve.measure(branch.rows)
+    if branch.many and curve.free == 1 and not branch.rows.tests.size:
+        _find_in_windows(branch)
+    else:
+        _find_all(branch)
+
+
+@native(scans=True)
+def _mark_changes(
+    signs: Int8[Array, "row column"],
+    tangents: Float[Array, "row unknown"],
+    flat: Real,
+    marked: Bool[Array, " row"],
+) -> None:
+    for row in loop(marked.size):
+        before, slope = xp.maximum(row - 1, 0), tangents[row, 0]
+        steady = (signs[row] * signs[before] > 0).all() & (slope * tangents[before, 0] > 0)
+        marked[row] = ~(steady & (abs(slope) > flat))
+
+
+def _find_in_windows(branch: Branch) -> None:
+    """Most of a batch's rows are far from any event, and each insertion would copy them all."""
+    curve, rows, marked = branch.curve, branch.rows, np.empty(len(branch.rows), bool)
+    _mark_changes(rows.signs, rows.tangent, 2 * curve.flat * curve.units[0], marked)
+    marked[_dips(rows.spectrum.real, rows.signs, rows)[0]] = True
+    around = np.flatnonzero(marked)[:, None] + np.arange(-_MARGIN, _MARGIN + 1)
+    marked[around.clip(0, len(rows) - 1)] = True
+    near = np.flatnonzero(marked)
+    if not near.size:
+        return
+    branch.rows = windows = rows[near]
+    begins = np.append(True, (np.diff(near) > 1) | ~windows.joined)
+    owners, windows.piece = windows.piece[begins], np.cumsum(begins) - 1
+    _find_all(branch)
+    windows = branch.rows
+    inner = np.searchsorted(windows.piece, np.arange(len(owners) + 1)).tolist()
+    windows.piece, stretches = owners[windows.piece], []
+    lows, highs = [0, *(near[np.roll(begins, -1)] + 1).tolist()], near[begins].tolist()
+    for k, high in enumerate(highs):
+        stretches += [(0, lows[k], high), (1, inner[k], inner[k + 1])]
+    branch.rows = spliced([rows, windows], [*stretches, (0, lows[-1], len(rows))])
+
+
+def _find_all(branch: Branch) -> None:
+    curve = branch.curve
     branch.rows = _refined(curve, _clear_of_turns(branch.rows) if curve.free == 1 else branch.rows)
     if curve.free == 1:
         find_turns(branch, Cause.FOLD)

@@ -11,8 +11,6 @@ from bifkit._native.control import Variables, when, while_
 from bifkit._native.kernel import native, rowwise
 from bifkit._native.scalars import WHOLE, Real, Truth, Whole, converted
 
-RESIDUAL, ARC = range(2)  # the rows of `notes`
-
 
 def _correct(
     method: Method,
@@ -65,7 +63,8 @@ def _walk(
     xs: Float[Array, "row unknown"],
     tangents: Float[Array, "row unknown"],
     payloads: Float[Array, "row payload"],
-    notes: Float[Array, "note row"],
+    residuals: Float[Array, " row"],
+    arcs: Float[Array, " row"],
     pieces: Int[Array, " row"],
     *,
     method: Method,
@@ -118,8 +117,8 @@ def _walk(
             base.x[:], base.tangent[:], weights[:] = new
             now.arc = xp.where(marching, now.arc + outcome.chord, 0.0)
         failed, ended = stop == Stop.FAILED, stop != Stop.RUNNING
-        notes[RESIDUAL, row] = xp.where(failed, float("inf"), trial.change)
-        notes[ARC, row], pieces[row] = xp.where(marching, now.arc, 0.0), job
+        residuals[row] = xp.where(failed, float("inf"), trial.change)
+        arcs[row], pieces[row] = xp.where(marching, now.arc, 0.0), job
         steps[job], stops[job] = xp.where(marching, outcome.step, steps[job]), stop
         now.filled = row + (failed | outcome.good & (stop != Stop.STALLED))
         now.job, now.taken = job + ended, xp.where(ended, 0.0, now.taken + outcome.good)

@@ -47,12 +47,13 @@ class Method:
     def payload_size(self, size: int) -> int:
         return self.system.payload_size
 
-    def _routine(
+    def routine(
         self,
         function: Callable[..., Any],
         data: Any,
         inputs: Sequence[Shape],
         outputs: Sequence[Shape],
+        lanes: int = 1,
     ) -> Routine:
         """`function(*inputs, data)`, which a kernel calls with the two arrays of `data`."""
 
@@ -61,18 +62,20 @@ class Method:
             return function(*own, type(data)(states, free).with_masks(state_masks, free_masks))
 
         shapes = [*inputs, data.states.shape, data.free.shape]
-        name = repr(self.system), function.__name__, *shapes
-        return routine(self.system.field, name, Definition(apply, shapes, outputs), *data.masks())
+        name = repr(self.system), function.__name__, lanes, *shapes
+        return routine(
+            self.system.field, name, Definition(apply, shapes, outputs, lanes), *data.masks()
+        )
 
     def newton_routines(self, data: Any, constants: int) -> list[Routine]:
         """For jobs with so many constants. They come first among the `Links`."""
         vector, payload = (self.system.size,), (self.system.payload_size,)
         inputs = [vector, vector, vector, (constants,)]
-        return [self._routine(self.system.newton, data, inputs, [vector, vector, payload])]
+        return [self.routine(self.system.newton, data, inputs, [vector, vector, payload])]
 
     def norm_routines(self, data: Any, constants: int) -> list[Routine]:
         vector = (self.system.size,)
-        return [self._routine(self.system.weights, data, [vector, (constants,)], [vector])]
+        return [self.routine(self.system.weights, data, [vector, (constants,)], [vector])]
 
     def weights(self, links: Links, x: Array, constants: Array, result: Array) -> None:
         call(

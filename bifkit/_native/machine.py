@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from bifkit import _sources, _store
 
-_LONG = 6000  # instructions: beyond this, choosing registers well takes seconds
+LONG = 6000  # instructions: beyond this, choosing registers well takes seconds
 _LOCK = threading.RLock()
 _NUMBERS = itertools.count()
 
@@ -59,7 +59,7 @@ def _linker() -> Any:
 
 
 def _compiled(text: str, effort: Effort) -> bytes:
-    llvm, brief = _llvm(), effort is not Effort.STRAIGHT or text.count("\n") < _LONG
+    llvm, brief = _llvm(), effort is not Effort.STRAIGHT or text.count("\n") < LONG
     target = _target(2 if brief else 0)
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, module.data_layout = target.triple, str(target.target_data)
@@ -70,6 +70,7 @@ def _compiled(text: str, effort: Effort) -> bytes:
             passes = builder.getModulePassManager()
         else:
             passes = llvm.create_new_module_pass_manager()
+            passes.add_always_inliner_pass()
             passes.add_sroa_pass()
             if effort is Effort.LIGHT:
                 passes.add_instruction_combine_pass()

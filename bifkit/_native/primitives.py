@@ -171,7 +171,7 @@ def _position_of(beats: Rule) -> Rule:
 
 
 def _running_sum(x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
-    parts = np.split(x, x.shape[axis], axis)[:: -1 if reverse else 1]
+    parts = np.split(x, x.shape[axis] or 1, axis)[:: -1 if reverse else 1]
     for k in range(1, len(parts)):
         parts[k] = mapped(_any_sum, parts[k - 1], parts[k])
     return np.concatenate(parts[:: -1 if reverse else 1], axis)
@@ -365,5 +365,5 @@ RULES: dict[str, Rule] = {
     "stop_gradient": lambda x: x,
     "tile": lambda x, *, reps: np.tile(x, reps),
     "transpose": lambda x, *, permutation: x.transpose(permutation),
-    "unstack": lambda x, *, axis: [part.squeeze(axis) for part in np.split(x, x.shape[axis], axis)],
+    "unstack": lambda x, *, axis: [np.moveaxis(x, axis, 0)[k, ...] for k in range(x.shape[axis])],
 }

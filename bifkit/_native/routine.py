@@ -19,6 +19,7 @@ from bifkit._native.arguments import data_of
 from bifkit._native.arrays import Array, at_address, call
 from bifkit._native.control import loop
 from bifkit._native.kernel import FAILURE, native
+from bifkit._native.lanes import in_lanes
 from bifkit._native.listing import writing
 from bifkit._native.machine import Code, Effort, machine_code
 from bifkit._native.scalars import Whole
@@ -39,11 +40,14 @@ ANY_MODEL = _Shared()  # owns the routines that depend on sizes alone
 
 
 class Definition(NamedTuple):
-    """`function` takes float64 arrays of the shapes `inputs`, and returns those of `outputs`."""
+    """`function` takes float64 arrays of the shapes `inputs`, and returns those of `outputs`.
+
+    The routine may be for several `lanes` at once. It is then of use only if it `is_native`."""
 
     function: Callable[..., Any]
     inputs: Sequence[Shape]
     outputs: Sequence[Shape]
+    lanes: int = 1
 
 
 @native("array")
@@ -91,11 +95,12 @@ def _text(closed: Any, definition: Definition, known: Sequence[np.ndarray]) -> s
         given = [*inputs, *(each.astype(object) for each in known)]
         for pair in zip(arrays[len(inputs) :], tracing.replayed(closed, given), strict=True):
             tracing.store(*pair)
-        return listing.text([f"ptr noalias {each.pointer}" for each in arrays], "0")
+        text = listing.text([f"ptr noalias {each.pointer}" for each in arrays], "0")
+    return text if definition.lanes == 1 else in_lanes(text, definition.lanes)
 
 
 def _through_python(compiled: Kernel, definition: Definition, known: Sequence[np.ndarray]) -> Code:
-    _, inputs, outputs = definition
+    _, inputs, outputs, _ = definition
     forms: list[Any] = [
         (ctypes.c_double * math.prod(shape), shape) for shape in (*inputs, *outputs)
     ]
@@ -132,11 +137,11 @@ def _routine(
     if ("called", name) not in owner.kernels:
         try:
             code = machine_code(lambda: _text(trace(), definition, known), Effort.STRAIGHT, key)
-            return Routine(code, *definition[1:], True)
+            return Routine(code, definition.inputs, definition.outputs, True)
         except NotImplementedError:
             owner.kernels.setdefault(("called", name), Kernel(lambda: core.jaxpr_as_fun(trace())))
     code = _through_python(owner.kernels["called", name], definition, known)
-    return Routine(code, *definition[1:], False)
+    return Routine(code, definition.inputs, definition.outputs, False)
 
 
 def routine(

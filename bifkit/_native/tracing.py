@@ -75,7 +75,7 @@ def replayed(closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     try:
         with own_settings():
             return _replay(closed, inputs)
-    except (KeyError, TypeError) as error:  # no rule, or a JAX with other parameters
+    except (LookupError, TypeError, ValueError) as error:  # no rule for this, or for its options
         raise NotImplementedError(error) from error
 
 

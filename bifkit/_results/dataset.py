@@ -1,7 +1,7 @@
 """The one dataset of branches: a flat table along `point`."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,9 +34,7 @@ def _without_seams(branch: Branch) -> tuple[Rows, np.ndarray | None]:
 
 
 def _texts(count: int, text: str = "") -> np.ndarray:
-    texts = np.empty(count, object)
-    texts.fill(text)
-    return texts
+    return np.broadcast_to(np.array(text, object), count).copy()
 
 
 def _columns(branch: Branch, rows: Rows, first: int) -> Columns:
@@ -44,13 +42,15 @@ def _columns(branch: Branch, rows: Rows, first: int) -> Columns:
     columns = curve.table(rows)
     columns["unstable"], columns["stability"] = stability(curve, rows, columns)
     ends = end_rows(rows) if branch.many else np.array([0, count - 1])
-    columns["branch"] = np.repeat(first + np.arange(len(ends) // 2), ends[1::2] - ends[::2] + 1)
-    columns["stop"], columns["kind"] = _texts(count), _texts(count, curve.kind)
+    numbers = np.arange(first, first + len(ends) // 2, dtype=np.int32)
+    columns["branch"] = numbers.repeat(ends[1::2] - ends[::2] + 1)
+    columns["ends"], columns["stops"] = ends[:0], np.zeros(0, object)
     if branch.ends:
-        pieces = rows.piece[ends] if branch.many else 0
-        columns["stop"][ends] = np.array([*map(str, branch.ends)], object)[
-            2 * pieces + np.arange(len(ends)) % 2
-        ]
+        sides = 2 * (rows.piece[ends] if branch.many else 0) + np.arange(len(ends)) % 2
+        columns["ends"], columns["stops"] = ends, np.array([*map(str, branch.ends)], object)[sides]
+    if (roots := columns.pop("eigenvalues", None)) is not None:
+        columns["eigenvalues_real"] = roots.real
+        columns["eigenvalues_imag"] = np.where(np.isnan(roots.real), np.nan, roots.imag)
     for name in ("states_min", "states_max"):
         columns.setdefault(name, columns["states"])
     return columns
@@ -59,15 +59,19 @@ def _columns(branch: Branch, rows: Rows, first: int) -> Columns:
 def _stacked(parts: Sequence[Columns], name: str, *shape: int, filling: Any = np.nan) -> np.ndarray:
     """One column of all branches, filled where a branch has none, or a narrower one."""
     if not any(name in part for part in parts):
-        return np.full((sum(len(part["kind"]) for part in parts), *shape), filling)
+        return np.full((sum(len(part["branch"]) for part in parts), *shape), filling)
     arrays = [
-        part[name] if name in part else np.full((len(part["kind"]), *shape), filling)
+        part[name] if name in part else np.full((len(part["branch"]), *shape), filling)
         for part in parts
     ]
     if shape:
         width = max(each.shape[1] for each in arrays)
         arrays = [widened(each, width, filling) for each in arrays]
     return np.concatenate(arrays)
+
+
+def _joined(arrays: Iterable[np.ndarray], dtype: type) -> np.ndarray:
+    return np.concatenate([np.zeros(0, dtype), *arrays], dtype=dtype)
 
 
 def _orbits(parts: Sequence[Columns]) -> dict[str, Any]:
@@ -166,8 +170,7 @@ def dataset(
     for branch in branches:
         rows, kinds = _without_seams(branch)
         parts.append(_columns(branch, rows, number))
-        if kinds is not None:
-            parts[-1]["kind"] = kinds
+        parts[-1]["kind"] = np.array(branch.curve.kind, object) if kinds is None else kinds
         shown.append(rows)
         number = parts[-1]["branch"][-1] + 1
     variables: dict[str, Any] = {}
@@ -176,17 +179,22 @@ def dataset(
     known = len(model.parameters)
     p = _stacked(parts, "parameters", known)[:, :known]
     variables["parameters"] = (("point", "parameter"), p)
-    for name in ("branch", "unstable", "stability"):
-        variables[name] = ("point", _stacked(parts, name, filling=0).astype(np.int32))
-    variables["stability"] = ("point", WORDS[variables["stability"][1]])
-    for name in ("kind", "stop"):
-        variables[name] = ("point", _stacked(parts, name, filling=None))
+    for name in ("branch", "unstable"):
+        variables[name] = ("point", _joined((part[name] for part in parts), np.int32))
+    variables["stability"] = (
+        "point",
+        WORDS[_joined((part["stability"] for part in parts), np.intp)],
+    )
+    kinds = [np.broadcast_to(part["kind"], len(part["branch"])) for part in parts]
+    variables["kind"] = ("point", _joined(kinds, object))
+    variables["stop"], offset = ("point", _texts(len(p))), 0
+    for part in parts:
+        variables["stop"][1][offset + part["ends"]] = part["stops"]
+        offset += len(part["branch"])
     for name in MEASURES:
         variables[name] = ("point", _stacked(parts, name))
-    roots = _stacked(parts, "eigenvalues", 1).astype(complex, copy=False)
-    variables["eigenvalues_real"] = (("point", "mode"), roots.real.copy())
-    imaginary = np.where(np.isnan(roots.real), np.nan, roots.imag)
-    variables["eigenvalues_imag"] = (("point", "mode"), imaginary)
+    for name in ("eigenvalues_real", "eigenvalues_imag"):
+        variables[name] = (("point", "mode"), _stacked(parts, name, 1))
     if any("orbit_size" in part for part in parts):
         variables |= _orbits(parts)
         spectra = [name for name, (dims, _) in variables.items() if "mode" in dims]

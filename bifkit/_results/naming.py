@@ -31,7 +31,8 @@ def stability(
         hyperbolic = (rows.signs != 0).all(axis=1) & (curve.kind == "cycle")
         words = np.where(hyperbolic, STABLE_CYCLE + (unstable > 0), NON_HYPERBOLIC)
     undefined = np.isnan(spectrum[:, 0]) & (not isinstance(curve, Samples)) | curve.kinks(rows)[1]
-    return np.where(undefined, -1, unstable), np.where(undefined, UNDEFINED, words)
+    unstable[undefined], words[undefined] = -1, UNDEFINED
+    return unstable, words
 
 
 def _places(curve: Any, rows: Rows, chosen: list[int]) -> np.ndarray:

@@ -117,9 +117,9 @@ def test_an_edited_model_needs_neither_xla_nor_a_new_loop(monkeypatch):
     bk.diagram(prey("x/(1 + x)"), {"K": (0.2, 4)})
     compile_text, loops = machine._compiled, []
 
-    def counted(text, has_loops):
-        loops.append(text.count("\n") * has_loops)
-        return compile_text(text, has_loops)
+    def counted(text, effort):
+        loops.append(text.count("\n") * (effort is not machine.Effort.STRAIGHT))
+        return compile_text(text, effort)
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", lambda *_: pytest.fail("XLA compiled"))
     monkeypatch.setattr(machine, "_compiled", counted)

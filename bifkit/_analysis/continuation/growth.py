@@ -28,6 +28,7 @@ from bifkit._runtime import cores
 
 _GROUP_NUMBERS = 1 << 18
 _FIRST_GROUP, _DEVICE_GROUP = 16, 4096  # branches
+_WIDE_STEPS = 500_000  # of a batch: vector code then saves about the time that it takes to write
 Kinds = tuple[str, ...]
 
 
@@ -74,6 +75,7 @@ def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.nda
         if trial.size:
             builder.add(branch := curve.follow_all(rows[trial]))
             size = max(2, _FIRST_GROUP * _GROUP_NUMBERS // branch.rows.payload.size)
+            curve.tracer().wide = len(branch.rows) * len(solved) > _WIDE_STEPS * len(trial)
         groups = np.array_split(solved, -(-len(solved) // size)) if solved.size else []
     for wave in (groups[low : low + cores()] for low in range(0, len(groups), cores())):
         for branch in in_parallel(lambda group: curve.follow_all(rows[group]), wave):

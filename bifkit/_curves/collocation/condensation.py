@@ -126,10 +126,10 @@ class Condensation(OrbitMethod):
         joint, links = self._layout.joint, self._layout.links
         ends = [(d,), (d,), (count,), (links, 2 * joint + count + 1), head]
         return [
-            self._routine(
+            self.routine(
                 system.linearised, data, [(d,), (), (count,), head], [(d,), (d, d + count)]
             ),
-            self._routine(system.closed, data, ends, [(2 * joint + count, 2), ()]),
+            self.routine(system.closed, data, ends, [(2 * joint + count, 2), ()]),
         ]
 
     def newton(

@@ -18,9 +18,10 @@ from bifkit._engine.events import find_events
 from bifkit._engine.linear import with_jacobian
 from bifkit._engine.locate import locate
 from bifkit._engine.method import Method
-from bifkit._engine.rows import UNTAGGED, Rows, spliced
+from bifkit._engine.rows import UNTAGGED, Rows
 from bifkit._engine.stepping import Control, Stop
 from bifkit._engine.tracer import Tracer
+from bifkit._engine.trail import Half, joined
 from bifkit._model.angles import reduced
 from bifkit._model.field import Field
 from bifkit._remarks import End
@@ -177,14 +178,13 @@ class Steady(Problem):
         for sign in (1, -1):
             heading = replace(starts, tangent=sign * starts.tangent)
             go = np.flatnonzero(~closed & ~self.leaving(heading))
-            stop, x = np.where(closed, Stop.CLOSED, Stop.RANGE), heading.x[go]
-            rows, stop[go], _ = self._tracer.march(
-                x, heading.tangent[go], heading.constants[go], step, allowance
-            )
-            rows.piece, closed = go[rows.piece], stop == Stop.CLOSED
-            halves.append(rows)
+            stop = np.where(closed, Stop.CLOSED, Stop.RANGE)
+            jobs = heading.x[go], heading.tangent[go], heading.constants[go]
+            trails, stop[go] = self._tracer.trails(jobs, step, allowance)
+            closed = stop == Stop.CLOSED
+            halves.append(Half(trails, go))
             stops.append(stop)
-        branch = Branch(self, _joined(starts, *halves), [], many=count > 1)
+        branch = Branch(self, joined(starts, *halves), [], many=count > 1)
         branch.ends = [REASONS[stop] for stop in np.column_stack(stops[::-1]).ravel().tolist()]
         self.finish(branch)
         return branch
@@ -231,25 +231,6 @@ def end_rows(rows: Rows) -> np.ndarray:
     """The first and last row of each piece, in turn."""
     lasts = np.append(np.flatnonzero(~rows.joined), len(rows) - 1)
     return np.column_stack([np.append(0, lasts[:-1] + 1), lasts]).ravel()
-
-
-def _joined(starts: Rows, forward: Rows, backward: Rows) -> Rows:
-    """The rows of both directions, in order, with each start once."""
-    starts.piece, starts.arc, backward = (
-        np.arange(len(starts)),
-        np.zeros(len(starts)),
-        backward.reversed(),
-    )
-    pieces, stretches = np.arange(len(starts) + 1), []
-    ahead = np.searchsorted(forward.piece, pieces).tolist()
-    behind = (len(backward) - np.searchsorted(backward.piece[::-1], pieces)).tolist()
-    for k in range(len(starts)):
-        stretches += [
-            (0, behind[k + 1], max(behind[k] - 1, 0)),
-            (1, k, k + 1),
-            (2, ahead[k] + 1, ahead[k + 1]),
-        ]
-    return spliced([backward, starts, forward], stretches)
 
 
 def trim(branch: Branch, margins: Any, reason: str) -> None:

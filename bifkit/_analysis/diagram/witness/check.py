@@ -181,7 +181,9 @@ class Check(Witnessing):
                     del runs[run]
             in_parallel(Run.advance, active)
             for run in active:
-                if not run.is_over and run.wants_newton():
+                if run.is_over:
+                    run.compare()
+                elif run.wants_newton():
                     most = patience.most_for_seed if source is None else patience.most_intervals
                     run.reached = self._seed(run.place, run.tried(), run.start, most)
                 run.look_back()

@@ -60,13 +60,17 @@ class Run:
                 return
         self.is_over = True
 
-    def wants_newton(self) -> bool:
-        """Compare the run with what is known by now."""
+    def compare(self) -> None:
+        """With what is known by now, which other runs may have added to."""
         space, place, limit, laps = self.space, self.place, self.limit, self.settling.laps
         lapping = limit.kind in IRREGULAR or (laps is not None and laps.fewest > 20)
         others = [each for each in place.found if each.kind not in IRREGULAR or lapping]
-        if not self.start.backward:
+        if not (self.start.backward or self.reached or limit.kind == "escape"):
             self.reached = known.reached(space, self._v, limit.period, place.followed + others)
+
+    def wants_newton(self) -> bool:
+        space, place, limit = self.space, self.place, self.limit
+        self.compare()
         if self.reached is not None or not limit.period > 0:
             return False
         if self.source is not None:
