@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Disagreement, Skipped
+from benchmarks.harness import Disagreement, Skipped, rounds
 
 PERIOD = 11
 _TYPES = {1: "BP", 2: "LP", 3: "HB", 4: "UZ", 5: "LPC", 6: "BPC", 7: "PD", 8: "NS", 9: "EP"}
@@ -112,7 +112,7 @@ class Program:
         lines = (f"{name} = {value!r}\n" for name, value in constants.items())
         (self._files / "fort.2").write_text("".join(lines))
         best = np.inf
-        for _ in range(repeats):
+        for _ in rounds(repeats):
             begun = time.perf_counter()
             # With a pipe the wait ends when AUTO does; without one a timeout is polled for.
             subprocess.run(

@@ -87,7 +87,7 @@ class Cycles:
 
     def _accurate_runs(
         self, starts: list[tuple[Program, Run]], exact: np.ndarray, allowed: float
-    ) -> Iterator[tuple[Run, Any]]:
+    ) -> Iterator[tuple[Run, Any, tuple[Program, Run]]]:
         """For each form, degree and step size, the coarsest mesh that is accurate enough."""
         for start, degree, factor in itertools.product(starts, _DEGREES, (1, 4, 16)):
             for intervals in _INTERVALS:
@@ -97,7 +97,7 @@ class Cycles:
                 except (Disagreement, subprocess.TimeoutExpired):
                     continue
                 if self._error(run, exact) <= allowed:
-                    yield self.follow(*start, settings, repeats=10), settings
+                    yield self.follow(*start, settings, repeats=10), settings, start
                     break
 
     def peer(self, result: Any) -> Timing:
@@ -110,8 +110,9 @@ class Cycles:
         found = list(self._accurate_runs(starts, exact, max(error, _LEAST_ERROR)))
         if not found:
             raise Disagreement(f"no setting of AUTO reaches bifkit's error of {error:.2g}")
-        run, settings = min(found, key=lambda each: each[0].seconds)
-        per_step = min(each.seconds / len(each.values) for each, _ in found)
+        run, settings, start = min(found, key=lambda each: each[0].seconds)
+        seconds = min(run.seconds, self.follow(*start, settings, repeats=30).seconds)
+        per_step = min(each.seconds / len(each.values) for each, *_ in found)
         extras = {
             "relative_error": error,
             "peer_relative_error": self._error(run, exact),
@@ -119,7 +120,7 @@ class Cycles:
             "peer_settings": settings,
             "peer_at_equal_steps": per_step * result.sizes["point"],
         }
-        return Timing(run.seconds, extras=extras)
+        return Timing(seconds, extras=extras)
 
 
 def _auto_values(run: Run) -> np.ndarray:

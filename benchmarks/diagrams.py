@@ -40,7 +40,7 @@ def _field(u: Sequence[Any], p: Sequence[Any]) -> list[Any]:
 
 def _ours() -> Timing:
     model = _model()
-    return timed(lambda: bk.diagram(model, {"I": (0, 200)}), 3)
+    return timed(lambda: bk.diagram(model, {"I": (0, 200)}), 8)
 
 
 def _folds(run: Run) -> np.ndarray:

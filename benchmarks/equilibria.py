@@ -106,7 +106,7 @@ def batch() -> Timing:
         lambda options: bk.continuation(model, OVER_C, start, options=options), STEPS_PER_MEMBER
     )
     return _counted(
-        timed(lambda: bk.continuation(model, OVER_C, start, across=across, options=options), 3)
+        timed(lambda: bk.continuation(model, OVER_C, start, across=across, options=options), 8)
     )
 
 

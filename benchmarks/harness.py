@@ -8,12 +8,15 @@ import importlib
 import pkgutil
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+_MANY, _LEAST_SECONDS = 20, 4.0
 
 
 class Skipped(Exception):
@@ -56,12 +59,18 @@ class Job:
     one_core: bool = True
 
 
+def rounds(repeats: int) -> Iterator[int]:
+    """So many, and more if they are many but brief: a shared machine is slow for seconds on end."""
+    end = time.perf_counter() + _LEAST_SECONDS * (repeats >= _MANY)
+    return takewhile(lambda k: k < repeats or time.perf_counter() < end, count())
+
+
 def timed(call: Callable[[], Any], repeats: int = 5, warm_up: bool = True) -> Timing:
     """The shortest wall time of `repeats` calls, and the value of the last."""
     if warm_up:
         call()
     best = np.inf
-    for _ in range(repeats):
+    for _ in rounds(repeats):
         begun = time.perf_counter()
         answer = call()
         best = min(best, time.perf_counter() - begun)

@@ -26,7 +26,7 @@ from bifkit._parallel import in_parallel
 from bifkit._remarks import Doubt
 from bifkit._runtime import cores
 
-_GROUP_NUMBERS = 1 << 18
+_GROUP_NUMBERS = 1 << 20
 _FIRST_GROUP, _DEVICE_GROUP = 16, 4096  # branches
 _WIDE_STEPS = 500_000  # of a batch: vector code then saves about the time that it takes to write
 Kinds = tuple[str, ...]
@@ -70,7 +70,7 @@ def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.nda
     if not _runtime.on_cpu():
         groups = np.array_split(solved, 1 + len(solved) // _DEVICE_GROUP) if solved.size else []
     else:
-        # Groups whose points fit in the processor's cache are faster than one large one.
+        # Groups share the cores, and bound the memory that copies of their points take.
         trial, solved = solved[:_FIRST_GROUP], solved[_FIRST_GROUP:]
         if trial.size:
             builder.add(branch := curve.follow_all(rows[trial]))
