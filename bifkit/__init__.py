@@ -8,7 +8,10 @@ import importlib as _importlib
 import types as _types
 import typing as _typing
 
-from bifkit import _runtime, _settings, _version  # noqa: F401  (the first sets JAX up)
+from bifkit import _imports
+
+with _imports.uncollected():
+    from bifkit import _runtime, _settings, _version  # noqa: F401  (the first sets JAX up)
 
 # Each name is imported on first use, so that a program pays only for what it needs.
 if _typing.TYPE_CHECKING:

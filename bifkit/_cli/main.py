@@ -10,6 +10,7 @@ from typing import Any
 
 from bifkit._cli.grammar import parse
 from bifkit._errors import BifkitError, BifkitWarning
+from bifkit._imports import uncollected
 
 MISTAKE, INTERRUPTED, READER_GONE = 2, 130, 141
 
@@ -36,7 +37,11 @@ def _run(words: Sequence[str] | None) -> None:
     arguments = parse(sys.argv[1:] if words is None else words)
     if words is None:
         _tune_process()
-    from bifkit._cli import commands
+    with uncollected():
+        from bifkit._cli import commands
+
+        if words is None:
+            gc.freeze()
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", BifkitWarning)

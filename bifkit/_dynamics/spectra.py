@@ -5,12 +5,12 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from bifkit._dynamics import stability
 from bifkit._dynamics.dense import generic
 from bifkit._native import xp
-from bifkit._native.arrays import Array
+from bifkit._native.arrays import Array, empty
 from bifkit._native.kernel import rowwise
 
 LARGEST_PROBLEM = 1600
@@ -89,10 +89,25 @@ def _plane_scale(matrix: Float[Array, "2 2"], values: Complex[Array, "2"]) -> Fl
     return xp.where(graded, smaller, stability.largest_of(values))
 
 
+@rowwise()
+def _roots_in_the_plane(
+    matrix: Float[Array, "2 2"],
+) -> tuple[Complex[Any, "2"], Float[Any, "2"], Bool[Any, ""]]:
+    """`roots` in one pass, and whether nothing has overflowed."""
+    values = empty(2, 2)
+    values[:] = _in_the_plane(matrix)
+    largest, finite = _plane_scale(matrix, values), xp.isfinite(values.flat).all()
+    return stability.unsplit(values, largest), stability.noise(values, largest), finite
+
+
 def roots(linear: Linear) -> tuple[np.ndarray, np.ndarray]:
     """The rightmost roots, and the rounding level of their real parts (infinite if unknown)."""
     if linear.lags.shape[1] == 1:
-        values = eigenvalues(matrices := linear.blocks[:, 0])
+        if (matrices := linear.blocks[:, 0]).shape[1] == 2:
+            values, noise, finite = _roots_in_the_plane(matrices)
+            if finite.all():
+                return values, noise
+        values = eigenvalues(matrices)
         planar = values.shape[1] == 2
         largest = _plane_scale(matrices, values) if planar else stability.largest_of(values)
     else:

@@ -140,7 +140,7 @@ class Branch:
 
     def ends_with(self, *reasons: str) -> list[int]:
         """The rows at which a single branch ends for one of these reasons."""
-        pairs = zip((0, len(self.rows) - 1), self.ends, strict=True)
+        pairs = () if self.many else zip((0, len(self.rows) - 1), self.ends, strict=True)
         return [row for row, end in pairs if end in reasons]
 
     def excuse(self, explained: Callable[[Rows], np.ndarray]) -> None:

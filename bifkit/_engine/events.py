@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float, Int, Int8
 from bifkit._engine.curve import Branch, Cause, Curve
 from bifkit._engine.jumps import changes, label_jumps
 from bifkit._engine.locate import Located, locate, probe_between
-from bifkit._engine.rows import UNTAGGED, Rows, spliced
+from bifkit._engine.rows import UNTAGGED, Rows
 from bifkit._native import xp
 from bifkit._native.arrays import Array
 from bifkit._native.control import Variables, loop, when
@@ -56,12 +56,9 @@ def _find_in_windows(branch: Branch) -> None:
     owners, windows.piece = windows.piece[begins], np.cumsum(begins) - 1
     _find_all(branch)
     windows = branch.rows
-    inner = np.searchsorted(windows.piece, np.arange(len(owners) + 1)).tolist()
-    windows.piece, stretches = owners[windows.piece], []
-    lows, highs = [0, *(near[np.roll(begins, -1)] + 1).tolist()], near[begins].tolist()
-    for k, high in enumerate(highs):
-        stretches += [(0, lows[k], high), (1, inner[k], inner[k + 1])]
-    branch.rows = spliced([rows, windows], [*stretches, (0, lows[-1], len(rows))])
+    inner = np.searchsorted(windows.piece, np.arange(len(owners) + 1))
+    windows.piece, old = owners[windows.piece], [near[begins], near[np.roll(begins, -1)] + 1]
+    branch.rows = rows.with_replaced(np.array(old), windows, np.array([inner[:-1], inner[1:]]))
 
 
 def _find_all(branch: Branch) -> None:

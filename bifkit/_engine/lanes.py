@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
 
 from bifkit import _runtime
 from bifkit._budget import check_budget
 from bifkit._engine import pool
 from bifkit._engine.linear import put, take
-from bifkit._engine.pool import Tally
+from bifkit._engine.pool import PyTree, Tally
 from bifkit._model.field import Field
 
 Lane = Callable[..., Any]

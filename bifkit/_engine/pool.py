@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Int, PyTree
+from jaxtyping import Bool, Int
 
 from bifkit._engine.linear import gather
 
@@ -16,6 +16,7 @@ from bifkit._engine.linear import gather
 DEVICE_WIDTHS = (8192, 512, 32)
 _DRAINED = 4  # a narrower pool takes over when only one lane in so many has a job
 
+PyTree: TypeAlias = Any  # importing jaxtyping's would add a twentieth of a second to each command
 Advance = Callable[
     [Int[Array, " lane"], PyTree], tuple[PyTree, Bool[Array, " lane"], Int[Array, " lane"]]
 ]

@@ -9,8 +9,11 @@ import numpy as np
 from jaxtyping import Float, Int, Int8
 
 from bifkit._native import xp
-from bifkit._native.arrays import Array
-from bifkit._native.kernel import rowwise
+from bifkit._native.arguments import data_of
+from bifkit._native.arrays import Array, copy_bytes
+from bifkit._native.control import Variables, loop
+from bifkit._native.kernel import native, rowwise
+from bifkit._native.scalars import Whole
 
 UNTAGGED = -1
 _UNSET: Any = None
@@ -93,13 +96,58 @@ class Rows:
         if not len(new):
             return self
         order = np.lexsort((new.arc, at))
-        if len(new) * _LONG_STRETCH < len(self):
-            ends, stretches = [0, *(at[order] + 1).tolist(), len(self)], []
-            for low, high, k in zip(ends, ends[1:], [*order.tolist(), len(new)], strict=False):
-                stretches += [(0, low, high), (1, k, k + 1)]
-            return spliced([self, new], stretches)
-        index = np.insert(np.arange(len(self)), at[order] + 1, len(self) + order)
-        return concatenate([self, new])[index]
+        return self.with_replaced(np.array([at[order] + 1] * 2), new, np.array([order, order + 1]))
+
+    def with_replaced(
+        self, old: Int[np.ndarray, "2 stretch"], other: "Rows", new: Int[np.ndarray, "2 stretch"]
+    ) -> "Rows":
+        """Each stretch (first row, end) of `old`, in order, gives way to one of the other rows."""
+        count, columns = len(self) + int((new[1] - new[0] - old[1] + old[0]).sum()), list[Any]()
+        arrays: list[np.ndarray] = []
+        for name, mine, theirs in zip(_NAMES, self.columns(), other.columns(), strict=True):
+            if mine is None or theirs is None:
+                columns.append(_UNSET)
+                continue
+            mine, theirs = _equally_wide(name, (mine, theirs))
+            dtype = np.promote_types(mine.dtype, theirs.dtype)
+            columns.append(np.empty((count, *mine.shape[1:]), dtype))
+            arrays += np.asarray(mine, dtype, "C"), np.asarray(theirs, dtype, "C"), columns[-1]
+        widths = [each.nbytes // max(count, 1) for each in arrays[2::3]]
+        places = np.array([*map(id, arrays)]).reshape(-1, 3)
+        if not _splice(old, new, len(self), len(other), places, widths):
+            raise IndexError("the stretches are out of order, or beyond the rows")
+        return Rows(*columns)
+
+
+@native(scans=True)
+def _splice(
+    old: Int[Array, "2 stretch"],
+    new: Int[Array, "2 stretch"],
+    own: Whole,
+    others: Whole,
+    arrays: Int[Array, "column 3"],
+    widths: Int[Array, " column"],
+) -> Whole:
+    """`arrays` are the ids of both sources and of the result, and `widths` the bytes of a row."""
+    now = Variables(fit=True, row=0, place=0)
+    for k in loop(old.shape[1]):
+        now.fit &= (now.row <= old[0, k]) & (old[0, k] <= old[1, k]) & (old[1, k] <= own)
+        now.fit &= (new[0, k] >= 0) & (new[0, k] <= new[1, k]) & (new[1, k] <= others)
+        now.row = old[1, k]
+
+    def put(source: Whole, first: Whole, end: Whole, width: Whole) -> None:
+        copy_bytes(now.place, source + first * width, (end - first) * width)
+        now.place += (end - first) * width
+
+    for column in loop(widths.size * now.fit):
+        mine, theirs, now.place = map(data_of, arrays[column])
+        now.row = 0
+        for k in loop(old.shape[1]):
+            put(mine, now.row, old[0, k], widths[column])
+            put(theirs, new[0, k], new[1, k], widths[column])
+            now.row = old[1, k]
+        put(mine, now.row, own, widths[column])
+    return now.fit
 
 
 @rowwise()
@@ -125,7 +173,6 @@ def _hermite(
 
 _NAMES = [each.name for each in fields(Rows)]
 _COLUMNS = attrgetter(*_NAMES)
-_LONG_STRETCH = 50  # rows, which are copied faster whole than one by one
 _FILLING = {"spectrum": np.nan, "signs": -1}
 
 
@@ -144,18 +191,15 @@ def widened(array: np.ndarray, width: int, filling: Any = 0) -> np.ndarray:
     return wide
 
 
-def spliced(parts: Sequence[Rows], stretches: Sequence[tuple[int, int, int]] | None) -> Rows:
-    """These stretches (part, first row, end) in turn; with None, all the parts."""
-    columns = []
-    for name, arrays in zip(_NAMES, zip(*map(_COLUMNS, parts), strict=True), strict=True):
-        if any(each is None for each in arrays):
-            columns.append(_UNSET)
-            continue
-        wide = _equally_wide(name, arrays)
-        cut = wide if stretches is None else [wide[k][low:high] for k, low, high in stretches]
-        columns.append(np.concatenate(cut))
-    return Rows(*columns)
-
-
 def concatenate(parts: Sequence[Rows]) -> Rows:
-    return parts[0] if len(parts) == 1 else spliced(parts, None)
+    if len(parts) == 1:
+        return parts[0]
+    columns = zip(_NAMES, zip(*map(_COLUMNS, parts), strict=True), strict=True)
+    return Rows(
+        *[
+            _UNSET
+            if any(x is None for x in arrays)
+            else np.concatenate(_equally_wide(name, arrays))
+            for name, arrays in columns
+        ]
+    )

@@ -88,8 +88,8 @@ def joined(starts: Rows, forward: Half, backward: Half) -> Rows:
         places = middles[half.starts]
         for trail in half.trails:
             _place(*trail, places, sign, *whole[:-1])
-    own = starts.x, starts.tangent, starts.payload, starts.residual, 0.0
-    for column, values in zip(whole, own, strict=False):
+    given = starts.x, starts.tangent, starts.payload, starts.residual, 0.0
+    for column, values in zip(whole, given, strict=False):
         column[middles] = values
     constants, tag = starts.constants.repeat(lengths, 0), np.full(len(piece), UNTAGGED)
     tag[middles] = starts.tag

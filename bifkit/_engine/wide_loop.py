@@ -18,7 +18,7 @@ from bifkit._native.kernel import native
 from bifkit._native.routine import Routine
 from bifkit._native.scalars import WHOLE, Whole, converted
 
-LANES = 8  # two registers of AVX2, so that one works while the other waits for a division
+LANES = 4  # one register of AVX2: eight or sixteen spill, and are slower
 MOST_UNKNOWNS = 8  # with more, a trip is too long to compile well
 _TRIPS = 2048  # in one call, between which the budget and Ctrl-C are looked at
 _SCALARS = 3 + len(UNTRIED)  # of a lane, which then has six vectors
@@ -35,9 +35,8 @@ def trip_routine(method: Method, queue: Queue) -> Routine:
 
     def trip(own: Any, job: Any, shared: Any, limits: Any, periods: Any, data: Any) -> Any:
         (taken, step, arc, *trial, landed), vectors = own[:_SCALARS], own[_SCALARS:].reshape(6, -1)
-        lane = Lane(
-            0, taken, step, arc, Base(*vectors[:4]), *vectors[4:], Trial(*trial, landed > 0)
-        )
+        base, (x, border) = Base(*vectors[:4]), vectors[4:]
+        lane = Lane(0, taken, step, arc, base, x, border, Trial._make([*trial, landed > 0]))
         jobs, control = jnp.split(job[None], [size, 2 * size], axis=1), Control(*shared[2:])
         alone = Queue._make([*jobs, 1, *shared[:2], limits, periods, control, data])
         after, row, stop = one_trip(system, alone, lane)

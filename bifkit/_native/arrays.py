@@ -208,3 +208,11 @@ def call(address: Whole, *arguments: Any) -> None:
     arrays = [x if isinstance(x, Array) else stored(x) for x in arguments]
     target = at_address(address, ()).pointer
     current().result(f"call i64 {target}({', '.join(f'ptr {x.pointer}' for x in arrays)})")
+
+
+def copy_bytes(target: Whole, source: Whole, count: Whole) -> None:
+    """Between two addresses."""
+    listing, name = current(), "llvm.memcpy.p0.p0.i64"
+    listing.globals[name] = f"declare void @{name}(ptr, ptr, i64, i1)"
+    places = ", ".join(f"ptr {at_address(each, ()).pointer}" for each in (target, source))
+    listing.lines.append(f"call void @{name}({places}, i64 {operand(count, WHOLE)}, i1 0)")

@@ -1,6 +1,7 @@
 """A routine without branches, for several sets of arguments at once in vector registers.
 
-Each of its arrays gains a last axis of lanes. Every lane gets the very numbers that it would alone.
+Each of its arrays gains a last axis of lanes, whose number is a power of two. Every lane gets the
+very numbers that it would alone.
 """
 
 import re

@@ -185,8 +185,8 @@ def dataset(
         "point",
         WORDS[_joined((part["stability"] for part in parts), np.intp)],
     )
-    kinds = [np.broadcast_to(part["kind"], len(part["branch"])) for part in parts]
-    variables["kind"] = ("point", _joined(kinds, object))
+    words = [np.broadcast_to(part["kind"], len(part["branch"])) for part in parts]
+    variables["kind"] = ("point", _joined(words, object))
     variables["stop"], offset = ("point", _texts(len(p))), 0
     for part in parts:
         variables["stop"][1][offset + part["ends"]] = part["stops"]

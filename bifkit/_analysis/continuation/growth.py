@@ -27,7 +27,7 @@ from bifkit._remarks import Doubt
 from bifkit._runtime import cores
 
 _GROUP_NUMBERS = 1 << 20
-_FIRST_GROUP, _DEVICE_GROUP = 16, 4096  # branches
+_FIRST_GROUP, _DEVICE_GROUP = 4, 4096  # branches
 _WIDE_STEPS = 500_000  # of a batch: vector code then saves about the time that it takes to write
 Kinds = tuple[str, ...]
 
