@@ -16,6 +16,8 @@ from bifkit._native.scalars import REAL, TRUTH, WHOLE, add, divide, multiply, su
 
 Rule = Callable[..., Any]
 MOST_NUMBERS = 500_000  # each takes about a microsecond here; XLA is quicker with such arrays
+_LONGEST_TRANSFORM = 130  # real numbers: one of 128 points, whose matrix is written out
+_MOST_EXCHANGES = 4096  # twice those of a sort of 64 numbers
 
 
 class Complex(NamedTuple):
@@ -177,6 +179,27 @@ def _running_sum(x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
     return np.concatenate(parts[:: -1 if reverse else 1], axis)
 
 
+def _sort(*arrays: np.ndarray, dimension: int, num_keys: int, **_: Any) -> list[np.ndarray]:
+    """By exchanges of neighbours, which keep equal keys in order. NaN goes last."""
+    if num_keys != 1 or any(isinstance(x, Complex) for x in arrays[0].flat):
+        raise NotImplementedError
+    if arrays[0].size * arrays[0].shape[dimension] > _MOST_EXCHANGES:
+        raise NotImplementedError
+    parts = [np.moveaxis(each, dimension, 0).copy() for each in arrays]
+
+    def is_after(a: Any, b: Any) -> Any:
+        return s.logical_or(s.less(b, a), s.logical_and(s.not_equal(a, a), s.equal(b, b)))
+
+    for turn in range(count := len(parts[0])):
+        low, high = slice(turn % 2, count - 1, 2), slice(turn % 2 + 1, count, 2)
+        swap = mapped(is_after, parts[0][low], parts[0][high])
+        for x in parts:
+            x[low], x[high] = (
+                mapped(s.where, swap, x[a], x[b]) for a, b in ((high, low), (low, high))
+            )
+    return [np.moveaxis(each, 0, dimension) for each in parts]
+
+
 def _is_dense(a: np.ndarray, b: np.ndarray) -> bool:
     """Whether a bᵀ is real, and has so many terms that a loop through memory is shorter code."""
     if not all(s.kind_of(x) == REAL for x in (*a.flat, *b.flat)):
@@ -204,6 +227,23 @@ def _contraction(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: A
         raise NotImplementedError
     terms = mapped(_any_product, a, b)
     return _reduction(_any_sum, 0.0)(terms, axes=range(terms.ndim - len(left), terms.ndim))
+
+
+def _fourier(x: np.ndarray, *, fft_type: Any, fft_lengths: Sequence[int]) -> np.ndarray:
+    """As a product with its real matrix, which for short transforms is fast enough."""
+    name, rank = fft_type.name.lower(), len(fft_lengths)
+    shape, parts = x.shape[-rank:], 1 if name == "rfft" else 2
+    if (count := parts * math.prod(shape)) > _LONGEST_TRANSFORM:
+        raise NotImplementedError
+    units = np.eye(count).view(float if parts == 1 else complex).reshape(count, *shape)
+    images = getattr(np.fft, name + "n")(units, fft_lengths, range(1, 1 + rank))
+    matrix = np.ascontiguousarray(images).view(float).reshape(count, -1)
+    numbers = x.flat if parts == 1 else (part for z in x.flat for part in z)
+    rows = held(numbers, (x.size * parts // count, count))
+    axes = ((1,), (0,)), ((), ())
+    found = _contraction(rows, matrix.astype(object), dimension_numbers=axes).ravel()
+    found = found if name == "irfft" else mapped(Complex, found[::2], found[1::2])
+    return found.reshape(*x.shape[:-rank], *images.shape[1:])
 
 
 def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
@@ -337,6 +377,7 @@ RULES: dict[str, Rule] = {
     "copy": lambda x: x,
     "cumsum": _running_sum,
     "dot_general": _contraction,
+    "fft": _fourier,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
@@ -359,6 +400,7 @@ RULES: dict[str, Rule] = {
     "scatter-mul": _scatter(_any_product),
     "select_n": lambda *x: mapped(_selected, *x),
     "slice": _slice,
+    "sort": _sort,
     "split": lambda x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda x, *, dimensions: x.squeeze(tuple(dimensions)),
     "stack": lambda *x, axis: np.stack(x, axis),

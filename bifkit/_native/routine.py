@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jaxtyping import Int
@@ -99,27 +100,39 @@ def _text(closed: Any, definition: Definition, known: Sequence[np.ndarray]) -> s
     return text if definition.lanes == 1 else in_lanes(text, definition.lanes)
 
 
-def _through_python(compiled: Kernel, definition: Definition, known: Sequence[np.ndarray]) -> Code:
-    _, inputs, outputs, _ = definition
-    forms: list[Any] = [
-        (ctypes.c_double * math.prod(shape), shape) for shape in (*inputs, *outputs)
-    ]
+def _flattened(closed: Any, definition: Definition, known: Sequence[np.ndarray]) -> Any:
+    """With one argument and one result, since JAX takes longer over each than to compute."""
+
+    def function(numbers: Any) -> Any:
+        ends = np.cumsum([math.prod(shape) for shape in definition.inputs])
+        inputs = map(jnp.reshape, jnp.split(numbers, ends[:-1]), definition.inputs)
+        results = core.jaxpr_as_fun(closed)(*inputs, *known)
+        pairs = zip(results, definition.outputs, strict=True)
+        whole = [x if jnp.ndim(x) else jnp.full(shape, x) for x, shape in pairs]
+        return jnp.concatenate([jnp.ravel(each) for each in whole], dtype=float)
+
+    return function
+
+
+def _through_python(compiled: Kernel, definition: Definition) -> Code:
+    inputs, outputs = ([8 * math.prod(x) for x in shapes] for shapes in definition[1:3])
+    unknown, arrays = np.full(sum(outputs) // 8, np.nan).tobytes(), len(inputs) + len(outputs)
 
     def run(*addresses: int) -> int:
-        pairs = zip(forms, addresses, strict=True)
-        arrays = [np.ndarray(shape, float, kind.from_address(x)) for (kind, shape), x in pairs]
-        results: Any = [np.nan] * len(outputs)  # on which every kernel soon stops
+        results, first = unknown, 0  # on which every kernel soon stops
         try:
             if FAILURE.error is None:
+                numbers = np.frombuffer(b"".join(map(ctypes.string_at, addresses, inputs)))
                 with host_device():
-                    results = list(map(np.asarray, compiled(*arrays[: len(inputs)], *known)))
+                    results = np.asarray(compiled(numbers)).tobytes()
         except BaseException as error:
             FAILURE.error = error
-        for array, result in zip(arrays[len(inputs) :], results, strict=True):
-            array[...] = np.reshape(result, array.shape) if np.ndim(result) else result
+        for address, size in zip(addresses[len(inputs) :], outputs, strict=True):
+            ctypes.memmove(address, results[first : first + size], size)
+            first += size
         return 0
 
-    callback = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * len(forms))(run)
+    callback = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * arrays)(run)
     return Code(ctypes.cast(callback, ctypes.c_void_p).value or 0, callback)
 
 
@@ -139,8 +152,8 @@ def _routine(
             code = machine_code(lambda: _text(trace(), definition, known), Effort.STRAIGHT, key)
             return Routine(code, definition.inputs, definition.outputs, True)
         except NotImplementedError:
-            owner.kernels.setdefault(("called", name), Kernel(lambda: core.jaxpr_as_fun(trace())))
-    code = _through_python(owner.kernels["called", name], definition, known)
+            owner.kernels["called", name] = True
+    code = _through_python(Kernel(lambda: _flattened(trace(), definition, known)), definition)
     return Routine(code, definition.inputs, definition.outputs, False)
 
 

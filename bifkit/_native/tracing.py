@@ -27,6 +27,7 @@ from bifkit._settings import own_settings
 
 Shape = tuple[int, ...]
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+_MOVES = ("broadcast_in_dim", "copy", "reshape", "slice", "squeeze", "transpose", *_CALLS)
 _FOR_REALS = ("argmax", "argmin", "reduce_max", "reduce_min", "integer_pow", *FACTORISATIONS)
 _MOST_INSTRUCTIONS = 40_000  # which take LLVM two seconds, and twice as many take it five
 _FOR_KERNEL = ContextVar("for_kernel", default=False)
@@ -55,7 +56,8 @@ def _constants(value: Any, dtype: np.dtype) -> np.ndarray:
     if dtype == np.complex128:
         array = np.asarray(value, dtype).astype(object)
         return mapped(lambda z: Complex(z.real, z.imag), array)
-    kind_for(dtype)
+    if dtype != np.float32:
+        kind_for(dtype)
     return np.asarray(value, dtype).astype(object)
 
 
@@ -99,6 +101,10 @@ def _replay(closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 def _applied(equation: Any, inputs: list[np.ndarray]) -> Any:
     name, parameters = equation.primitive.name, equation.params
+    # Data in single precision is read exactly, but arithmetic on it would not round as JAX's does.
+    single = any(getattr(x.aval, "dtype", None) == np.float32 for x in equation.outvars)
+    if single and name not in _MOVES:
+        raise NotImplementedError
     if name in _FOR_REALS:
         kind_for(equation.invars[0].aval.dtype)
     if rule := RULES.get(name) or FACTORISATIONS.get(name):

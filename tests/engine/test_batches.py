@@ -43,7 +43,7 @@ def test_vector_lanes_take_the_steps_of_single_branches(model, over, start, acro
     monkeypatch.setattr(wide_loop, "_TRIPS", 50)
     monkeypatch.setattr(wide_loop, "walked", lambda *a: jobs.append(a[1].count) or walked(*a))
     assert_same(bk.continuation(model, over, start, across=across), expected, 1e-10)
-    assert max(jobs) > wide_loop.LANES
+    assert model.discrete or max(jobs) > wide_loop.LANES  # iterating a map takes a loop
 
 
 @pytest.mark.parametrize(("model", "over", "start", "across"), BATCHES)

@@ -25,14 +25,19 @@ SPELLED_OUT = {
     "circular": lambda x: jnp.arctan2(x, x[0]) + jnp.mod(x, 0.3) + jnp.tan(x) + jnp.arcsin(x / 9),
     "table": lambda x: jnp.interp(x, np.linspace(-3, 3, 40), np.arange(40.0) ** 2),
     "mass matrix": lambda x: jnp.linalg.solve(MATRIX + jnp.diag(x), jnp.sin(x)),
+    "sort": lambda x: jnp.sort(x) * x + jnp.median(x[:3]) + jnp.argsort(-x),
+    "fft": lambda x: jnp.fft.ifft(jnp.fft.fft(x) * jnp.fft.fft(x**2)).real,
+    "real fft": lambda x: jnp.fft.irfft2(1j * jnp.fft.rfft2(jnp.outer(x, x[:3])), (4, 3))[:, 1],
+    "float32 data": lambda x: jnp.tanh(MATRIX.astype(np.float32) @ x) + x * np.float32(0.1),
     "branches": lambda x: lax.cond(x[0] > 0, jnp.cosh, jnp.tanh, x),
     "scan": lambda x: lax.scan(lambda c, e: (c * e + 1, c + e), x[0], x)[1],
     "loop": lambda x: lax.while_loop(lambda y: y @ y < 99, lambda y: 2 * y + 1, x),
     "complex": lambda x: ((x + 1j * x[::-1]) * (2 - 1j * x)).conj().imag,
 }
 CALLED_BACK = {
-    "sort": lambda x: jnp.sort(x) * x,
-    "fft": lambda x: jnp.fft.ifft(jnp.fft.fft(x) ** 2).real,
+    "long fft": lambda x: jnp.fft.fft(jnp.tile(x, 40) ** 2).real[:4],
+    "eigenvalues": lambda x: jnp.linalg.eigvalsh(MATRIX + jnp.diag(x)),
+    "float32 arithmetic": lambda x: jnp.exp(jnp.asarray(MATRIX, np.float32)).sum() * 0 + x,
     "float32": lambda x: x.astype(np.float32).astype(float) * x,
 }
 
@@ -133,7 +138,7 @@ def test_an_edited_model_needs_neither_xla_nor_a_new_loop(monkeypatch):
 
 def test_a_model_that_only_xla_can_run_gets_its_diagram():
     def field(u, p):
-        square = jnp.sort(u**2).sum()
+        square = jnp.fft.fft(jnp.pad(u**2, (0, 254)))[0].real
         return jnp.array([p.m * u[0] - u[1], u[0] + p.m * u[1]]) - square * u
 
     model = bk.Model.from_function(
