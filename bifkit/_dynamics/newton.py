@@ -1,7 +1,7 @@
 """Newton's method for equilibria, f(u, p) = 0, from far away and within a box.
 
-One iteration serves the host, in NumPy on many starts, and compiled kernels, on one. So `xp` is
-NumPy or jax.numpy, and states are along the last axis.
+One iteration serves the search in a diagram and that in a sweep. `xp` is NumPy or jax.numpy, and
+states are along the last axis.
 """
 
 from collections.abc import Callable

@@ -170,9 +170,11 @@ def diverges(curve: Orbits, pieces: list[Rows], final: bool, wanted_period: floa
     """The end of a one-parameter branch whose parameter has converged as its period grew.
 
     If the branch is `final`, it cannot go on for better evidence."""
+    if not final and np.exp(pieces[-1].x[-1, 1]) < wanted_period:
+        return None
     heads = np.concatenate([piece.x[:, :2] for piece in pieces[-_WINDOW_MESHES:]])
     shorter = np.flatnonzero(heads[:, 1] <= heads[-1, 1] - _WINDOW)
-    if not shorter.size or (not final and np.exp(heads[-1, 1]) < wanted_period):
+    if not shorter.size:
         return None
     window, unit = heads[shorter[-1] :], curve.space.unit(heads[shorter[-1] :, :1])[:, 0]
     drift = np.ptp(unit)
