@@ -93,6 +93,10 @@ class Curve(ABC):
         """In which of the steps after the rows `at` the zero of a test can be told from noise."""
         return np.ones(len(at), bool)
 
+    def misses(self, rows: Rows, column: np.ndarray) -> np.ndarray:
+        """Which located crossings of these exponents lie only near a jump of theirs."""
+        return np.zeros(len(rows), bool)
+
     def name_jump(self, stabler: Rows, other: Rows) -> Special | None:
         """What lies between two solutions that are almost the same, but differ in stability."""
         return None

@@ -199,6 +199,7 @@ def _record(
         sides = (np.abs(rows.spectrum.real[at + k, column])[keep] for k in (0, 1))
         own = np.minimum(column[keep], found.spectrum.shape[1] - 1)
         sound &= ~(np.abs(found.spectrum.real[np.arange(len(found)), own]) > np.fmax(*sides))
+        sound &= ~curve.misses(found, own)
     keep, found = np.flatnonzero(keep)[sound], found.where(sound)
     if not keep.size:
         return
@@ -273,8 +274,9 @@ def _find_crossings(branch: Branch) -> bool:
 
     singular = nearer.imag == 0
     located = locate(curve, rows, at, rate, tuple(curve.gauge(np.real(ends))), singular)
+    known = len(branch.specials)
     _record(branch, at, located, Cause.CROSSING, column)
-    return bool(located.genuine.any())
+    return len(branch.specials) > known
 
 
 def _find_test_zeros(branch: Branch) -> None:

@@ -2,11 +2,15 @@
 
 import hashlib
 import itertools
+import sys
 import threading
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import cache
 from typing import Any, NamedTuple
+
+import jax
+import numpy as np
 
 from bifkit import _sources, _store
 
@@ -89,7 +93,8 @@ def _trim_once() -> None:
 def machine_code(write: Callable[[], str], effort: Effort, key: object = None) -> Code:
     """The function `run` of the text. A `key` must say all that it is, and then spares writing."""
     with _LOCK:
-        everything = key, _sources.BUILD, _llvm().llvm_version_info, _processor()
+        versions = _llvm().llvm_version_info, jax.__version__, np.__version__, sys.version
+        everything = key, _sources.BUILD, versions, _processor()
         name = hashlib.sha256(repr(everything).encode()).hexdigest() + ".kernel"
         kept = key is not None and _store.is_allowed() and _sources.hold_for_loaded()
         if not kept or (image := _store.read(name)) is None:

@@ -283,6 +283,9 @@ class Connections(Orbits):
         rate = np.abs(weak[:, 0].real)
         # One row at each doubling of the eigenvalue, while it is the weakest by far.
         usable = np.cumprod((rate < _WEAK * np.abs(others[:, 0])) & (weak[:, 0].imag == 0)) > 0
+        # The last step may have passed the point, to where the saddle has become the node.
+        usable &= np.arange(len(rate)) >= np.where(usable, rate, np.inf).argmin()
+        usable &= weak[:, 0].real * weak[usable, 0].real.sum() > 0
         chosen = np.flatnonzero(usable)[
             np.unique(np.log2(rate[usable]) // 0.5, return_index=True)[1]
         ]

@@ -26,6 +26,7 @@ _BESIDE = 0.02  # in arclength
 _SAME_ON_KINK = 2e-2  # collocation is of low order across a kink
 _RELIABLE = 1e-3  # the largest error in the logarithm of a multiplier
 _UNSURE = 0.1  # the same, beyond which not even its sign is sure
+_MISSED = 1.0  # in that logarithm: ten times an error that leaves its sign unsure
 _LATE = 1e-4  # of the range
 _RIPPLE = 1e-4  # the error of a tangent's scaled parameter
 _UNEVEN = 6.0  # a mesh whose widths differ by this factor has fronts, and moves with them
@@ -149,6 +150,13 @@ class Cycles(Periodic):
                 specials.append(Special("BPC", "branch point of cycles"))
             specials[-1].detail += "; the type is uncertain" * bool(unsure[k] and specials[-1].type)
         return specials
+
+    def misses(self, rows: Rows, column: np.ndarray) -> np.ndarray:
+        """Beside a canard a multiplier passes 1 so fast that an interpolated point can be far from
+        it. With the parameter still moving, that would pass for a branch point."""
+        logs = rows.spectrum[np.arange(len(rows)), column]
+        far = (logs.imag == 0) & (np.abs(logs.real) > _MISSED)
+        return far & _has_fronts(self.layout.unpack(rows.constants).widths) & ~self.is_canard(rows)
 
     def name_jump(self, stabler: Rows, other: Rows) -> Special | None:
         """By how many real multipliers lie beyond 1, and beyond -1, on either side."""
