@@ -14,7 +14,7 @@ from bifkit._native.control import Cell, each, loop
 from bifkit._native.listing import current
 from bifkit._native.scalars import REAL, WHOLE, Operators, Truth, Value, Whole, is_constant, operand
 
-BYTE = "i8"  # in memory; a kernel computes with it as a whole number
+BYTE, HALF = _NARROW = "i8", "i32"  # in memory; a kernel computes with them as whole numbers
 _ON_STACK = 2048  # numbers: a thread's stack may be as small as 512 kB
 _ALLOCATOR = "declare noalias ptr @malloc(i64) nounwind\ndeclare void @free(ptr) nounwind"
 
@@ -105,15 +105,16 @@ class Array(Vector):
         if view.shape:
             return view
         name = current().result(f"load {self.dtype}, ptr {view.pointer}")
-        if self.dtype == BYTE:
-            return Value(WHOLE, current().result(f"sext i8 {name} to i64"))
+        if self.dtype in _NARROW:
+            return Value(WHOLE, current().result(f"sext {self.dtype} {name} to i64"))
         return Value(self.dtype, name)
 
     def __setitem__(self, index: Any, value: Any) -> None:
         view = self._view(index)
         if not view.shape:
-            name = operand(value, WHOLE if self.dtype == BYTE else self.dtype)
-            name = current().result(f"trunc i64 {name} to i8") if self.dtype == BYTE else name
+            name = operand(value, WHOLE if self.dtype in _NARROW else self.dtype)
+            if self.dtype in _NARROW:
+                name = current().result(f"trunc i64 {name} to {self.dtype}")
             current().lines.append(f"store {self.dtype} {name}, ptr {view.pointer}")
         elif isinstance(value, list | tuple):
             for k, part in enumerate(value):

@@ -1,24 +1,24 @@
-"""JAX's LU factorisation and triangular solves, in scalars: for models with a mass matrix."""
+"""JAX's linear algebra. Small systems, such as a mass matrix gives, are solved in scalars."""
 
 from typing import Any
 
 import numpy as np
 
-from bifkit._native import scalars
-from bifkit._native.primitives import Rule, held
+from bifkit._native import lapack, scalars
+from bifkit._native.primitives import Complex, Rule, held
 
-_LARGEST = 12  # rows: the instructions grow as their cube
+_LARGEST = 8  # rows: the instructions grow as their cube
 
 
-def _checked(matrix: np.ndarray) -> list[list[Any]]:
-    if matrix.ndim > 2 or not matrix.shape[0] == matrix.shape[1] <= _LARGEST:
-        raise NotImplementedError
-    return matrix.tolist()
+def _is_small(matrix: np.ndarray) -> bool:
+    return len(matrix) == matrix.shape[1] <= _LARGEST and not isinstance(matrix.flat[0], Complex)
 
 
 def _lu(matrix: np.ndarray) -> list[np.ndarray]:
     """The factors in one matrix, each step's pivot row, and the order of the rows."""
-    rows, size, pivots = [[*row, k] for k, row in enumerate(_checked(matrix))], len(matrix), []
+    if not _is_small(matrix):
+        return lapack.lu(matrix)
+    rows, size, pivots = [[*row, k] for k, row in enumerate(matrix.tolist())], len(matrix), []
     for k in range(size):
         pivot, largest = k, abs(rows[k][k])
         for i in range(k + 1, size):
@@ -40,11 +40,11 @@ def _lu(matrix: np.ndarray) -> list[np.ndarray]:
 
 
 def _triangular_solve(a: np.ndarray, b: np.ndarray, **how: bool) -> np.ndarray:
+    if not _is_small(a):
+        return lapack.triangular_solve(a, b, **how)
     flipped = how["transpose_a"] == how["left_side"]
-    rows, size = _checked(a.T if flipped else a), len(a)
+    rows, size = (a.T if flipped else a).tolist(), len(a)
     order = range(size)[:: 1 if how["lower"] != flipped else -1]
-    if b.ndim != 2:
-        raise NotImplementedError
     x = b.copy()
     for column in x.T if how["left_side"] else x:
         for done, i in enumerate(order):
@@ -53,4 +53,18 @@ def _triangular_solve(a: np.ndarray, b: np.ndarray, **how: bool) -> np.ndarray:
     return x
 
 
-FACTORISATIONS: dict[str, Rule] = {"lu": _lu, "triangular_solve": _triangular_solve}
+def _for_stacks(rule: Rule) -> Rule:
+    def apply(*stacks: np.ndarray, **how: Any) -> Any:
+        if stacks[0].ndim == 2:
+            return rule(*stacks, **how)
+        found = [apply(*own, **how) for own in zip(*stacks, strict=True)]
+        several = isinstance(found[0], list)
+        return list(map(np.stack, zip(*found, strict=True))) if several else np.stack(found)
+
+    return apply
+
+
+FACTORISATIONS: dict[str, Rule] = {
+    rule.__name__.strip("_"): _for_stacks(rule)
+    for rule in (_lu, _triangular_solve, lapack.cholesky, lapack.eig, lapack.eigh, lapack.svd)
+}

@@ -48,7 +48,7 @@ def in_lanes(text: str, lanes: int) -> str:
     """Raises `NotImplementedError` if the routine branches, or is too long to optimise."""
     lines = text.splitlines()
     begin = next(k for k, line in enumerate(lines) if line.startswith("define")) + 1
-    if len(lines) > LONG or re.search(r"^br | alloca | constant ", text, re.MULTILINE):
+    if len(lines) > LONG or re.search(r"^br | alloca | constant | fptrunc ", text, re.MULTILINE):
         raise NotImplementedError
     functions = [
         line

@@ -1,7 +1,9 @@
 """From the text of a function to machine code in this process, and in the store on disk."""
 
+import ctypes
 import hashlib
 import itertools
+import re
 import sys
 import threading
 from collections.abc import Callable
@@ -15,6 +17,7 @@ import numpy as np
 from bifkit import _sources, _store
 
 LONG = 6000  # instructions: beyond this, choosing registers well takes seconds
+FORTRAN = "fortran."  # begins the name of a routine of BLAS or LAPACK
 _LOCK = threading.RLock()
 _NUMBERS = itertools.count()
 
@@ -85,6 +88,16 @@ def _compiled(text: str, effort: Effort) -> bytes:
         return target.emit_object(module)
 
 
+def _fortran_address(name: str) -> int:
+    from scipy.linalg import cython_blas, cython_lapack
+
+    modules: Any = cython_blas, cython_lapack
+    capsule, api = (modules[0].__pyx_capi__ | modules[1].__pyx_capi__)[name], ctypes.pythonapi
+    label = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    kind = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    return kind(("PyCapsule_GetPointer", api))(capsule, label(capsule))
+
+
 @cache
 def _trim_once() -> None:
     _store.trim()
@@ -103,5 +116,9 @@ def machine_code(write: Callable[[], str], effort: Effort, key: object = None) -
                 _store.write(name, image)
                 _trim_once()
         parts = _llvm().JITLibraryBuilder().add_object_img(image).add_current_process()
+        for own in map(
+            bytes.decode, set(re.findall(re.escape(FORTRAN).encode() + rb"(\w+)", image))
+        ):
+            parts.import_symbol(FORTRAN + own, _fortran_address(own))
         library = parts.export_symbol("run").link(_linker(), f"bifkit{next(_NUMBERS)}")
         return Code(library["run"], library)

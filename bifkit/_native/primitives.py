@@ -26,7 +26,7 @@ class Complex(NamedTuple):
 
 
 def kind_for(dtype: np.dtype) -> str:
-    if dtype.kind not in "biu" and dtype != np.float64:
+    if dtype.kind not in "biu" and dtype not in (np.float32, np.float64):
         raise NotImplementedError(dtype)
     return {"b": TRUTH, "f": REAL}.get(dtype.kind, WHOLE)
 
@@ -57,6 +57,24 @@ def _complex_product(a: Complex, b: Complex) -> Complex:
     return Complex(real, add(multiply(a.real, b.imag), multiply(a.imag, b.real)))
 
 
+def _complex_quotient(a: Complex, b: Complex) -> Complex:
+    size = s.function("hypot", *b)
+    turned = _complex_product(a, Complex(divide(b.real, size), s.negative(divide(b.imag, size))))
+    return Complex(divide(turned.real, size), divide(turned.imag, size))
+
+
+def _complex_exponential(z: Complex) -> Complex:
+    size = s.function("exp", z.real)
+    return Complex(*(multiply(size, s.function(name, z.imag)) for name in ("cos", "sin")))
+
+
+def _power(x: Any, exponent: int) -> Any:
+    if not isinstance(x, Complex):
+        return s.whole_power(x, exponent)
+    power = reduce(_complex_product, [x] * abs(exponent), one := Complex(1.0, 0.0))
+    return _complex_quotient(one, power) if exponent < 0 else power
+
+
 def _in_parts(function: Rule) -> Rule:
     return lambda *numbers: Complex(*map(function, *numbers))
 
@@ -71,8 +89,8 @@ def _selected(which: Any, *cases: Any) -> Any:
     )
 
 
-_OF_C = "exp exp2 expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh"
-_OF_C += " sqrt cbrt floor ceil erf erfc lgamma pow"
+_OF_C = "exp exp2 expm1 log log2 log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh"
+_OF_C += " acosh atanh sqrt cbrt floor ceil erf erfc lgamma pow"
 _ORDERED: dict[str, Rule] = {
     "max": s.maximum,
     "min": s.minimum,
@@ -122,6 +140,12 @@ ELEMENTWISE: dict[str, dict[str, Rule]] = {
         "sub": _in_parts(subtract),
         "neg": _in_parts(s.negative),
         "mul": _complex_product,
+        "div": _complex_quotient,
+        "exp": _complex_exponential,
+        "square": lambda z: _complex_product(z, z),
+        "abs": lambda z: s.function("hypot", *z),
+        "eq": lambda a, b: s.logical_and(*map(s.equal, a, b)),
+        "ne": lambda a, b: s.logical_or(*map(s.not_equal, a, b)),
         "real": lambda z: z.real,
         "imag": lambda z: z.imag,
         "conj": lambda z: Complex(z.real, s.negative(z.imag)),
@@ -172,10 +196,10 @@ def _position_of(beats: Rule) -> Rule:
     return lambda x, *, axes, **_: _along(find, x, axes)
 
 
-def _running_sum(x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
+def _running(function: Rule, x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
     parts = np.split(x, x.shape[axis] or 1, axis)[:: -1 if reverse else 1]
     for k in range(1, len(parts)):
-        parts[k] = mapped(_any_sum, parts[k - 1], parts[k])
+        parts[k] = mapped(function, parts[k - 1], parts[k])
     return np.concatenate(parts[:: -1 if reverse else 1], axis)
 
 
@@ -229,6 +253,20 @@ def _contraction(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: A
     return _reduction(_any_sum, 0.0)(terms, axes=range(terms.ndim - len(left), terms.ndim))
 
 
+def _convolution(x: np.ndarray, kernel: np.ndarray, *, padding: Any, **how: Any) -> np.ndarray:
+    plain = "window_strides", "lhs_dilation", "rhs_dilation", "feature_group_count"
+    if any(np.max(how[name]) > 1 for name in (*plain, "batch_group_count")):
+        raise NotImplementedError
+    *orders, final = how["dimension_numbers"]
+    x, kernel = map(np.transpose, (x, kernel), orders)
+    margins = [(0, 0, 0)] * 2 + [(*each, 0) for each in padding]
+    x, rank = _pad(x, np.array(0.0, object), padding_config=margins), x.ndim
+    windows = np.lib.stride_tricks.sliding_window_view(x, kernel.shape[2:], (*range(2, rank),))
+    axes = ((1, *range(rank, windows.ndim)), range(1, rank)), ((), ())
+    found = np.moveaxis(_contraction(windows, kernel, dimension_numbers=axes), -1, 1)
+    return found.transpose(np.argsort(final))
+
+
 def _fourier(x: np.ndarray, *, fft_type: Any, fft_lengths: Sequence[int]) -> np.ndarray:
     """As a product with its real matrix, which for short transforms is fast enough."""
     name, rank = fft_type.name.lower(), len(fft_lengths)
@@ -276,7 +314,8 @@ def _taken(x: np.ndarray, positions: np.ndarray) -> np.ndarray:
     if all(map(s.is_constant, positions.flat)):
         return mapped(elements.__getitem__, positions)
     if isinstance(elements[0], Complex):
-        raise NotImplementedError
+        parts = (held(each, x.shape) for each in zip(*elements, strict=True))
+        return mapped(Complex, *(_taken(each, positions) for each in parts))
     table = constant(np.array(elements)) if all(map(s.is_constant, elements)) else stored(elements)
     return mapped(lambda k: s.converted(table[k], s.kind_of(elements[0])), positions)
 
@@ -373,19 +412,26 @@ RULES: dict[str, Rule] = {
     "argmin": _position_of(s.less),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *x, dimension: np.concatenate(x, dimension),
+    "conv_general_dilated": _convolution,
     "convert_element_type": _conversion,
     "copy": lambda x: x,
-    "cumsum": _running_sum,
+    "cummax": partial(_running, s.maximum),
+    "cummin": partial(_running, s.minimum),
+    "cumprod": partial(_running, _any_product),
+    "cumsum": partial(_running, _any_sum),
     "dot_general": _contraction,
     "fft": _fourier,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
-    "integer_pow": lambda x, *, y: mapped(lambda base: s.whole_power(base, y), x),
+    "integer_pow": lambda x, *, y: mapped(lambda base: _power(base, y), x),
     "iota": _iota,
     "native_solve": _solve,
     "optimization_barrier": lambda *x: x,
     "pad": _pad,
+    "platform_index": lambda *, platforms: held(
+        (k for k, names in enumerate(platforms) if "cpu" in (names or ["cpu"])), ()
+    ),
     "reduce_and": _reduction(s.logical_and, True),
     "reduce_max": _reduction(s.maximum, -math.inf),
     "reduce_min": _reduction(s.minimum, math.inf),

@@ -237,6 +237,15 @@ def sign(a: Any) -> Any:
     return where(less(0, a), 1, where(less(a, 0), -1, a))
 
 
+def single(x: Real) -> Real:
+    """Rounded to float32."""
+    if is_constant(x):
+        with np.errstate(over="ignore"):
+            return float(np.float32(x))
+    narrow = current().pure(f"fptrunc double {operand(x, REAL)} to float")
+    return _pure(REAL, f"fpext float {narrow} to double")
+
+
 def _called(kind: str, name: str, *arguments: Real) -> Value:
     types = ", ".join([REAL] * len(arguments))
     declaration = f"declare {kind} @{name}({types}) nounwind willreturn memory(none)"

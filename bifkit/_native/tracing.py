@@ -27,8 +27,8 @@ from bifkit._settings import own_settings
 
 Shape = tuple[int, ...]
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
-_MOVES = ("broadcast_in_dim", "copy", "reshape", "slice", "squeeze", "transpose", *_CALLS)
-_FOR_REALS = ("argmax", "argmin", "reduce_max", "reduce_min", "integer_pow", *FACTORISATIONS)
+_FLOATS = np.float32, np.float64, np.complex128
+_FOR_REALS = ("argmax", "argmin", "reduce_max", "reduce_min")
 _MOST_INSTRUCTIONS = 40_000  # which take LLVM two seconds, and twice as many take it five
 _FOR_KERNEL = ContextVar("for_kernel", default=False)
 
@@ -56,8 +56,7 @@ def _constants(value: Any, dtype: np.dtype) -> np.ndarray:
     if dtype == np.complex128:
         array = np.asarray(value, dtype).astype(object)
         return mapped(lambda z: Complex(z.real, z.imag), array)
-    if dtype != np.float32:
-        kind_for(dtype)
+    kind_for(dtype)
     return np.asarray(value, dtype).astype(object)
 
 
@@ -77,7 +76,12 @@ def replayed(closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     try:
         with own_settings():
             return _replay(closed, inputs)
-    except (LookupError, TypeError, ValueError) as error:  # no rule for this, or for its options
+    except (
+        AttributeError,
+        LookupError,
+        TypeError,
+        ValueError,
+    ) as error:  # no rule for this, or for its options
         raise NotImplementedError(error) from error
 
 
@@ -92,19 +96,24 @@ def _replay(closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
 
     for equation in jaxpr.eqns:
         results = _applied(equation, [read(each) for each in equation.invars])
-        results = results if equation.primitive.multiple_results else [results]
         values.update(zip(equation.outvars, results, strict=True))
         if len(current().lines) > _MOST_INSTRUCTIONS:
             raise NotImplementedError
     return [read(each) for each in jaxpr.outvars]
 
 
-def _applied(equation: Any, inputs: list[np.ndarray]) -> Any:
-    name, parameters = equation.primitive.name, equation.params
-    # Data in single precision is read exactly, but arithmetic on it would not round as JAX's does.
-    single = any(getattr(x.aval, "dtype", None) == np.float32 for x in equation.outvars)
-    if single and name not in _MOVES:
+def _applied(equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    results = _exactly(equation, inputs)
+    results = results if equation.primitive.multiple_results else [results]
+    types = [each.aval.dtype for each in equation.outvars]
+    if any(each.kind in "fcV" and each not in _FLOATS for each in types):
         raise NotImplementedError
+    pairs = zip(results, types, strict=True)
+    return [mapped(scalars.single, x) if dtype == np.float32 else x for x, dtype in pairs]
+
+
+def _exactly(equation: Any, inputs: list[np.ndarray]) -> Any:
+    name, parameters = equation.primitive.name, equation.params
     if name in _FOR_REALS:
         kind_for(equation.invars[0].aval.dtype)
     if rule := RULES.get(name) or FACTORISATIONS.get(name):

@@ -14,6 +14,7 @@ from bifkit._native import machine
 from bifkit._native.routine import Definition, routine
 
 MATRIX = np.random.default_rng(0).normal(size=(4, 4))
+LARGE = np.random.default_rng(2).normal(size=(14, 14))
 SPELLED_OUT = {
     "products": lambda x: MATRIX @ x + jnp.outer(x, x) @ x + jnp.einsum("ij,j,i->j", MATRIX, x, x),
     "shifts": lambda x: jnp.roll(x, 1) * x[::-1] + jnp.diff(jnp.pad(x, 1, constant_values=2), 2),
@@ -33,12 +34,24 @@ SPELLED_OUT = {
     "scan": lambda x: lax.scan(lambda c, e: (c * e + 1, c + e), x[0], x)[1],
     "loop": lambda x: lax.while_loop(lambda y: y @ y < 99, lambda y: 2 * y + 1, x),
     "complex": lambda x: ((x + 1j * x[::-1]) * (2 - 1j * x)).conj().imag,
+    "quotients": lambda x: abs(jnp.exp(1j * x) / (x + 2j) + (x - 1j) ** -2),
+    "running": lambda x: jnp.cumprod(x) + lax.cummax(x) * lax.cummin(x, reverse=True),
+    "convolution": lambda x: jnp.convolve(x**2, x[:3], "same") + jnp.correlate(x, MATRIX[0]),
+    "float32": lambda x: (x.astype(np.float32) * np.float32(0.3)).astype(float) * x,
+    "symmetric": lambda x: jnp.linalg.eigvalsh(MATRIX + jnp.diag(x)),
+    "modes": lambda x: jnp.linalg.eigh(MATRIX + jnp.diag(x))[1][0] ** 2,
+    "eigenvalues": lambda x: jnp.sort(abs(jnp.linalg.eigvals(MATRIX + jnp.diag(x)) + 1j)),
+    "least squares": lambda x: (
+        jnp.linalg.pinv(MATRIX[:3] + x) @ x[1:] * jnp.linalg.norm(MATRIX * x, 2)
+    ),
+    "cholesky": lambda x: jnp.linalg.cholesky(MATRIX @ MATRIX.T + jnp.diag(x**2)) @ x,
+    "large system": lambda x: jnp.linalg.solve(LARGE + x[0] * np.eye(14), jnp.resize(x, 14))[:4],
+    "systems": lambda x: jnp.linalg.det(MATRIX * x + x[:, None, None] * np.eye(4)),
 }
 CALLED_BACK = {
     "long fft": lambda x: jnp.fft.fft(jnp.tile(x, 40) ** 2).real[:4],
-    "eigenvalues": lambda x: jnp.linalg.eigvalsh(MATRIX + jnp.diag(x)),
-    "float32 arithmetic": lambda x: jnp.exp(jnp.asarray(MATRIX, np.float32)).sum() * 0 + x,
-    "float32": lambda x: x.astype(np.float32).astype(float) * x,
+    "qr": lambda x: jnp.linalg.qr(MATRIX + jnp.diag(x))[1][0] ** 2,
+    "float16": lambda x: x.astype(np.float16).astype(float) * x,
 }
 
 
@@ -59,6 +72,13 @@ def test_values_and_derivatives_are_those_of_jax(name):
     assert found.is_native == (name in SPELLED_OUT)
     for ours, theirs in zip(found.over(9, x), jax.jit(jax.vmap(function))(x), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["symmetric", "eigenvalues", "least squares", "cholesky"])
+def test_lapack_is_not_given_nan(name, capfd):
+    found = compiled(SPELLED_OUT[name], [(4,)], [(4,)]).over(2, [[np.nan] * 4, [1.0] * 4])[0]
+    assert np.isnan(found[0]).all() and np.isfinite(found[1]).all()
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize("size", [1, 3, 7, 45])
