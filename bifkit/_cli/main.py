@@ -13,6 +13,15 @@ from bifkit._errors import BifkitError, BifkitWarning
 from bifkit._imports import uncollected
 
 MISTAKE, INTERRUPTED, READER_GONE = 2, 130, 141
+_COMPUTE_AND_DRAW = [
+    "diagram",
+    "continuation",
+    "equilibria",
+    "sweep",
+    "basins",
+    "simulate",
+    "attractor",
+]
 
 
 def _say(what: str, message: object) -> None:
@@ -39,9 +48,13 @@ def _run(words: Sequence[str] | None) -> None:
         _tune_process()
     with uncollected():
         from bifkit._cli import commands
+        from bifkit._cli.figure import Painter
 
+        arguments.painter = Painter()
         if words is None:
             gc.freeze()
+    if words is None and arguments.command in _COMPUTE_AND_DRAW:
+        arguments.painter.fork()
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", BifkitWarning)

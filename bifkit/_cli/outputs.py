@@ -1,34 +1,22 @@
 """The files that a command writes."""
 
 import os
-import threading
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from bifkit._cli.figure import Drawing
 from bifkit._errors import BifkitError
 from bifkit._results.files import check_writable, replacing, save, save_table
 
 _FIGURES = (".png", ".pdf", ".svg")
-_DOTS_PER_INCH = 200
-
-
-def _import_writers() -> None:
-    # A failure shows again, in its proper place, when the writer is used.
-    with suppress(ImportError):
-        import matplotlib.backends.backend_agg  # noqa: F401
-        import netCDF4  # noqa: F401
-
-        import bifkit._plot.plot  # noqa: F401
 
 
 class Outputs:
-    """Making one checks that every file can be written, and starts to import their writers."""
+    """Making one checks that every file can be written."""
 
     def __init__(self, arguments: Namespace) -> None:
         source, command = Path(arguments.source), arguments.command
@@ -49,26 +37,12 @@ class Outputs:
             if os.path.realpath(path) in taken:
                 raise BifkitError(f"{path} is used twice by this command; name another output")
             taken.add(os.path.realpath(path))
-        self._importing = threading.Thread(target=_import_writers)
-        self._importing.start()
+        self._painter = arguments.painter
 
-    def _write_figure(self, layers: Sequence[Any], asked: Sequence[Any], spectrum: bool) -> None:
-        from matplotlib.backends.backend_agg import FigureCanvasAgg
-        from matplotlib.figure import Figure
-
-        from bifkit._plot.plot import draw
-        from bifkit._plot.sheet import Sheet
-
-        figure = Figure(dpi=_DOTS_PER_INCH)
-        FigureCanvasAgg(figure)
-        sheet = Sheet.filling(figure, solid=asked[2] is not None)
-        draw(sheet, layers[0], asked, spectrum)
-        for layer in layers[1:]:
-            draw(sheet, layer)
-        kind = self.figure[-3:].lower()
-        quickly: Any = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+    def _write_figure(self) -> None:
+        image = self._painter.image()
         with replacing(self.figure) as draft:
-            figure.savefig(draft, format=kind, dpi="figure", **quickly)
+            Path(draft).write_bytes(image)
 
     def write(
         self,
@@ -78,14 +52,14 @@ class Outputs:
         overlays: Sequence[xr.Dataset | pd.DataFrame] = (),
     ) -> None:
         """The result goes first, so that a figure that fails loses nothing."""
-        self._importing.join()
+        self._painter.begin(Drawing([result, *overlays], asked, spectrum, self.figure[-3:].lower()))
         if self.result:
             save(result, self.result)
         kept = f"; the result is in {self.result}" if self.result else ""
         try:
             if self.table:
                 save_table(result, self.table)
-            self._write_figure([result, *overlays], asked, spectrum)
+            self._write_figure()
         except BifkitError as error:
             raise BifkitError(f"{error}{kept}") from None
         except KeyboardInterrupt:

@@ -124,7 +124,7 @@ def eig(matrix: np.ndarray, **how: Any) -> list[np.ndarray]:
     a, n = _real(matrix), len(matrix)
     wanted = how["compute_left_eigenvectors"], how["compute_right_eigenvectors"]
     parts, vectors, work = [empty(n), empty(n)], [empty(n * n), empty(n * n)], empty(4 * n)
-    rest = n, a, n, *parts, vectors[0], n, vectors[1], n, work, work.size
+    rest: Any = n, a, n, *parts, vectors[0], n, vectors[1], n, work, work.size
     sound = _succeeds("dgeev", a, *("NV"[each] for each in wanted), *rest)
     real, imag = (_read(each, (n,), sound) for each in parts)
     sides = [each for each, asked in zip(vectors, wanted, strict=True) if asked]
