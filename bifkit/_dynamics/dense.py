@@ -12,7 +12,7 @@ from bifkit._native.control import Variables, loop, when, while_
 from bifkit._native.kernel import rowwise
 from bifkit._native.scalars import Whole
 
-_GOLDEN = (5**0.5 - 1) / 2
+GOLDEN = (5**0.5 - 1) / 2
 _NUDGE = 3e-16  # of a row's largest entry: makes a singular matrix merely ill-conditioned
 
 
@@ -26,7 +26,7 @@ def generic(*shape: int) -> np.ndarray:
 
 def _askew(places: Vector) -> Vector:
     """`generic` in a kernel, without a table."""
-    turns = (places + 1.0) ** 2 * _GOLDEN
+    turns = (places + 1.0) ** 2 * GOLDEN
     return 0.5 + turns - xp.floor(turns)
 
 

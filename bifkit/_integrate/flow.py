@@ -1,6 +1,7 @@
 """Single trajectories: the host's side of the compiled loop."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,12 @@ from bifkit._integrate.steppers import DEGREE
 from bifkit._model.field import Field
 
 _CHUNK, _STOPS = 1024, 64
-_LARGEST = 1e300
 _WORTH = 200_000  # explicit steps that take about as long as compiling the stiff method
+
+
+def floor_after(floor: Any, v: Any, xp: Any) -> Any:
+    """A state cannot be known much better than the rounding of its largest value so far."""
+    return xp.maximum(floor, 1e-5 * abs(v))
 
 
 class Trajectory:
@@ -42,18 +47,10 @@ class Trajectory:
         self.field, self.p, self.origin = field, np.asarray(p, float), float(t0)
         self.tolerance = max(float(tolerance), 20 * EPSILON)
         u = np.asarray(start(self.origin) if callable(start) else start, float)
-        scale = scale + np.zeros(u.size)
-        self.coordinates = Coordinates(np.asarray(log, bool) & (u > 0), scale)
-        self.turns = periods / scale  # the periods of the coordinates
-        escape = np.where(self.turns > 0, np.inf, escape)
-        with np.errstate(over="ignore"):
-            farthest = np.minimum(escape * np.maximum(scale, np.abs(u)), _LARGEST)
-            bound, turn = (
-                self.coordinates.inward(farthest),
-                np.where(self.turns > 0, self.turns, np.inf),
-            )
-        self._units = np.array([*self.coordinates, scale, bound, turn + 0 * u])
-        self.t, self.v, self.h = self.origin, self.coordinates.inward(u), 0.0
+        self._units, self.v = loop.prepared(u, log, scale, escape, periods)
+        self.coordinates = Coordinates(self._units[loop.LOG] > 0, self._units[loop.SCALE])
+        self.turns = periods / self.coordinates.scale  # the periods of the coordinates
+        self.t, self.h = self.origin, 0.0
         self.steps, self.stiff, self._was_stiff = 0, False, False
         self.stiff_after = 0  # steps before which the stiff method is not chosen
         self.floor = np.full(u.size, ABSOLUTE)
@@ -100,12 +97,6 @@ class Trajectory:
         self._span = abs(self._scanned - self.t) if self._scanned != end else self._span
         self._breaks = np.concatenate([self._breaks, marks, propagated(jumps, self.delays)])
 
-    def _routines(self) -> np.ndarray:
-        kernels, name = self.field.kernels, ("steps", self.stiff)
-        if name not in kernels:
-            kernels[name] = np.array(loop.routines(self.field, self.stiff))
-        return kernels[name]
-
     def _chunk(self, end: float, budget: int) -> tuple[Path, float]:
         """One call of the kernel. Returns its steps, and the share of them that were stiff."""
         kept, n = len(self._pieces), self.v.size
@@ -115,7 +106,7 @@ class Trajectory:
         self._units[loop.ABSOLUTE_BELOW], self.v = self.floor, self.v.copy()
         report = np.array([self.h, 0.0, 0.0])
         count = loop.take_steps(
-            self._routines(), self.p, self.delays, self._units, self.tolerance,
+            loop.routines(self.field, self.stiff), self.p, self.delays, self._units, self.tolerance,
             self.origin, self._stops(end), times, pieces, kept, limit, self.v, report,
             forced=self.field.forced,
         )  # fmt: skip
@@ -132,8 +123,7 @@ class Trajectory:
         else:
             stop = self._after_failure() if status == loop.FAILED else "steps"
         points = np.concatenate([pieces[kept:, 0], self.v[None]])
-        # A state cannot be known much better than the rounding of its largest value so far.
-        self.floor = np.maximum(self.floor, 1e-5 * np.abs(extremes(points)).max(axis=0))
+        self.floor = floor_after(self.floor, np.abs(extremes(points)).max(axis=0), np)
         path = Path(times[kept:], points, pieces[kept:], self.coordinates, stop)
         return path, stiff_steps / max(count - kept, 1)
 
@@ -193,5 +183,5 @@ class Trajectory:
         self._pieces[..., part] = self._pieces[..., part] @ matrix
 
     def advance(self, duration: float, max_steps: int) -> Path:
-        end = float(np.clip(self.t + duration, -_LARGEST, _LARGEST))
+        end = float(np.clip(self.t + duration, -loop.LARGEST, loop.LARGEST))
         return joined(list(self.chunks(end, max_steps)))

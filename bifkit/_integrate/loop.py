@@ -8,14 +8,14 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from bifkit._engine.linear import with_jacobian
-from bifkit._integrate.coordinates import EPSILON, EXTINCT, FLOOR, Coordinates
+from bifkit._integrate.coordinates import ABSOLUTE, EPSILON, EXTINCT, FLOOR, Coordinates
 from bifkit._integrate.path import horner
 from bifkit._integrate.steppers import DEGREE, Step, lanes_step, native_stiff_step, step_factor
 from bifkit._model.field import Field
 from bifkit._native import xp
 from bifkit._native.arrays import Array, Vector, call, empty, stored
 from bifkit._native.control import Variables, each, loop, when, while_
-from bifkit._native.kernel import native
+from bifkit._native.kernel import native, rowwise
 from bifkit._native.routine import Definition, routine
 from bifkit._native.scalars import Real, Truth, Whole
 
@@ -25,6 +25,7 @@ RUNNING, ESCAPED, FAILED = 0, 1, 2
 LOG, SCALE, ABSOLUTE_BELOW, BOUND, TURN = range(5)
 # In `report`: the size of the next step, where 0 asks for an estimate; the status; the stiff steps.
 NEXT_STEP, STATUS, STIFF_STEPS = range(3)
+LARGEST = 1e300
 _ITERATIONS = 8
 
 
@@ -43,8 +44,44 @@ def overturning(change: Any, turn: Any) -> Any:
     return (24 * abs(change) / turn).max(axis=0) ** 5
 
 
-def routines(field: Field, stiff: bool) -> list[int]:
+def prepared(
+    u: Float[np.ndarray, "*run n"], log: np.ndarray, scale: Any, escape: Any, periods: Any
+) -> tuple[Float[np.ndarray, "*run property n"], Float[np.ndarray, "*run n"]]:
+    """The `units` of runs from the states u, and their first points."""
+    rows = np.empty((5, *u.shape))
+    rows[LOG], rows[SCALE], rows[ABSOLUTE_BELOW], rows[BOUND], rows[TURN] = (
+        log,
+        scale,
+        0,
+        escape,
+        periods,
+    )
+    return _prepare(u, np.moveaxis(rows, 0, -2))
+
+
+@rowwise()
+def _prepare(
+    u: Float[Array, " n"],
+    given: Float[Array, "property n"],
+    *,
+    out: tuple[Float[Array, "property n"], Float[Array, " n"]],
+) -> None:
+    (units, v), scale, turns = out, given[SCALE], given[TURN] > 0
+    units[LOG], units[SCALE], units[ABSOLUTE_BELOW] = (given[LOG] > 0) & (u > 0), scale, ABSOLUTE
+    units[TURN] = xp.where(turns, given[TURN] / scale, np.inf)
+    farthest = xp.where(turns, np.inf, given[BOUND]) * xp.maximum(scale, abs(u))
+    for values, result in ((xp.minimum(farthest, LARGEST), units[BOUND]), (u, v)):
+        result[:] = xp.where(units[LOG] > 0, xp.log(values) - xp.log(scale), values / scale)
+
+
+def routines(field: Field, stiff: bool) -> Int[np.ndarray, " routine"]:
     """The addresses of the rates, and for the stiff method, of their slopes."""
+    if (name := ("steps", stiff)) not in field.kernels:
+        field.kernels[name] = np.array(_routines(field, stiff))
+    return field.kernels[name]
+
+
+def _routines(field: Field, stiff: bool) -> list[int]:
     n, lags = (field.size,), (field.delay_count, field.size)
     inputs = [n, lags, (), (len(field.parameters),)]
 

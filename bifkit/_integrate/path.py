@@ -40,7 +40,7 @@ class Path:
         times = np.asarray(times, float)
         if not len(self.pieces):
             return np.broadcast_to(self.points[0], (*times.shape, self.points.shape[1]))
-        return _points_at(times, self.times, self.pieces)
+        return points_at(times, self.times, self.pieces)
 
     def since(self, time: float) -> "Path":
         """The part of a forward path from the step that holds `time`."""
@@ -98,7 +98,7 @@ def along(pieces: np.ndarray, share: np.ndarray) -> np.ndarray:
 
 
 @rowwise("power")
-def _points_at(
+def points_at(
     time: Float[Array, ""], times: Float[Array, " time"], pieces: Float[Array, "step power n"]
 ) -> Float[Any, " n"]:
     sign = xp.where(times[times.size - 1] >= times[0], 1.0, -1.0)

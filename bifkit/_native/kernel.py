@@ -74,6 +74,10 @@ class NativeKernel:
         passed = self._arrays(arguments)
         return self._run(passed, keywords, self._scans and passed[0].size < _BRIEF)
 
+    def inline(self, *arguments: Any, **keywords: Any) -> Any:
+        """Its instructions, within another kernel."""
+        return self._function(*arguments, **keywords)
+
     def _body(self, arguments: list[Any], rows: list[Any], keywords: dict[str, Any]) -> Any:
         return self._function(*arguments, **keywords)
 
@@ -124,7 +128,7 @@ class Rowwise(NativeKernel):
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         if isinstance(arguments[0], Vector | Value):
-            return self._function(*arguments, **keywords)
+            return self.inline(*arguments, **keywords)
         passed, results = self._arrays(arguments), []
         rows = passed[0].shape[: passed[0].ndim - self._rank]
         for dtype, axes in self._results:

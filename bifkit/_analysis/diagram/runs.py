@@ -17,6 +17,14 @@ _NUDGE = 1e-4
 _ROUGH, _FORCED_TURNS = 1e-6, 60  # for a first guess: the tolerance, and the periods of any forcing
 
 
+def sizes_of_runs(space: StateSpace, v: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For runs from v: those states, their scales, and how many times those they may become."""
+    u, reach = outward(v, space.log), np.abs(outward(space.walls, space.log)).max(axis=0)
+    scale = np.where(space.log, u, space.sizes(v))
+    room = np.where(space.guessed[space.kept] | space.log, _BEYOND_GUESSED, _BEYOND_GIVEN)
+    return u, scale, room * (reach / np.maximum(scale, np.abs(u)))
+
+
 def settling_from(
     space: StateSpace,
     v: np.ndarray,
@@ -24,10 +32,7 @@ def settling_from(
     backward: bool = False,
     tolerance: float = TOLERANCE,
 ) -> Settling:
-    u, reach = outward(v, space.log), np.abs(outward(space.walls, space.log)).max(axis=0)
-    scale = np.where(space.log, u, space.sizes(v))
-    room = np.where(space.guessed[space.kept] | space.log, _BEYOND_GUESSED, _BEYOND_GIVEN)
-    escape = room * (reach / np.maximum(scale, np.abs(u)))
+    u, scale, escape = sizes_of_runs(space, v)
     return Settling(Motion(space, p, scale, tolerance), u, escape, backward)
 
 

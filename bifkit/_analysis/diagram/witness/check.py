@@ -4,7 +4,6 @@ An attractor that lies on no stable branch becomes a seed. If it cannot be follo
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import count as counting
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from bifkit._analysis.diagram.cycle_search import CycleSearch
 from bifkit._analysis.diagram.equilibrium_search import follow_seeds, shares
 from bifkit._analysis.diagram.runs import settling_from
 from bifkit._analysis.diagram.witness import known, starts
+from bifkit._analysis.diagram.witness.arrival import arrivals
 from bifkit._analysis.diagram.witness.places import Place, Witnessing
 from bifkit._analysis.diagram.witness.run import Run
 from bifkit._analysis.diagram.witness.starts import InitialState
@@ -19,6 +19,7 @@ from bifkit._curves.orbits.cycle import Cycles
 from bifkit._curves.orbits.loops import Loop, Track, cycle_near, sampled, track_of
 from bifkit._curves.orbits.samples import sample_of
 from bifkit._curves.steady.equilibrium import Equilibria
+from bifkit._dynamics.dense import GOLDEN
 from bifkit._dynamics.limits.settling import Limit, Settling
 from bifkit._dynamics.roots import find_roots
 from bifkit._dynamics.state_space import StateSpace
@@ -37,13 +38,13 @@ _TOGETHER, _LONG_TOGETHER = 8, 2
 _LINE_SHARE = 0.05  # of those steps, for each of the many lines of a plane
 _SAMPLES = (16, 32, 64, 128)  # places across the whole range, in turn, while steps remain
 _MOST_MARKS = 24  # with witnesses of their own; in a sampled stretch, every mark has one
-_GOLDEN = (5**0.5 - 1) / 2
 # In units of `known.miss`: a run this near to a stable cycle is taken to reach it, and one this
 # near to an unstable cycle only lingers there.
 _NEAR_SEED, _LINGERING = 8.0, 0.1
 _SPIKY = 2500  # steps: a lap of more has many spikes, which only dissipation gives
 _KICK = 5e-2  # of the way from a cycle to its mean
 _OUTSIDE = 3.0  # widths of a guessed box by which an orbit may pass it
+Wanted = tuple[Place, InitialState, float]  # a run, and the steps after which it is left out
 
 
 def _track(limit: Limit, backward: bool = False) -> tuple[Track, Loop]:
@@ -72,7 +73,7 @@ class Check(Witnessing):
         self._seen = list(branches)
         before = [place.followed for place in self.places]
         for place in self.places:
-            place.followed = []
+            place.followed, place.repellers = [], []
         self._look_up(branches, self.places)
         for place, followed in zip(self.places, before, strict=True):
             for old in (*followed, *place.found):
@@ -94,26 +95,47 @@ class Check(Witnessing):
 
     def _run_at(self, places: list[Place], needed: np.ndarray) -> None:
         """Every place has its first start before any has its second."""
+        if not places:
+            return
         first = len(self.places) - len(places)
-        pending = [
-            (each, starts.starts(self.builder, each.p, first + k)) for k, each in enumerate(places)
-        ]
-        for rank in counting():
-            begun = [(place, rest, next(rest, None)) for place, rest in pending]
-            pending = [(place, rest) for place, rest, start in begun if start is not None]
-            queue = []
-            for k, (place, _, start) in enumerate(begun):
-                allowed = _FURTHER_STEPS if place.is_explained or rank > 2 else _ALL_STEPS
-                if start is not None:
-                    queue.append((place, start, np.inf if not rank and needed[k] else allowed))
-            for low in range(0, len(queue), _TOGETHER):
-                for place in self._witness(queue[low : low + _TOGETHER]):
-                    self.places = [each for each in self.places if rank or each is not place]
-            if not pending:
-                break
+        spreads = [starts.spread(self.space, each.p, first + k) for k, each in enumerate(places)]
+        limits = [np.inf if wanted else _ALL_STEPS for wanted in needed]
+        begun = [InitialState(each[0]) for each in spreads]
+        dropped = self._in_groups(list(zip(places, begun, limits, strict=True)))
+        self.places = [each for each in self.places if all(each is not x for x in dropped)]
+        others = starts.further(self.builder, np.array([each.p for each in places]), spreads)
+        for rank in range(max(map(len, others))):
+            self._in_groups(
+                [
+                    (
+                        place,
+                        own[rank],
+                        _FURTHER_STEPS if place.is_explained or rank > 1 else _ALL_STEPS,
+                    )
+                    for place, own in zip(places, others, strict=True)
+                    if rank < len(own)
+                ]
+            )
         for place in places if self.space.field.forced else ():
             self.search.from_seeds(_constant_guesses(self.space, place.p))
             self._refresh()
+
+    def _in_groups(self, wanted: list[Wanted]) -> list[Place]:
+        """As `_witness`, after a first look that ends the runs which come to something known."""
+        dropped = []
+        for low in range(0, len(wanted), _TOGETHER):
+            group, left = wanted[low : low + _TOGETHER], []
+            dropped += [place for place, _, limit in group if self.steps >= limit]
+            group = [each for each in group if self.steps < each[2]]
+            looks = arrivals(self.space, [each[:2] for each in group])
+            for (place, start, limit), arrival in zip(group, looks, strict=True):
+                self.steps += arrival.steps * self._cost
+                if not arrival.is_over:
+                    left.append((place, start, limit))
+                elif arrival.goal is not None and not start.only_seeds(self.space):
+                    self._add_witness(place, arrival.goal)
+            dropped += self._witness(left)
+        return dropped
 
     def sample(self, marks: Sequence[float] = ()) -> None:
         """Run at ever more places: beside the attractors that are on no branch, and where no
@@ -130,7 +152,7 @@ class Check(Witnessing):
                 self._sample_at(unit, 0.0)
         for count in _SAMPLES:
             # In this order, the places that steps suffice for are spread evenly.
-            for unit in shares(count)[np.argsort(np.arange(count) * _GOLDEN % 1)].tolist():
+            for unit in shares(count)[np.argsort(np.arange(count) * GOLDEN % 1)].tolist():
                 if self.steps < _SAMPLING_STEPS:
                     self._sample_at(unit, 0.25 / count)
 
@@ -155,9 +177,7 @@ class Check(Witnessing):
             # Where the run falls onto a followed branch, the sampled stretch has ended.
             place.sampled &= not any(each.reached.branch for each in place.witnesses[before:])
 
-    def _witness(
-        self, wanted: list[tuple[Place, InitialState, float]], source: Attractor | None = None
-    ) -> list[Place]:
+    def _witness(self, wanted: list[Wanted], source: Attractor | None = None) -> list[Place]:
         """Run from these starts, each if fewer steps than its limit have been spent. Returns the
         places of the others.
 
@@ -199,8 +219,11 @@ class Check(Witnessing):
             reached := run.reached
             or self._new(place, run.limit, run.settling, run.start.v, seeding)
         ):
-            place.witnesses.append(Witness(place.p, reached))
-            self.builder.witnesses.append(place.witnesses[-1])
+            self._add_witness(place, reached)
+
+    def _add_witness(self, place: Place, reached: Attractor) -> None:
+        place.witnesses.append(Witness(place.p, reached))
+        self.builder.witnesses.append(place.witnesses[-1])
 
     def _seed(self, place: Place, limit: Limit, start: InitialState, most: int) -> Attractor | None:
         """Follow the cycle that Newton's method finds from a loop. Returns it, if the run is there.
@@ -289,7 +312,7 @@ class Check(Witnessing):
         unit = np.ptp(embedded(cycle.v, periods), axis=0) + 1e-300
 
         def distance(v: np.ndarray, loop: np.ndarray) -> float:
-            return float(known.distance(*(embedded(x, periods) / unit for x in (v[None], loop))))
+            return float(known.distance(embedded(v, periods), embedded(loop, periods), unit))
 
         if len(cycle.v) > _SPIKY or distance(begun, cycle.v) > _KICK:
             return False  # it has drawn the run in

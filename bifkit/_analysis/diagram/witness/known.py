@@ -3,11 +3,10 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bifkit._analysis.diagram.builder import DiagramBuilder
 from bifkit._curves.maps.orbits import MapOrbits
@@ -21,7 +20,8 @@ from bifkit._integrate.coordinates import inward
 from bifkit._integrate.path import extremes
 from bifkit._model.angles import embedded, for_embedded
 from bifkit._native import xp
-from bifkit._native.arrays import Array, Vector
+from bifkit._native.arrays import Array, Vector, empty, stored
+from bifkit._native.control import Variables, loop, when
 from bifkit._native.kernel import rowwise
 from bifkit._native.scalars import Real, Whole
 from bifkit._results.witnesses import Attractor
@@ -29,8 +29,10 @@ from bifkit._results.witnesses import Attractor
 # A run has reached a stable equilibrium within this share of the states' sizes, or within ten
 # times as much if it is closing in. It has reached a cycle within this share of the cycle's extent
 # and period, and an irregular set if it fills the same box to this share.
-_AT_REST, _ON_CYCLE, _SAME_BOX = 2e-3, 2e-2, 0.15
+_AT_REST, ON_CYCLE, _SAME_BOX = 2e-3, 2e-2, 0.15
 _LEAST_EXTENT = 3e-2  # of a state's size: a smaller ripple does not tell cycles apart
+_STILL = 1e-3  # of a state's size: a run backward in time that moves less has come to rest
+_FAR = 10.0  # misses, beyond which they are not measured
 _SAMPLES = 24
 
 
@@ -42,14 +44,15 @@ def cycle_of(curve: Orbits | MapOrbits, rows: Rows, k: int = 0) -> Attractor:
     return Attractor("cycle", v, float(np.exp(shape.scalars[0, 1])))
 
 
-def on_branch(branch: Branch, values: np.ndarray) -> list[tuple[int, Attractor]]:
-    """A branch's stable solutions at these values of its parameter, each with its value's number.
+def on_branch(branch: Branch, values: np.ndarray, sign: int = -1) -> list[tuple[int, Attractor]]:
+    """A branch's stable solutions, or with the `sign` 1 its repelling ones, at
+     these values of its parameter, each with its value's number.
 
     They are interpolated, which is accurate enough to recognise them."""
     at, which, guesses = interpolated(branch, 0, values)
     signs, curve, found = branch.rows.signs, branch.curve, []
     # One end of a step may be a special point.
-    stable = (signs[at] + signs[at + 1] < 0).all(axis=1)
+    stable = (sign * (signs[at] + signs[at + 1]) > 0).all(axis=1)
     for k in np.flatnonzero(stable).tolist():
         if curve.kind == "cycle":
             attractor = cycle_of(curve, guesses, k)
@@ -91,23 +94,66 @@ def gaps(builder: DiagramBuilder) -> np.ndarray:
     return np.column_stack([edges[:-1], edges[1:]])[~covered]
 
 
-@rowwise()
-def distance(points: Float[Array, "point n"], line: Float[Array, "corner n"]) -> Float[Any, ""]:
-    """From the farthest of the points to a polyline."""
+def from_line(point: Array, line: Float[Array, "corner n"], unit: Any) -> Real:
+    """In a kernel: the distance to a polyline."""
+    weights = stored(1 / unit)
 
-    def from_chord(point: Array, k: Whole) -> Real:
-        chord, offset = line[k + 1] - line[k], point - line[k]
+    def from_chord(k: Whole) -> Real:
+        chord, offset = (line[k + 1] - line[k]) * weights, (point - line[k]) * weights
         along = (offset * chord).sum() / ((chord**2).sum() + 1e-300)
         return abs(offset - xp.clip(along, 0.0, 1.0) * chord).max()
 
-    chords = line.shape[0] - 1
-    return Vector(
-        points.shape[0], lambda j: Vector(chords, partial(from_chord, points[j])).min()
-    ).max()
+    return Vector(line.shape[0] - 1, from_chord).min()
+
+
+@rowwise("n")
+def distance(
+    point: Float[Array, " n"], line: Float[Array, "corner n"], unit: Float[Array, " n"]
+) -> Float[Any, ""]:
+    return from_line(point, line, unit)
+
+
+def unit_of(line: Float[Array, "point n"], sizes: Array) -> tuple[Array, Float[Array, "2 n"]]:
+    """In a kernel: what distances from an attractor are relative to, and its extremes."""
+    extremes(line, out=(box := empty(2, sizes.size)))
+    return stored(box[1] - box[0] + _LEAST_EXTENT * sizes), box
+
+
+def _boxes_apart(v: Array, unit: Array, box: Array) -> Real:
+    extremes(v, out=(own := empty(*box.shape)))
+    return (xp.maximum(abs(own[0] - box[0]), abs(own[1] - box[1])) / unit).max()
+
+
+@rowwise("n")
+def _miss_of_box(
+    v: Float[Array, "point n"], line: Float[Array, "corner n"], sizes: Float[Array, " n"]
+) -> Float[Any, ""]:
+    return _boxes_apart(v, *unit_of(line, sizes)) / _SAME_BOX
+
+
+@rowwise("n")
+def miss_of_loop(
+    v: Float[Array, "point n"], line: Float[Array, "corner n"], sizes: Float[Array, " n"]
+) -> Float[Any, ""]:
+    unit, box = unit_of(line, sizes)
+    miss = Variables(it=_boxes_apart(v, unit, box) / 2 / ON_CYCLE)
+    for k in loop(_SAMPLES):
+        with when(miss.it < _FAR):
+            point = v[k * (v.shape[0] - 1) // (_SAMPLES - 1)]
+            miss.it = xp.maximum(miss.it, from_line(point, line, unit) / ON_CYCLE)
+    return xp.where(miss.it < _FAR, miss.it, np.inf)
 
 
 @rowwise()
-def _miss_of_rest(
+def is_still(v: Float[Array, "point n"], sizes: Float[Array, " n"]) -> Bool[Any, ""]:
+    """Whether the last quarter of a run hardly moves."""
+    late = v[3 * v.shape[0] // 4 :]
+    extents = Vector(sizes.size, lambda k: late[:, k].max() - late[:, k].min())
+    return (extents < _STILL * sizes).all()
+
+
+@rowwise()
+def miss_of_rest(
     v: Float[Array, "point n"], rest: Float[Array, " n"], sizes: Float[Array, " n"]
 ) -> Float[Any, ""]:
     def gap(points: Array) -> Real:
@@ -126,23 +172,17 @@ def miss(space: StateSpace, v: np.ndarray, period: float, known: Attractor) -> f
     With a `period`, v is one loop of the run."""
     turns = period / known.period
     off = abs(turns / max(round(turns), 1) - 1) if math.isfinite(turns) else np.inf
-    if known.kind == "cycle" and not off < 10 * _ON_CYCLE:
+    if known.kind == "cycle" and not off < _FAR * ON_CYCLE:
         return np.inf
     sizes, line = space.sizes(known.v.sum(axis=0) / len(known.v)), known.v
     if space.periods.any():
         sizes = for_embedded(sizes, space.periods)
         v, line = embedded(v, space.periods), embedded(line, space.periods)
     if known.kind == "equilibrium":
-        return float(_miss_of_rest(v, line.sum(axis=0) / len(line), sizes))
-    box = extremes(line)
-    unit = box[1] - box[0] + _LEAST_EXTENT * sizes
-    apart = float(np.abs((extremes(v) - box) / unit).max())
+        return float(miss_of_rest(v, line.sum(axis=0) / len(line), sizes))
     if known.kind != "cycle":
-        return apart / _SAME_BOX if np.isnan(period) else np.inf
-    if not apart / 2 < 10 * _ON_CYCLE:
-        return np.inf
-    points = v[np.arange(_SAMPLES) * (len(v) - 1) // (_SAMPLES - 1)]
-    return max(off, apart / 2, float(distance(points / unit, line / unit))) / _ON_CYCLE
+        return float(_miss_of_box(v, line, sizes)) if np.isnan(period) else np.inf
+    return max(off / ON_CYCLE, float(miss_of_loop(v, line, sizes)))
 
 
 def states_of(space: StateSpace, limit: Limit) -> np.ndarray:

@@ -22,6 +22,7 @@ class Place:
     share: float
     p: np.ndarray
     followed: list[Attractor] = field(default_factory=list)
+    repellers: list[Attractor] = field(default_factory=list)  # followed cycles, in the plane
     found: list[Attractor] = field(default_factory=list)
     tried: list[Attractor] = field(default_factory=list)  # loops that Newton's method has had
     repelling: list[Attractor] = field(default_factory=list)  # the unstable cycles that it found
@@ -61,3 +62,6 @@ class Witnessing:
         for branch in branches if places else ():
             for k, attractor in known.on_branch(branch, values):
                 places[k].followed.append(attractor)
+            if self.space.dynamics.planar and branch.curve.kind == "cycle":
+                for k, cycle in known.on_branch(branch, values, 1):
+                    places[k].repellers.append(cycle)

@@ -1,13 +1,12 @@
 """One run of a diagram's check, which ends as soon as it is near something known."""
 
 from bifkit._analysis.diagram.runs import settling_from
-from bifkit._analysis.diagram.witness import known, starts
+from bifkit._analysis.diagram.witness import known
 from bifkit._analysis.diagram.witness.places import Place
 from bifkit._analysis.diagram.witness.starts import InitialState
 from bifkit._curves.orbits.patience import Patience
 from bifkit._dynamics.limits.settling import Limit
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._integrate.path import extremes
 from bifkit._results.witnesses import IRREGULAR, Attractor
 
 _SEED_STEPS = 8000  # for a run that is no witness: backward in time, or within a face
@@ -34,7 +33,7 @@ class Run:
     ) -> None:
         self.space, self.place, self.start, self.source = space, place, start, source
         self.settling = settling_from(space, start.v, place.p, start.backward)
-        self.only_seeds = start.backward or starts.absent(space, start.v).any()
+        self.only_seeds = start.only_seeds(space)
         self.reached: Attractor | None = None
         self.is_over = False
         self._limits = self.settling.limits(_SEED_STEPS if self.only_seeds else most_steps)
@@ -95,5 +94,4 @@ class Run:
             self.only_seeds and looped and not self._fresh
         )
         if self.start.backward and not looped:
-            low, high = extremes(v[-len(v) // 4 :])
-            self.is_over |= bool((high - low < 1e-3 * self.space.sizes(v[-1])).all())
+            self.is_over |= bool(known.is_still(v, self.space.sizes(v[-1])))

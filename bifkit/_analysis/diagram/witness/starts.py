@@ -1,13 +1,14 @@
 """Where witnesses run: at which parameter values, and from which states."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float
 
 from bifkit._analysis.diagram.builder import DiagramBuilder
 from bifkit._analysis.diagram.equilibrium_search import shares
-from bifkit._analysis.diagram.witness.known import is_inside
+from bifkit._analysis.diagram.witness.known import are_inside
 from bifkit._curves.steady.normal_forms import LocalExpansion
 from bifkit._dynamics import dense
 from bifkit._dynamics.roots import scattered
@@ -23,6 +24,10 @@ _NUDGE = 1e-4  # of the states' sizes: takes a start off any line of symmetry
 class InitialState(NamedTuple):
     v: np.ndarray
     backward: bool = False
+
+    def only_seeds(self, space: StateSpace) -> bool:
+        """A run backward in time, or within a face, is no witness. It can only find a cycle."""
+        return self.backward or bool(absent(space, self.v).any())
 
 
 def places(builder: DiagramBuilder, count: int, taken: np.ndarray) -> np.ndarray:
@@ -51,39 +56,78 @@ def nudged(space: StateSpace, v: np.ndarray, size: float = _NUDGE) -> np.ndarray
     return v + step * ~absent(space, v)
 
 
-def _beside(local: LocalExpansion, roots: np.ndarray, backward: bool) -> Iterator[np.ndarray]:
-    """States from which a run leaves one equilibrium."""
-    space, v, sizes = local.space, local.v[0], local.sizes[0]
-    root, nudge = roots[-1 if backward else 0], _OFFSET * np.abs(dense.generic(space.size))
-    if not (-root.real if backward else root.real) > 0:
-        return
-    populations = space.invariant & ~space.log
-    vector = dense.null_vectors(local.linear.matrix(root), local.sizes)[0][0] / sizes
+def _beside(
+    local: LocalExpansion, roots: Complex[np.ndarray, "row root"], backward: bool
+) -> tuple[Float[np.ndarray, "row 3 n"], Bool[np.ndarray, "row 3"]]:
+    """States from which a run leaves each equilibrium, and which of them are of use."""
+    space, v, sizes, root = local.space, local.v, local.sizes, roots[:, -1 if backward else 0]
+    leaves = (-root.real if backward else root.real) > 0
+    if not leaves.any():
+        return np.zeros((len(v), 3, space.size)), np.zeros((len(v), 3), bool)
+    nudge, gone = _OFFSET * np.abs(dense.generic(space.size)), absent(space, v)
+    vector = dense.null_vectors(local.linear.matrix(np.where(leaves, root, 1.0)), sizes)[0] / sizes
+    largest = vector[range(len(v)), np.abs(vector).argmax(axis=1), None]
     # With the nudge, the run can leave a subspace that symmetry would keep it in.
-    offset = _OFFSET * ((vector / vector[np.abs(vector).argmax()]).real + nudge) * sizes
-    for start in (v + offset, v - offset)[: 1 if root.imag else 2]:
-        # A population that is present stays so, however rare.
-        yield np.where(populations & (start < 0) & (space.walls[0] == 0), v / 2, start)
+    offset = _OFFSET * ((vector / largest).real + nudge) * sizes
+    # A population that is present stays so, however rare.
+    populations = space.invariant & ~space.log & (space.walls[0] == 0)
+    sides = [np.where(populations & (each < 0), v / 2, each) for each in (v + offset, v - offset)]
     # A cycle of the populations that are present attracts only while the others stay absent.
-    if absent(space, v).any() and ((roots.real > 0) & (roots.imag > 0)).any():
-        yield v + nudge * sizes * ~absent(space, v)
+    in_face = gone.any(axis=1) & ((roots.real > 0) & (roots.imag > 0)).any(axis=1)
+    useful = np.column_stack([leaves, leaves & (root.imag == 0), leaves & in_face])
+    return np.stack([*sides, v + nudge * sizes * ~gone], axis=1), useful
 
 
-def starts(builder: DiagramBuilder, p: np.ndarray, seed: int) -> Iterator[InitialState]:
-    """The model's start, states beside the unstable equilibria, and others across the box.
+def spread(space: StateSpace, p: np.ndarray, seed: int) -> Float[np.ndarray, "start n"]:
+    """The model's start, and other states across the box."""
+    count = 9 if space.field.forced else 5
+    return nudged(space, space.physical(scattered(space, count, seed)[:-1], p))
+
+
+def _near_equilibria(
+    builder: DiagramBuilder, p: Float[np.ndarray, "place parameter"], ways: Sequence[bool]
+) -> list[dict[bool, list[np.ndarray]]]:
+    space, counts = builder.space, np.zeros(len(p), int)
+    found: list[dict[bool, list[np.ndarray]]] = [{way: [] for way in ways} for _ in p]
+    values = space.free_of(p)[:, 0]
+    for branch in builder.of_kind("equilibrium"):
+        located = crossings(branch, 0, values)[1]
+        rows = located.rows[located.genuine]
+        owners = np.abs(rows.x[:, :1] - values).argmin(axis=1)
+        more = np.bincount(owners, minlength=len(p))
+        room = counts + more <= MOST_EQUILIBRIA
+        rows, owners, counts = rows[room[owners]], owners[room[owners]], counts + more * room
+        if not len(rows):
+            continue
+        local, roots = branch.curve.expansion(rows), branch.curve.spectrum(rows)[0]
+        for backward in ways:
+            states, useful = _beside(local, roots, backward)
+            states, own = states[useful], owners[useful.nonzero()[0]]
+            inside = are_inside(space, states, p[own])
+            for v, k in zip(states[inside], own[inside].tolist(), strict=True):
+                found[k][backward].append(v)
+    return found
+
+
+def further(
+    builder: DiagramBuilder, p: Float[np.ndarray, "place parameter"], spreads: Sequence[np.ndarray]
+) -> list[list[InitialState]]:
+    """For each place: states beside the unstable equilibria, and the rest of its `spread`.
 
     In the plane, runs backward in time then find the cycles that repel."""
-    space, equilibria = builder.space, list[tuple[LocalExpansion, np.ndarray]]()
-    spread = space.physical(scattered(space, 9 if space.field.forced else 5, seed)[:-1], p)
-    yield InitialState(nudged(space, spread[0]))
-    for branch in builder.of_kind("equilibrium"):
-        located = crossings(branch, 0, space.free_of(p)[0])[1]
-        rows = located.rows[located.genuine]
-        if len(rows) and len(equilibria) + len(rows) <= MOST_EQUILIBRIA:
-            expansions, roots = branch.curve.expansion(rows), branch.curve.spectrum(rows)[0]
-            equilibria += [(expansions.at([k]), roots[k]) for k in range(len(rows))]
-    for backward in (False, True) if space.dynamics.planar and space.size > 1 else (False,):
-        for local, roots in equilibria:
-            inside = (v for v in _beside(local, roots, backward) if is_inside(space, v[None], p))
-            yield from (InitialState(v, backward) for v in inside)
-        yield from (InitialState(nudged(space, v), backward) for v in spread[1 - backward :])
+    space = builder.space
+    ways = (False, True) if space.dynamics.planar and space.size > 1 else (False,)
+
+    def is_useful(v: np.ndarray) -> bool:
+        gone = absent(space, v).sum()
+        return not gone or space.dynamics.dimension - gone > 1 or bool(space.periods.any())
+
+    return [
+        [
+            InitialState(v, way)
+            for way in ways
+            for v in (*near[way], *own[1 - way :])
+            if is_useful(v)
+        ]
+        for near, own in zip(_near_equilibria(builder, p, ways), spreads, strict=True)
+    ]
