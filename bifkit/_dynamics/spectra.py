@@ -12,6 +12,7 @@ from bifkit._dynamics.dense import generic
 from bifkit._native import xp
 from bifkit._native.arrays import Array, empty
 from bifkit._native.kernel import rowwise
+from bifkit._native.scalars import Real
 
 LARGEST_PROBLEM = 1600
 _SPARE_ROOTS = 12
@@ -76,15 +77,15 @@ def eigenvalues(matrices: np.ndarray) -> np.ndarray:
     return in_order(values)
 
 
-@rowwise()
-def _plane_scale(matrix: Float[Array, "2 2"], values: Complex[Array, "2"]) -> Float[Any, ""]:
+def _plane_scale(matrix: Float[Array, "2 2"], values: Complex[Array, "2"]) -> Real:
     """The root whose rounding counts: the smaller, if that is as exact as the larger.
 
     It is if the determinant's two terms are alike in size, so that neither is a residue of
     rounding, and do not cancel."""
     (a, b), (c, d) = matrix
-    ratio = (b * c) / (a * d)
-    graded = (abs(ratio) > _GRADED) & (abs(ratio) < 1 / _GRADED) & (abs(ratio - 1) > _GRADED)
+    main, other = abs(a * d), abs(b * c)
+    alike = (other > _GRADED * main) & (main > _GRADED * other)
+    graded = alike & (abs(a * d - b * c) > _GRADED * main)
     smaller = (abs(values.real) + abs(values.imag)).min()
     return xp.where(graded, smaller, stability.largest_of(values))
 
@@ -105,13 +106,16 @@ def roots(linear: Linear) -> tuple[np.ndarray, np.ndarray]:
     if linear.lags.shape[1] == 1:
         if (matrices := linear.blocks[:, 0]).shape[1] == 2:
             values, noise, finite = _roots_in_the_plane(matrices)
-            if finite.all():
-                return values, noise
+            if not finite.all():
+                lost = eigenvalues(matrices[~finite])
+                values[~finite], noise[~finite] = _judged(lost, stability.largest_of(lost))
+            return values, noise
         values = eigenvalues(matrices)
-        planar = values.shape[1] == 2
-        largest = _plane_scale(matrices, values) if planar else stability.largest_of(values)
-    else:
-        values, largest = _delay_roots(linear)
+        return _judged(values, stability.largest_of(values))
+    return _judged(*_delay_roots(linear))
+
+
+def _judged(values: np.ndarray, largest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return stability.unsplit(values, largest), stability.noise(values, largest)
 
 

@@ -71,24 +71,42 @@ def _chosen(condition: Array, one: Any, other: Any) -> Any:
     return jax.tree.map(partial(jnp.where, condition), one, other)
 
 
-def one_trip(system: Any, queue: Queue, lane: Lane) -> tuple[Lane, Trail, Array]:
-    """The lane afterwards, its row, and its `Stop`."""
+class _Iterate(NamedTuple):
+    x: Any
+    border: Any
+    trial: Trial
+    tangent: Any = None
+    payload: Any = None
+
+
+def one_trip(
+    system: Any, queue: Queue, lane: Lane, iterations: int = 1
+) -> tuple[Lane, Trail, Array]:
+    """The lane after at most so many iterations, its row, and its `Stop`."""
     home, direction, constants = (each.at[lane.job].get(mode="clip") for each in queue[:3])
     limits, control, marching = queue.limits, queue.control, lane.taken > 0
     base = _chosen(marching, lane.base, Base(home, direction, 0.0, 0.0))
     weights, h = system.weights(base.x, constants, queue.data), jnp.where(marching, lane.step, 0.0)
     homing, h = stepping.homing(base, home, queue.periods, weights, h, jnp)
     border = weights * weights * base.tangent
-    guess, landed = stepping.predicted(base, border, h), lane.trial.landed
+    guess = stepping.predicted(base, border, h)
+
+    def iterated(now: _Iterate) -> _Iterate:
+        x, border, landed = now.x, now.border, now.trial.landed
+        for k in range(system.hard):
+            beyond, limit = stepping.passed_limit(x, k, limits, jnp)
+            on_limit = stepping.landed(x, base.x, k, limit, jnp)
+            x, border = _chosen(marching & beyond, on_limit, (x, border))
+            landed |= marching & beyond
+        step, *results = system.newton(x, guess, border, constants, queue.data)
+        trial = now.trial.after(norm(weights * step, jnp), landed, jnp)
+        return _Iterate(x + step * stepping.damping(trial.change, jnp), border, trial, *results)
+
     x, border = _chosen(lane.trial.iteration > 0, (lane.x, lane.border), (guess, border))
-    for k in range(system.hard):
-        beyond, limit = stepping.passed_limit(x, k, limits, jnp)
-        on_limit = stepping.landed(x, base.x, k, limit, jnp)
-        x, border = _chosen(marching & beyond, on_limit, (x, border))
-        landed |= marching & beyond
-    step, tangent, payload = system.newton(x, guess, border, constants, queue.data)
-    trial = lane.trial.after(norm(weights * step, jnp), landed, jnp)
-    x += step * stepping.damping(trial.change, jnp)
+    now = iterated(_Iterate(x, border, lane.trial))
+    for _ in range(iterations - 1):
+        now = _chosen(now.trial.goes_on(marching, control, jnp), iterated(now), now)
+    x, border, trial, tangent, payload = now
 
     new_weights = system.weights(x, constants, queue.data)
     tangent /= norm(new_weights * tangent, jnp)

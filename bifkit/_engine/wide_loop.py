@@ -20,6 +20,7 @@ from bifkit._native.scalars import WHOLE, Whole, converted
 
 LANES = 4  # one register of AVX2: eight or sixteen spill, and are slower
 MOST_UNKNOWNS = 8  # with more, a trip is too long to compile well
+_ITERATIONS = 2  # in a trip: most steps take so many, and judging one costs more than another
 _TRIPS = 2048  # in one call, between which the budget and Ctrl-C are looked at
 _SCALARS = 3 + len(UNTRIED)  # of a lane, which then has six vectors
 _NOTES = 4  # after the vectors of a trip's row: its residual, arc, job and stop
@@ -39,7 +40,7 @@ def trip_routine(method: Method, queue: Queue) -> Routine:
         lane = Lane(0, taken, step, arc, base, x, border, Trial._make([*trial, landed > 0]))
         jobs, control = jnp.split(job[None], [size, 2 * size], axis=1), Control(*shared[2:])
         alone = Queue._make([*jobs, 1, *shared[:2], limits, periods, control, data])
-        after, row, stop = one_trip(system, alone, lane)
+        after, row, stop = one_trip(system, alone, lane, _ITERATIONS)
         return _packed(after, jnp), jnp.hstack([*row, stop])
 
     lane, row = (_SCALARS + 6 * size,), (2 * size + system.payload_size + _NOTES,)
@@ -74,7 +75,7 @@ def _walk_in_lanes(
     after, rows = empty(*lanes.shape), empty(2 * size + payloads.shape[1] + _NOTES, many)
     with while_(lambda: (now.filled + many <= room) & (numbers < count).any()):
         call(trip, lanes, current, shared, limits, periods, states, free, after, rows)
-        lanes.flat[:] = after.flat
+        lanes.copy_from(after)
         for lane in loop(many):
             job, k, row = numbers[lane], now.filled, rows[:, lane]
             residuals[k], arcs[k], owner, stop = row[row.size - _NOTES :]

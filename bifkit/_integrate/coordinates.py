@@ -55,8 +55,9 @@ def _outward(
 
 
 def _converted(convert: Any, values: Any, log: Any, scale: Any, *more: float) -> np.ndarray:
-    if np.shape(log) == np.shape(values)[-1:] != () and np.ndim(scale) < 2:
-        return convert(values, log, scale + np.zeros(len(log)), *more)
+    values, scale = np.asarray(values), np.asarray(scale)
+    if log.shape == values.shape[-1:] != () and scale.ndim < 2:
+        return convert(values, log, scale if scale.ndim else scale.repeat(len(log)), *more)
     arrays = np.broadcast_arrays(values, log, scale)
     return convert(*(array[..., None] for array in arrays), *more)[..., 0]
 

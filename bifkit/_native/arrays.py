@@ -138,6 +138,10 @@ class Array(Vector):
         """Of contiguous numbers, those from `start` on, in this shape."""
         return Array(Array(self.pointer, (0,), self.dtype)[start:].pointer, shape, self.dtype)
 
+    def copy_from(self, other: "Array") -> None:
+        """Both are contiguous, and of real numbers."""
+        _copy(self.pointer, other.pointer, 8 * self.size)
+
     def either(self, condition: Truth, other: "Array") -> "Array":
         """This array, or where the condition holds, the other one of the same shape."""
         choice = f"select i1 {condition.name}, ptr {other.pointer}, ptr {self.pointer}"
@@ -213,7 +217,11 @@ def call(address: Whole, *arguments: Any) -> None:
 
 def copy_bytes(target: Whole, source: Whole, count: Whole) -> None:
     """Between two addresses."""
+    _copy(at_address(target, ()).pointer, at_address(source, ()).pointer, count)
+
+
+def _copy(target: str, source: str, count: Whole) -> None:
     listing, name = current(), "llvm.memcpy.p0.p0.i64"
     listing.globals[name] = f"declare void @{name}(ptr, ptr, i64, i1)"
-    places = ", ".join(f"ptr {at_address(each, ()).pointer}" for each in (target, source))
-    listing.lines.append(f"call void @{name}({places}, i64 {operand(count, WHOLE)}, i1 0)")
+    size = operand(count, WHOLE)
+    listing.lines.append(f"call void @{name}(ptr {target}, ptr {source}, i64 {size}, i1 0)")

@@ -1,7 +1,7 @@
 """The one dataset of branches: a flat table along `point`."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,11 @@ from bifkit._engine.rows import UNTAGGED, Rows, widened
 from bifkit._model.model import Model
 from bifkit._remarks import Remark
 from bifkit._results.assembly import assembled
+from bifkit._results.columns import Columns, filled
 from bifkit._results.metadata import MEASURES, attributes
 from bifkit._results.naming import labelled, stability
 
-Columns = dict[str, np.ndarray]
+_ALONG_ORBITS = "orbit_time", "orbit_states"
 
 
 def _without_seams(branch: Branch) -> tuple[Rows, np.ndarray | None]:
@@ -33,70 +34,61 @@ def _without_seams(branch: Branch) -> tuple[Rows, np.ndarray | None]:
     return rows[keep], None if branch.kinds is None else branch.kinds[keep]
 
 
-def _texts(count: int, text: str = "") -> np.ndarray:
-    return np.broadcast_to(np.array(text, object), count).copy()
+def _columns(branches: Sequence[Branch]) -> tuple[Columns, dict[str, np.ndarray], list[Rows]]:
+    """Those of numbers along `point`; texts and orbits; and the rows shown of each branch."""
+    shown = [_without_seams(branch) for branch in branches]
+    lengths = [len(rows) for rows, _ in shown]
+    columns, first, number = Columns(sum(lengths)), 0, 0
+    stops, kinds = filled((columns.count,), object), np.empty(columns.count, object)
+    nodes = defaultdict(list)
+    for branch, (rows, own) in zip(branches, shown, strict=True):
+        table = branch.curve.table(rows)
+        table["unstable"], table["stability"] = stability(branch.curve, rows, table)
+        ends = end_rows(rows) if branch.many else np.array([0, len(rows) - 1])
+        numbers = np.arange(number, number := number + len(ends) // 2, dtype=np.int32)
+        table["branch"] = numbers.repeat(ends[1::2] - ends[::2] + 1)
+        if branch.ends:
+            sides = 2 * (rows.piece[ends] if branch.many else 0) + np.arange(len(ends)) % 2
+            stops[first + ends] = np.array([*map(str, branch.ends)], object)[sides]
+        if (roots := table.pop("eigenvalues", None)) is not None:
+            unknown = np.isnan(roots.real)
+            table["eigenvalues_real"] = roots.real
+            table["eigenvalues_imag"] = (
+                np.where(unknown, np.nan, roots.imag) if unknown.any() else roots.imag
+            )
+        table = dict.fromkeys(("states_min", "states_max"), table["states"]) | table
+        table["unstable"] = table["unstable"].astype(np.int32)
+        for name, values in table.items():
+            nodes[name].append(values) if name in _ALONG_ORBITS else columns.put(
+                name, first, values
+            )
+        kinds[first : first + len(rows)].fill(branch.curve.kind)
+        if own is not None:
+            kinds[first : first + len(rows)] = own
+        first += len(rows)
+    whole = {"stop": stops, "kind": kinds} | {k: np.concatenate(x) for k, x in nodes.items()}
+    return columns, whole, [rows for rows, _ in shown]
 
 
-def _columns(branch: Branch, rows: Rows, first: int) -> Columns:
-    curve, count = branch.curve, len(rows)
-    columns = curve.table(rows)
-    columns["unstable"], columns["stability"] = stability(curve, rows, columns)
-    ends = end_rows(rows) if branch.many else np.array([0, count - 1])
-    numbers = np.arange(first, first + len(ends) // 2, dtype=np.int32)
-    columns["branch"] = numbers.repeat(ends[1::2] - ends[::2] + 1)
-    columns["ends"], columns["stops"] = ends[:0], np.zeros(0, object)
-    if branch.ends:
-        sides = 2 * (rows.piece[ends] if branch.many else 0) + np.arange(len(ends)) % 2
-        columns["ends"], columns["stops"] = ends, np.array([*map(str, branch.ends)], object)[sides]
-    if (roots := columns.pop("eigenvalues", None)) is not None:
-        columns["eigenvalues_real"] = roots.real
-        columns["eigenvalues_imag"] = np.where(np.isnan(roots.real), np.nan, roots.imag)
-    for name in ("states_min", "states_max"):
-        columns.setdefault(name, columns["states"])
-    return columns
-
-
-def _stacked(parts: Sequence[Columns], name: str, *shape: int, filling: Any = np.nan) -> np.ndarray:
-    """One column of all branches, filled where a branch has none, or a narrower one."""
-    if not any(name in part for part in parts):
-        return np.full((sum(len(part["branch"]) for part in parts), *shape), filling)
-    arrays = [
-        part[name] if name in part else np.full((len(part["branch"]), *shape), filling)
-        for part in parts
-    ]
-    if shape:
-        width = max(each.shape[1] for each in arrays)
-        arrays = [widened(each, width, filling) for each in arrays]
-    return np.concatenate(arrays)
-
-
-def _joined(arrays: Iterable[np.ndarray], dtype: type) -> np.ndarray:
-    return np.concatenate([np.zeros(0, dtype), *arrays], dtype=dtype)
-
-
-def _orbits(parts: Sequence[Columns]) -> dict[str, Any]:
-    sizes = _stacked(parts, "orbit_size", filling=0).astype(np.int64)
-    logs = _stacked(parts, "multipliers", 1).astype(complex)
+def _orbits(columns: Columns, whole: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    sizes = columns.take("orbit_size", dtype=np.int64)
+    logs = columns.take("multipliers", 1, dtype=complex)
     with np.errstate(over="ignore", invalid="ignore"):
         moduli, real = np.exp(logs.real), (logs.imag == 0) | (np.abs(logs.imag) == np.pi)
         imaginary = np.where(real & ~np.isnan(moduli), 0.0, moduli * np.sin(logs.imag))
-    having = [part for part in parts if "orbit_size" in part]
     return {
         "multipliers_real": (("point", "mode"), moduli * np.cos(logs.imag)),
         "multipliers_imag": (("point", "mode"), imaginary),
         "log_multipliers": (("point", "mode"), logs.real),
-        "extrapolated": ("point", _stacked(parts, "extrapolated", filling=False).astype(bool)),
+        "extrapolated": ("point", columns.take("extrapolated", dtype=bool)),
         "orbit_start": ("point", np.cumsum(sizes) - sizes),
         "orbit_size": ("point", sizes),
-        "orbit_time": ("node", np.concatenate([part["orbit_time"] for part in having])),
-        "orbit_states": (
-            ("node", "state"),
-            np.concatenate([part["orbit_states"] for part in having]),
-        ),
+        "orbit_time": ("node", whole["orbit_time"]),
+        "orbit_states": (("node", "state"), whole["orbit_states"]),
     }
 
 
-def _outputs(model: Model, parts: Sequence[Columns], variables: dict[str, Any]) -> dict[str, Any]:
+def _outputs(model: Model, columns: Columns, variables: dict[str, Any]) -> dict[str, Any]:
     p = variables["parameters"][1]
     times: np.ndarray | float = np.nan
     found = {}
@@ -107,13 +99,13 @@ def _outputs(model: Model, parts: Sequence[Columns], variables: dict[str, Any]) 
     values = model._outputs_at(variables["states"][1], p, times)
     found["outputs"] = (("point", "output"), values)
     for name in ("outputs_min", "outputs_max"):
-        ends = _stacked(parts, name, len(model.outputs))
+        ends = columns.take(name, len(model.outputs))
         found[name] = (("point", "output"), np.where(np.isnan(ends), values, ends))
     return found | {"output": ("output", np.array(list(model.outputs), object))}
 
 
-def _rotations(model: Model, parts: Sequence[Columns], period: np.ndarray) -> dict[str, Any]:
-    winding = _stacked(parts, "winding", len(model.states), filling=0).astype(np.int32)
+def _rotations(model: Model, columns: Columns, period: np.ndarray) -> dict[str, Any]:
+    winding = columns.take("winding", len(model.states), dtype=np.int32)
     rates = np.where(winding != 0, winding * model._periods / period[:, None], 0.0)
     return {"winding": (("point", "state"), winding), "mean_frequency": (("point", "state"), rates)}
 
@@ -129,7 +121,7 @@ def _special_points(
         labels.append(f"{special.type}{'_' * special.type[-1].isdigit()}{numbers[special.type]}")
     types, details = [each.type for each in specials], [each.detail for each in specials]
     for name, texts in (("type", types), ("label", labels), ("detail", details)):
-        variables[name] = ("point", _texts(count))
+        variables[name] = ("point", filled((count,), object))
         variables[name][1][rows] = texts
     error = np.full(count, np.nan)
     if specials:
@@ -166,37 +158,23 @@ def dataset(
 ) -> xr.Dataset:
     """`extra` holds further variables as (dimensions, values), and `records` attributes."""
     model, n = space.model, len(space.model.states)
-    parts, shown, number = [], [], 0
-    for branch in branches:
-        rows, kinds = _without_seams(branch)
-        parts.append(_columns(branch, rows, number))
-        parts[-1]["kind"] = np.array(branch.curve.kind, object) if kinds is None else kinds
-        shown.append(rows)
-        number = parts[-1]["branch"][-1] + 1
+    columns, whole, shown = _columns(branches)
     variables: dict[str, Any] = {}
     for name in ("states", "states_min", "states_max"):
-        variables[name] = (("point", "state"), _stacked(parts, name, n))
+        variables[name] = (("point", "state"), columns.take(name, n))
     known = len(model.parameters)
-    p = _stacked(parts, "parameters", known)[:, :known]
+    p = columns.take("parameters", known)[:, :known]
     variables["parameters"] = (("point", "parameter"), p)
     for name in ("branch", "unstable"):
-        variables[name] = ("point", _joined((part[name] for part in parts), np.int32))
-    variables["stability"] = (
-        "point",
-        WORDS[_joined((part["stability"] for part in parts), np.intp)],
-    )
-    words = [np.broadcast_to(part["kind"], len(part["branch"])) for part in parts]
-    variables["kind"] = ("point", _joined(words, object))
-    variables["stop"], offset = ("point", _texts(len(p))), 0
-    for part in parts:
-        variables["stop"][1][offset + part["ends"]] = part["stops"]
-        offset += len(part["branch"])
+        variables[name] = ("point", columns.take(name, dtype=np.int32))
+    variables["stability"] = ("point", WORDS.take(columns.take("stability", dtype=np.intp)))
+    variables |= {name: ("point", whole[name]) for name in ("kind", "stop")}
     for name in MEASURES:
-        variables[name] = ("point", _stacked(parts, name))
+        variables[name] = ("point", columns.take(name))
     for name in ("eigenvalues_real", "eigenvalues_imag"):
-        variables[name] = (("point", "mode"), _stacked(parts, name, 1))
-    if any("orbit_size" in part for part in parts):
-        variables |= _orbits(parts)
+        variables[name] = (("point", "mode"), columns.take(name, 1))
+    if "orbit_size" in columns:
+        variables |= _orbits(columns, whole)
         spectra = [name for name, (dims, _) in variables.items() if "mode" in dims]
         width = max(variables[name][1].shape[1] for name in spectra)
         variables |= {
@@ -204,9 +182,9 @@ def dataset(
             for name in spectra
         }
     if model.outputs:
-        variables |= _outputs(model, parts, variables)
+        variables |= _outputs(model, columns, variables)
     if model.angles:
-        variables |= _rotations(model, parts, variables["period"][1])
+        variables |= _rotations(model, columns, variables["period"][1])
     names = _special_points(space, variables, *labelled(branches, shown))
     names |= {"state": list(model.states), "parameter": list(model.parameters)}
     variables |= {name: (name, np.array(values, object)) for name, values in names.items()}

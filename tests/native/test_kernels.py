@@ -27,7 +27,7 @@ def test_shapes_that_do_not_fit_are_refused():
         with pytest.raises(ValueError, match="cannot take the shapes"):
             dense.solve(matrices, right)
     with pytest.raises(ValueError, match="cannot take the shapes"):
-        measures.maxima(np.ones((2, 7, 1)), 0.5)
+        measures.ranges(np.ones((2, 7, 1)), 0.5)
 
 
 def test_views_other_types_and_no_rows_are_taken():
@@ -67,10 +67,12 @@ def test_the_measures_of_a_wave(seed):
         atol=1e-6,
     )
     nodes, widths = np.concatenate([nodes, 99 + nodes[:2]]), np.append(widths, [0, 0])
-    found = measures.maxima(nodes, widths), *measures.moments(nodes, widths)
-    np.testing.assert_allclose(np.ravel(found), [mean + size, mean, size / 2**0.5], atol=1e-6)
+    found = *measures.ranges(nodes, widths), *measures.moments(nodes, widths)
+    np.testing.assert_allclose(
+        np.ravel(found), [mean - size, mean + size, mean, size / 2**0.5], atol=1e-6
+    )
     waves = [0, size / 2 * np.exp(1j * phase), 0, 0]
-    np.testing.assert_allclose(measures.harmonics(nodes, widths)[:, 0], waves, atol=1e-6)
+    np.testing.assert_allclose(measures.harmonics(nodes, widths, [1.0])[0, :, 0], waves, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ from bifkit._parallel import in_parallel
 from bifkit._remarks import Doubt
 from bifkit._runtime import cores
 
-_GROUP_NUMBERS = 1 << 20
+_GROUP_NUMBERS = 1 << 21
 _FIRST_GROUP, _DEVICE_GROUP = 4, 4096  # branches
 _WIDE_STEPS = 500_000  # of a batch: vector code then saves about the time that it takes to write
 Kinds = tuple[str, ...]
@@ -155,7 +155,7 @@ def _cycles(search: CycleSearch, start: Start) -> None:
     place = space.unit(shape.scalars[0, :1])[0]
     if start.type == "BPC":
         # The point itself is singular. It is located again, on a branch that passes through it.
-        shape.scalars[0, 0] += np.copysign(1e-4, 0.5 - place) * space.widths[:1][0]
+        shape.scalars[0, 0] += np.copysign(1e-4, 0.5 - place) * space.widths[0]
     order = (1, 0) if start.type in ("SNIC", *CONNECTING) else (0, 1)
     directions = [shape.heading(np.eye(2)[held]) for held in order]
     if start.type == "LPC":

@@ -15,37 +15,41 @@ from bifkit._native import xp
 from bifkit._native.arrays import Array, Vector, constant, empty, stored
 from bifkit._native.control import Variables, loop, when
 from bifkit._native.kernel import rowwise
-from bifkit._native.scalars import Real, Whole
+from bifkit._native.scalars import WHOLE, Real, Whole
 
 HARMONICS = 4
 _SAMPLES = (np.arange(8) + 0.5) / 8  # of each interval, among which its maximum is first sought
 
 
 @rowwise("node")
-def maxima(
+def ranges(
     nodes: Float[Array, "interval node d"],
     widths: Float[Array, " interval"],
     *,
-    out: Float[Array, " d"],
+    out: Float[Array, "2 d"],
 ) -> None:
-    """By Newton's method in the interval with the highest sample."""
+    """The minima and maxima, by Newton's method in the intervals with the extreme samples."""
     local, used = basis(nodes.shape[1] - 1), (widths > 0).count()
-    lagrange, count = constant(local.at(_SAMPLES)), len(_SAMPLES)
+    lagrange, count, places = constant(local.at(_SAMPLES)), len(_SAMPLES), empty(2, 2, dtype=WHOLE)
     for a in loop(nodes.shape[2]):
-        best = Variables(value=-np.inf, interval=0, sample=0)
+        best, places[:] = Variables(low=np.inf, high=-np.inf), 0
         for j in loop(used):
             for k in loop(count):
                 value = (lagrange[k] * nodes[j, :, a]).sum()
-                with when(value > best.value):
-                    best.value, best.interval, best.sample = value, j, k
-        chosen = nodes[best.interval, :, a]
-        series = [(row * chosen).sum() for row in constant(local.to_monomials)]
-        slopes = [k * term for k, term in enumerate(series)][1:]
-        now = Variables(z=2 * constant(_SAMPLES)[best.sample] - 1)
-        for _ in loop(4):
-            slope, bend = horner(slopes, now.z)
-            now.z = xp.clip(now.z - xp.where(bend < 0, slope / bend, 0.0), -1.15, 1.15)
-        out[a] = xp.maximum(horner(series, now.z)[0], chosen.max())
+                with when(value < best.low):
+                    best.low, places[0] = value, [j, k]
+                with when(value > best.high):
+                    best.high, places[1] = value, [j, k]
+        for side in loop(2):
+            sign = 2.0 * side - 1
+            chosen = stored(sign * nodes[places[side, 0], :, a])
+            series = [(row * chosen).sum() for row in constant(local.to_monomials)]
+            slopes = [k * term for k, term in enumerate(series)][1:]
+            now = Variables(z=2 * constant(_SAMPLES)[places[side, 1]] - 1)
+            for _ in loop(4):
+                slope, bend = horner(slopes, now.z)
+                now.z = xp.clip(now.z - xp.where(bend < 0, slope / bend, 0.0), -1.15, 1.15)
+            out[side, a] = sign * xp.maximum(horner(series, now.z)[0], chosen.max())
 
 
 @rowwise("node")
@@ -103,32 +107,33 @@ def handedness(
     return [moment / 2 for moment in (*found, *phases)]
 
 
-@rowwise("node")
+@rowwise("node", "d")
 def harmonics(
     nodes: Float[Array, "interval node d"],
     widths: Float[Array, " interval"],
+    scale: Float[Array, " d"],
     *,
-    out: Complex[Array, "4 d"],
+    out: Complex[Array, "2 4 d"],
 ) -> None:
-    """The Fourier coefficients of the first `HARMONICS` frequencies."""
-    order, now, waves = nodes.shape[1], Variables(begin=0.0), out
+    """The scaled Fourier coefficients of the first `HARMONICS` frequencies, and of the odd ones."""
+    order, now, waves = nodes.shape[1], Variables(begin=0.0), out[0]
     points, weights = legendre.leggauss(2 * (order - 1))
     shares, lagrange = constant((points + 1) / 2), constant(basis(order - 1).at((points + 1) / 2))
-    waves[:] = 0.0
+    out.flat[:] = 0.0
     for j in loop((widths > 0).count()):
         for g in loop(shares.size):
-            angle, weight = (
-                -2 * np.pi * (now.begin + widths[j] * shares[g]),
-                constant(weights / 2)[g],
-            )
-            cosine, sine, powers = xp.cos(angle), xp.sin(angle), [(widths[j] * weight, 0.0)]
+            angle = -2 * np.pi * (now.begin + widths[j] * shares[g])
+            cosine, sine = xp.cos(angle), xp.sin(angle)
+            powers = [(widths[j] * constant(weights / 2)[g], 0.0)]
             for _ in range(HARMONICS):
                 real, imag = powers[-1]
                 powers.append((real * cosine - imag * sine, real * sine + imag * cosine))
             for a in loop(nodes.shape[2]):
-                value = (lagrange[g] * (nodes[j, :, a] - nodes[0, 0, a])).sum()
+                value = (lagrange[g] * (nodes[j, :, a] - nodes[0, 0, a])).sum() / scale[a]
                 for k, power in enumerate(powers[1:]):
                     waves[k, a] = [
                         old + value * part for old, part in zip(waves[k, a], power, strict=True)
                     ]
         now.begin += widths[j]
+    for k in range(0, HARMONICS, 2):
+        out[1, k] = waves[k]

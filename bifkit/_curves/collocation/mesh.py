@@ -9,9 +9,9 @@ from jaxtyping import Float
 from numpy.polynomial import legendre
 
 from bifkit._native import xp
-from bifkit._native.arrays import Array, Vector, stored, workspace
-from bifkit._native.control import loop
-from bifkit._native.kernel import rowwise
+from bifkit._native.arrays import Array, Vector, constant, stored, workspace
+from bifkit._native.control import Variables, loop, when
+from bifkit._native.kernel import native, rowwise
 from bifkit._native.scalars import Real, Whole
 
 DEGREE = 6
@@ -148,10 +148,57 @@ def needs(
             out[j] = xp.maximum(parts[j], 0.75 * xp.maximum(before, after))
 
 
+def _interpolated(x: Real, known: Array, values: Array) -> Real:
+    j = xp.searchsorted(known[1 : known.size - 1], x)
+    return values[j] + (values[j + 1] - values[j]) * (x - known[j]) / (known[j + 1] - known[j])
+
+
+@native(scans=True)
+def _equidistribute(
+    widths: Float[Array, " old"], parts: Float[Array, " old"], new: Float[Array, " new"]
+) -> None:
+    with workspace(2, widths.size + 1) as (ends, total):
+        _accumulate(widths, ends)
+        _accumulate(parts, total)
+        now = Variables(begin=0.0)
+        for j in loop(new.size):
+            end = _interpolated((j + 1) / new.size * total[widths.size], total, ends)
+            new[j], now.begin = end - now.begin, end
+
+
 def equidistributed(widths: np.ndarray, parts: np.ndarray, count: int) -> np.ndarray:
-    total = edges(parts)
-    ends = np.interp(np.arange(count + 1) / count * total[-1], total, edges(widths))
-    return ends[1:] - ends[:-1]
+    _equidistribute(widths, parts, new := np.empty(count))
+    return new
+
+
+@native("node", scans=True)
+def _transfer(
+    nodes: Float[Array, "2 old node d"],
+    widths: Float[Array, " old"],
+    stretch: Float[Array, " old"],
+    new_nodes: Float[Array, "2 new node d"],
+    new_widths: Float[Array, " new"],
+    new_stretch: Float[Array, " new"],
+) -> None:
+    old, degree, now = widths.size, nodes.shape[2] - 1, Variables(begin=0.0, shift=0.0)
+    with workspace(2, old + 1) as (ends, shifts):
+        _accumulate(widths, ends)
+        _accumulate(stretch * widths, shifts)
+        new_nodes[:, 0, 0] = nodes[:, 0, 0]
+        for i in loop(new_widths.size):
+            with when(i > 0):
+                new_nodes[:, i, 0] = new_nodes[:, i - 1, degree]
+            for k in loop(1, degree + 1):
+                place = now.begin + new_widths[i] * constant(basis(degree).nodes)[k]
+                j = xp.searchsorted(ends[1:old], place)
+                lagrange = lagrange_at(degree + 1, (place - ends[j]) / widths[j])
+                for side in loop(2):
+                    for a in loop(nodes.shape[3]):
+                        new_nodes[side, i, k, a] = (lagrange * nodes[side, j, :, a]).sum()
+            now.begin += new_widths[i]
+            shift = _interpolated(now.begin, ends, shifts)
+            new_stretch[i], now.shift = (shift - now.shift) / new_widths[i], shift
+        new_nodes[:, new_widths.size - 1, degree] = nodes[:, old - 1, degree]
 
 
 @dataclass(frozen=True)
@@ -177,14 +224,10 @@ class Shape:
         return node_places(self.widths, self.degree)
 
     def on(self, widths: np.ndarray) -> "Shape":
-        nodes = evaluate(self.nodes, self.widths, node_places(widths, self.degree))
-        nodes[:, 1:, 0] = nodes[:, :-1, -1]
-        nodes[:, 0, 0], nodes[:, -1, -1] = self.nodes[:, 0, 0], self.nodes[:, -1, -1]
-        stretch: Any = 0.0
-        if np.ndim(self.stretch) and self.stretch.any():
-            shift = np.interp(edges(widths), edges(self.widths), edges(self.stretch * self.widths))
-            stretch = (shift[1:] - shift[:-1]) / widths
-        return replace(self, nodes=nodes, widths=widths, stretch=stretch)
+        nodes, stretch = np.empty((2, len(widths), *self.nodes.shape[2:])), np.empty(len(widths))
+        own = self.stretch + np.zeros(len(self.widths))
+        _transfer(self.nodes, self.widths, own, nodes, widths, stretch)
+        return Shape(self.scalars, nodes, widths, self.p, self.multiple, stretch)
 
     def on_fixed_mesh(self) -> "Shape":
         """The same direction, for a mesh that does not move and a phase that does not slip."""

@@ -146,10 +146,8 @@ class Connections(Orbits):
         nodes, widths = self.polynomials(rows)
         with np.errstate(all="ignore"):
             ends = self.layout.saddles(rows.x)
-            extremes = [
-                sign * np.maximum(measures.maxima(sign * nodes, widths), (sign * ends).max(axis=1))
-                for sign in (1, -1)
-            ]
+            low, high = measures.ranges(nodes, widths).swapaxes(0, 1)
+            extremes = np.maximum(high, ends.max(axis=1)), np.minimum(low, ends.min(axis=1))
             saddles = [self.base.warped(self.to_base(v)) for v in ends.swapaxes(0, 1)]
             parts = [self.base.warped(self.to_base(v)) for v in extremes]
         return np.hstack([self.space.unit(rows.x[:, :2]), saddles[0] + saddles[1], *parts])

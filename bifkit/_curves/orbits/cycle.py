@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from bifkit._curves import multipliers
 from bifkit._curves.collocation import mesh, variational
@@ -20,6 +21,9 @@ from bifkit._engine.curve import Branch, Cause, Special
 from bifkit._engine.events import find_events
 from bifkit._engine.rows import Rows, concatenate, widened
 from bifkit._integrate.coordinates import LOWEST_LOG
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.kernel import rowwise
 from bifkit._remarks import End
 
 _BESIDE = 0.02  # in arclength
@@ -44,8 +48,9 @@ class Asymptote(NamedTuple):
         return in_order(self.logs + self.slopes * (period[:, None] - self.period))
 
 
-def _has_fronts(widths: np.ndarray) -> np.ndarray:
-    return widths.max(axis=-1) > _UNEVEN * widths.min(axis=-1, where=widths > 0, initial=1.0)
+@rowwise()
+def _has_fronts(widths: Float[Array, " interval"]) -> Bool[Any, ""]:
+    return widths.max() > _UNEVEN * xp.where(widths > 0, widths, 1.0).min()
 
 
 class Cycles(Periodic):
@@ -80,24 +85,29 @@ class Cycles(Periodic):
         return values, trivial
 
     def table(self, rows: Rows) -> dict[str, Any]:
-        beyond = [self._beyond(rows, each) for each in self._asymptotes]
-        return super().table(rows) | {
-            "extrapolated": np.any([np.zeros(len(rows), bool), *beyond], 0)
-        }
+        beyond = np.zeros(len(rows), bool)
+        for each in self._asymptotes:
+            beyond |= self._beyond(rows, each)
+        return super().table(rows) | {"extrapolated": beyond}
 
     def _measure_to_the_ends(self, branch: Branch) -> None:
-        """Near a saddle with real leading rates, the multipliers' logarithms grow linearly with the
-        period. Once the orbit is too near it to compute them, they go on along those lines."""
         rows = branch.rows
         rows.spectrum, noise = self.spectrum(rows)
+        if ends := branch.points("HOM", "HET"):
+            self._extrapolate(rows, noise, ends)
+        self.classify(rows, noise)
+
+    def _extrapolate(self, rows: Rows, noise: np.ndarray, ends: list[tuple[int, Special]]) -> None:
+        """Near a saddle with real leading rates, the multipliers' logarithms grow linearly with the
+        period. Once the orbit is too near it to compute them, they go on along those lines."""
         unit, period = self.space.shares(rows.x), self.period(rows)
         # At a seam one cycle is on two meshes. Next to an invariant plane they may disagree.
         seams = np.flatnonzero(~rows.joined)
         seams = seams[np.abs(np.diff(rows.spectrum[:, 0].real))[seams] > 10 * _RELIABLE]
-        doubtful = ~(noise[:, 0] < _RELIABLE) | np.isin(
-            rows.piece, rows.piece[[*seams, *seams + 1]]
-        )
-        for row, special in branch.points("HOM", "HET"):
+        doubtful = ~(noise[:, 0] < _RELIABLE)
+        if seams.size:
+            doubtful |= np.isin(rows.piece, rows.piece[[*seams, *seams + 1]])
+        for row, special in ends:
             outward = np.arange(len(rows))[:: -1 if row else 1]
             late = np.maximum.accumulate(np.abs(unit[outward] - unit[row])) < _LATE
             lost = np.flatnonzero(late & doubtful[outward])
@@ -111,7 +121,6 @@ class Cycles(Periodic):
             self._asymptotes.append(Asymptote(unit[row], period[inner[0]], last, slopes))
             tail = outward[: lost[-1] + 1]
             rows.spectrum[tail], noise[tail] = self._asymptotes[-1].at(period[tail]), 3 * _RELIABLE
-        self.classify(rows, noise)
 
     def parity(self, rows: Rows) -> np.ndarray:
         return multipliers.parity(rows)
@@ -340,7 +349,7 @@ def _parent(curve: Cycles, point: Rows) -> list[tuple[Cycles, Rows]]:
     found = []
     for offset in (1e-3, -1e-3):
         shape = curve.shape(point).heading([1.0, 0.0])
-        shape.scalars[0, 0] += offset * curve.space.widths[:1][0]
+        shape.scalars[0, 0] += offset * curve.space.widths[0]
         if (rows := curve.settle(shape)) is not None:
             found.append((curve, rows))
     return found

@@ -16,13 +16,13 @@ from bifkit._curves.orbits.orbit import Orbits
 from bifkit._curves.steady.equilibrium import Equilibria
 from bifkit._dynamics.derivatives import roots_at
 from bifkit._dynamics.roots import converge, distinct
-from bifkit._dynamics.state_space import StateSpace
+from bifkit._dynamics.state_space import Setting, StateSpace
 from bifkit._engine.curve import Special
 from bifkit._engine.rows import Rows
 from bifkit._integrate.path import extremes
 from bifkit._model.angles import reduced, wrapped
 from bifkit._native import xp
-from bifkit._native.arrays import Array, Vector
+from bifkit._native.arrays import Array, Vector, empty, stored
 from bifkit._native.kernel import rowwise
 from bifkit._remarks import End
 
@@ -73,20 +73,18 @@ def slow_points(curve: Orbits, shape: Shape) -> np.ndarray:
 
 def distances(curve: Orbits, shape: Shape, v: np.ndarray) -> np.ndarray:
     """From each node of the orbit to each of the states v: [states, intervals, nodes]."""
-    orbit = curve.to_base(shape.nodes[0, :, :, : curve.space.size])
-    sizes, points = curve.base.sizes(v), orbit.reshape(-1, curve.space.size)
-    low, high = extremes(points)
-    unit = np.minimum(np.maximum(high - low, 1e-9 * sizes), sizes)
-    return _apart(v, unit, points, curve.base.periods).reshape(len(v), *orbit.shape[:2])
+    points = shape.nodes[0, :, :, : curve.space.size].reshape(-1, curve.space.size)
+    apart = _apart(v, curve.to_base(points), curve.base.setting.states)
+    return apart.reshape(len(v), *shape.nodes.shape[1:3])
 
 
-@rowwise()
+@rowwise("n")
 def _apart(
-    v: Float[Array, " n"],
-    unit: Float[Array, " n"],
-    points: Float[Array, "point n"],
-    periods: Float[Array, " n"],
+    v: Float[Array, " n"], points: Float[Array, "point n"], base: Float[Array, "5 n"]
 ) -> Float[Any, " point"]:
+    extremes(points, out=(ends := empty(2, v.size)))
+    sizes, periods = Setting(base, None).sizes(v, xp), base[4]
+    unit = stored(xp.minimum(xp.maximum(ends[1] - ends[0], 1e-9 * sizes), sizes))
     return Vector(points.shape[0], lambda k: abs(wrapped(points[k] - v, periods, xp) / unit).max())
 
 

@@ -22,7 +22,7 @@ from bifkit._integrate.coordinates import inward, outward
 from bifkit._integrate.path import extremes
 from bifkit._model.angles import embedded, for_embedded, recentring, swept, windings
 from bifkit._native import xp
-from bifkit._native.arrays import Array
+from bifkit._native.arrays import Array, empty
 from bifkit._native.kernel import rowwise
 
 STEP_FACTOR = 5.0  # orbits take longer steps than equilibria, in their own norm
@@ -45,15 +45,16 @@ def _batches(rows: Rows) -> list[Rows]:
     )
 
 
-@rowwise()
+@rowwise("n")
 def _scales(
-    ends: Float[Array, "2 n"],
+    points: Float[Array, "point d"],
     log: Bool[Array, " n"],
     base: Float[Array, "5 n"],
     *,
     out: tuple[Float[Array, " n"], Float[Array, " n"]],
 ) -> None:
-    """From the least and greatest values, and the `Setting.states` of the equilibria."""
+    """Of the first n components. `base` is the `Setting.states` of the equilibria."""
+    extremes(points[:, : log.size], out=(ends := empty(2, log.size)))
     (low, high), (scale, relative), extent = ends, out, ends[1] - ends[0]
     floor = xp.where(log, 0.3, 0.1 * Setting(base, None).sizes((low + high) / 2, xp))
     # A population that is vanishing altogether does so in a few steps.
@@ -187,8 +188,8 @@ class Orbits(Problem):
 
     def scales(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         """Each component's unit in the norm, and the size to which its error is relative."""
-        ends = extremes(shape.nodes[0].reshape(-1, shape.nodes.shape[3]))[:, : self.space.size]
-        return _scales(ends, self.space.log, self.base.setting.states)
+        points = shape.nodes[0].reshape(-1, shape.nodes.shape[3])
+        return _scales(points, self.space.log, self.base.setting.states)
 
     def extras(self, shape: Shape) -> np.ndarray:
         return np.array([shape.multiple])
@@ -283,37 +284,41 @@ class Orbits(Problem):
 
     def table(self, rows: Rows) -> dict[str, Any]:
         parts = [self._table(each) for each in _batches(rows)]
+        if len(parts) == 1:
+            return parts[0]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _table(self, rows: Rows) -> dict[str, Any]:
         space, p, period = self.space, self.parameters(rows), self.period(rows)
         nodes, widths = self.polynomials(rows)
         states, log = space.states(nodes, p[:, None, None]), np.zeros(len(space.model.states), bool)
-        smooth, log[space.kept] = states.copy(), space.log
-        smooth[..., space.kept] = nodes
-        high, low = np.split(
-            measures.maxima(np.concatenate([smooth, -smooth], axis=3), widths), 2, axis=1
-        )
-        periods, (low, high) = space.model._periods, outward(np.array([-low, high]), log)
-        states = states - recentring(low, high, periods)[:, None, None]
-        (low, high), count = swept(low, high, periods), (widths > 0).sum(axis=1)
+        smooth, log[space.kept] = nodes, space.log
+        if space.size < len(log):
+            smooth = states.copy()
+            smooth[..., space.kept] = nodes
+        low, high = outward(measures.ranges(smooth, widths), log).transpose(1, 0, 2)
         shown = np.repeat((widths > 0)[:, :, None], self.degree + 1, axis=2)
         shown[:, 1:, 0] = False
         times = mesh.node_places(widths, self.degree) * period[:, None, None]
-        table = {
+        table = {}
+        if space.model.angles:
+            periods, count = space.model._periods, (widths > 0).sum(axis=1)
+            states = states - recentring(low, high, periods)[:, None, None]
+            low, high = swept(low, high, periods)
+            gain = states[range(len(p)), count - 1, -1] - states[:, 0, 0]
+            table["winding"] = windings(gain, periods)
+        table |= {
             "states": states[:, 0, 0],
             "states_min": low,
             "states_max": high,
             "parameters": p,
             "period": period,
-            "winding": windings(states[range(len(p)), count - 1, -1] - states[:, 0, 0], periods),
             "orbit_size": shown.sum(axis=(1, 2)),
             "orbit_time": times[shown],
             "orbit_states": states[shown],
         }
         if space.model.outputs:
             values = space.model._outputs_at(states, p[:, None, None], times)
-            with np.errstate(all="ignore"):
-                table["outputs_min"] = -measures.maxima(-values, widths)
-                table["outputs_max"] = measures.maxima(values, widths)
+            ends = measures.ranges(values, widths)
+            table["outputs_min"], table["outputs_max"] = ends[:, 0], ends[:, 1]
         return table

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bifkit._curves import multipliers
 from bifkit._curves.collocation import floquet, measures, mesh, variational
@@ -16,12 +16,26 @@ from bifkit._dynamics.derivatives import roots_at
 from bifkit._engine.curve import Special
 from bifkit._engine.rows import Rows, widened
 from bifkit._integrate.path import extremes
+from bifkit._native import xp
+from bifkit._native.arrays import Array, empty
+from bifkit._native.kernel import rowwise
 from bifkit._remarks import End
 
-_ODD = (np.arange(measures.HARMONICS) % 2 == 0)[:, None]
 _VANISHED = 0.1  # of the harmonics beside it: what may be left of them at a collapse
 _CHORD_MISS = 3 * _VANISHED  # the same for the chord of that step, which cuts its bend
+_UNBOUNDED, _EXTINCT = 30.0, 1e-13  # of the box: how far outside, and how small
 _NO_MULTIPLIER = -700 + 0j  # a rotation of one angle alone attracts all there is
+
+
+@rowwise("n")
+def _strays(
+    points: Float[Array, "point n"], log: Bool[Array, " n"], base: Float[Array, "5 n"]
+) -> Bool[Any, "2"]:
+    """Whether an orbit is far outside the box, and whether a population has all but vanished."""
+    extremes(points, out=(ends := empty(2, log.size)))
+    (bottom, top), (_, low, high, _, period) = (xp.where(log, xp.exp(x), x) for x in ends), base
+    outside = xp.maximum(top - high, low - bottom) > _UNBOUNDED * (high - low)
+    return [(outside & (period == 0)).any(), (log & (top < _EXTINCT * high)).any()]
 
 
 class Periodic(Orbits):
@@ -100,18 +114,18 @@ class Periodic(Orbits):
         values = values[:, : max(1, int(np.isfinite(values).sum(axis=1).max()))]
         return table | {"multipliers": values, "frequency": 2 * np.pi / table["period"]}
 
-    def _deviations(self, rows: Rows) -> np.ndarray:
-        """The first harmonics [2, rows, k]: all, which vanish at a Hopf point, and the odd ones,
-        which vanish where a cycle is another one run through twice."""
-        scale = self.layout.unpack(rows.constants).scale[:, None, : self.space.size]
+    def _deviations(self, rows: Rows) -> Float[np.ndarray, "2 row k"]:
+        """The first harmonics: all, which vanish at a Hopf point, and the odd ones, which vanish
+        where a cycle is another one run through twice."""
+        scale = self.layout.unpack(rows.constants).scale[:, : self.space.size]
         nodes, widths = self.polynomials(rows)
         if (
-            self.space.periods.any()
+            self.space.model.angles
             and (gain := self.winding(rows[:1])[0] * self.space.periods).any()
         ):
             nodes = nodes - gain * mesh.node_places(widths, self.degree)[..., None]
-        waves = measures.harmonics(nodes, widths) / scale
-        return np.array([waves, waves * _ODD]).view(float).reshape(2, len(rows), -1)
+        waves = measures.harmonics(nodes, widths, scale).view(float)
+        return waves.reshape(len(rows), 2, -1).transpose(1, 0, 2)
 
     def _overlap(self, halved: int, deviation: np.ndarray, rows: Rows) -> np.ndarray:
         return self._deviations(rows)[halved] @ deviation
@@ -130,8 +144,8 @@ class Periodic(Orbits):
     def collapses(self, pieces: list[Rows]) -> Ending | None:
         """The end at which a branch would turn back on itself, or leave the space it is in."""
         rows, deviations = pieces[-1], self._deviations(pieces[-1])
-        flips = (deviations[:, 1:] * deviations[:, :-1]).sum(axis=2) < 0
-        for halved in np.flatnonzero(flips.any(axis=1)).tolist():
+        flips = np.einsum("hrk,hrk->hr", deviations[:, 1:], deviations[:, :-1]) < 0
+        for halved in sorted(set(flips.nonzero()[0].tolist())):
             if not self._may_collapse(rows)[halved]:
                 continue
             sizes = np.linalg.norm(deviations[halved], axis=1)
@@ -148,18 +162,11 @@ class Periodic(Orbits):
                 if left <= _VANISHED * sizes[at : at + 2].max():
                     pieces[-1] = cut[0]
                     return Ending(End.DOUBLING if halved else End.HOPF, Special())
-        nodes = self.layout.nodes(rows.x[-1])[
-            : self.intervals(rows.constants[-1]), :, : self.space.size
-        ]
-        (low, high), (bottom, top) = (
-            self.base.walls,
-            self.to_base(extremes(nodes.reshape(-1, self.space.size))),
-        )
-        if (np.maximum(top - high, low - bottom) > 30 * (high - low))[
-            self.space.periods == 0
-        ].any():
+        nodes = self.layout.nodes(rows.x[-1])[: self.intervals(rows.constants[-1])]
+        nodes = nodes[..., : self.space.size].reshape(-1, self.space.size)
+        unbounded, vanishing = _strays(nodes, self._own_log, self.base.setting.states)
+        if unbounded:
             return Ending(End.UNBOUNDED)
-        vanishing = (self._own_log & (top < 1e-13 * high)).any()
         if vanishing and nodes.min() < self.polynomials(rows[:1])[0].min():
             return Ending(End.FACE, Special())
         return None
