@@ -3,20 +3,21 @@
 Row operations take `WIDTH` numbers at a time, so a matrix for them comes from `tableau`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
 from jaxtyping import Float
 
 from bifkit._native import scalars, xp
 from bifkit._native.arrays import Array, empty
-from bifkit._native.control import Variables, each, loop, when
+from bifkit._native.control import Cell, each, loop, when
 from bifkit._native.listing import current
-from bifkit._native.scalars import REAL, Real, Whole, operand
+from bifkit._native.scalars import REAL, WHOLE, Real, Value, Whole, operand
 
 WIDTH = 4
 _WIDE = f"<{WIDTH} x double>"
-_IN_REGISTERS = 10  # groups: so much of the pivot's row can stay there
+_FEW = 10  # groups, which fit in registers. A wider matrix may be sparse.
+_MOST_ROWS = 1 << 16
 _WRITTEN_OUT = 6  # unknowns
 
 
@@ -36,11 +37,30 @@ def _store(row: Array, group: Whole, values: str) -> None:
     current().lines.append(f"store {_WIDE} {values}, ptr {place}, align 8")
 
 
-def _times(values: str, factor: Real) -> str:
+def _splat(factor: Real) -> str:
     listing = current()
     first = listing.pure(f"insertelement {_WIDE} poison, double {operand(factor, REAL)}, i64 0")
-    every = f"shufflevector {_WIDE} {first}, {_WIDE} poison, <{WIDTH} x i32> zeroinitializer"
-    return listing.result(f"fmul contract {_WIDE} {values}, {listing.pure(every)}")
+    return listing.pure(
+        f"shufflevector {_WIDE} {first}, {_WIDE} poison, <{WIDTH} x i32> zeroinitializer"
+    )
+
+
+def _times(values: str, factor: Real) -> str:
+    return current().result(f"fmul contract {_WIDE} {values}, {_splat(factor)}")
+
+
+def _less(values: str, others: Sequence[str], factors: Sequence[Real]) -> str:
+    for other, factor in zip(others, factors, strict=False):
+        values = current().result(f"fsub contract {_WIDE} {values}, {_times(other, factor)}")
+    return values
+
+
+def _after(values: str, lane: int, others: str) -> str:
+    """The values after this lane, and up to it the others."""
+    picks = ", ".join(f"i32 {k + WIDTH * (k <= lane)}" for k in range(WIDTH))
+    return current().result(
+        f"shufflevector {_WIDE} {values}, {_WIDE} {others}, <{WIDTH} x i32> <{picks}>"
+    )
 
 
 def clear(matrix: Array) -> None:
@@ -48,41 +68,89 @@ def clear(matrix: Array) -> None:
         _store(matrix.flat, group, "zeroinitializer")
 
 
-def _subtract(
-    matrix: Array, pivot: Whole, rows: tuple[Whole, Whole], first: Whole
-) -> Iterator[Whole]:
-    """Clear the pivot's column in these rows, from the group `first` on. Yields each first."""
-    groups, source = matrix.shape[1] // WIDTH, matrix[pivot]
-    few = scalars.is_constant(first) and groups - first <= _IN_REGISTERS
-    held = {group: _load(source, group) for group in range(first, groups)} if few else {}
-    for i in loop(*rows):
+class _Largest:
+    """The row of the entry that is largest in size. The two share one whole number, which a
+    processor compares without a branch or a wait."""
+
+    def __init__(self) -> None:
+        self._key = Cell(0)
+
+    def consider(self, row: Whole, entry: Real) -> None:
+        listing = current()
+        bits = listing.result(f"bitcast double {entry.name} to i64")
+        size = Value(WHOLE, listing.result(f"and i64 {bits}, {2**63 - _MOST_ROWS}"))
+        key, best = size + (_MOST_ROWS - 1 - row), self._key.get()
+        self._key.set(xp.where(key > best, key, best))
+
+    def take(self) -> Whole:
+        last = current().result(f"and i64 {self._key.get().name}, {_MOST_ROWS - 1}")
+        self._key.set(0)
+        return _MOST_ROWS - 1 - Value(WHOLE, last)
+
+
+def _factorise_panel(matrix: Array, panel: Whole, width: int, candidates: int) -> list[Real]:
+    """Eliminate within one group of columns, and exchange whole rows. The multipliers stay in the
+    cleared places. Returns the pivots' inverses."""
+    first, best, inverses = panel * WIDTH, _Largest(), []
+    for i in loop(first, candidates):
+        best.consider(i, matrix[i, first])
+    for lane in range(width):
+        k = first + lane
+        here, there = matrix[k], matrix[best.take()]
+        inverses.append(1 / there[k])
+        own = _load(there, panel)
+        scaled, beside = _times(own, inverses[-1]), there[k + (lane + 1 < width)] * inverses[-1]
+        _store(there, panel, _load(here, panel))
+        _store(here, panel, _after(scaled, lane, own))
+        for group in loop(panel + 1, matrix.shape[1] // WIDTH):
+            displaced, pivot = _load(here, group), _load(there, group)
+            _store(there, group, displaced)
+            _store(here, group, pivot)
+        pivot = _after(scaled, lane, "zeroinitializer")
+        for i in loop(k + 1, matrix.shape[0]):
+            row = matrix[i]
+            if lane + 1 < width:
+                best.consider(i, xp.where(i < candidates, row[k + 1] - row[k] * beside, 0.0))
+            _store(row, panel, _less(_load(row, panel), [pivot], [row[k]]))
+    return inverses
+
+
+def _clear_panel(matrix: Array, panel: Whole, width: int, candidates: int) -> None:
+    """Each later entry is then read and written once for all the panel's pivots."""
+    first, groups = panel * WIDTH, matrix.shape[1] // WIDTH
+    inverses = _factorise_panel(matrix, panel, width, candidates)
+    pivots = [matrix[first + lane] for lane in range(width)]
+    within = [[row[first + k] for k in range(lane)] for lane, row in enumerate(pivots)]
+    for group in loop(panel + 1, groups):
+        done: list[str] = []
+        for row, factors, inverse in zip(pivots, within, inverses, strict=True):
+            done.append(_times(_less(_load(row, group), done, factors), inverse))
+            _store(row, group, done[-1])
+    for i in loop(first + width, matrix.shape[0]):
         row = matrix[i]
-        factor = row[pivot]
-        yield i
-        with when(few or factor != 0):
-            for group in held or loop(first, groups):
-                part = _times(held[group] if few else _load(source, group), factor)
-                left = f"fsub contract {_WIDE} {_load(row, group)}, {part}"
-                _store(row, group, current().result(left))
+        factors = [row[first + lane] for lane in range(width)]
+        with when(groups <= _FEW or sum(map(abs, factors)) != 0):
+            for group in loop(panel + 1, groups):
+                others = [_load(pivot, group) for pivot in pivots]
+                _store(row, group, _less(_load(row, group), others, factors))
 
 
-def _consider(best: Variables, row: Whole, entry: Real, candidates: int) -> None:
-    better = (abs(entry) > best.size) & (row < candidates)
-    best.row, best.size = xp.where(better, row, best.row), xp.where(better, abs(entry), best.size)
-
-
-def _clear_column(matrix: Array, k: Whole, first: Whole, best: Variables, candidates: int) -> None:
-    """With the pivot in the `best` row. The next one is found on the way, at no cost."""
-    here, there = matrix[k], matrix[best.row]
-    inverse = 1 / there[k]
-    beside = there[k + 1] * inverse
-    for group in each(first, matrix.shape[1] // WIDTH):
-        displaced, pivot = _load(here, group), _times(_load(there, group), inverse)
-        _store(there, group, displaced)
-        _store(here, group, pivot)
-    best.row, best.size = k + 1, 0.0
-    for i in _subtract(matrix, k, (k + 1, matrix.shape[0]), first):
-        _consider(best, i, matrix[i, k + 1] - matrix[i, k] * beside, candidates)
+def _substitute(matrix: Array, count: int, solved: int) -> None:
+    """Backward, with a few groups of each row in registers."""
+    groups = range(count // WIDTH, matrix.shape[1] // WIDTH)
+    for back in loop(1, solved):
+        row = matrix[count - 1 - back]
+        # The first group may hold some of the factors, and so is stored last.
+        for part in [groups[low : low + _FEW] for low in range(0, len(groups), _FEW)][::-1]:
+            sums = {group: Cell(Value(_WIDE, _load(row, group)), _WIDE) for group in part}
+            for ahead in loop(back):
+                known, factor = matrix[count - 1 - ahead], row[count - 1 - ahead]
+                for group, total in sums.items():
+                    total.set(
+                        Value(_WIDE, _less(total.get().name, [_load(known, group)], [factor]))
+                    )
+            for group, total in sums.items():
+                _store(row, group, total.get().name)
 
 
 def eliminate(
@@ -96,22 +164,12 @@ def eliminate(
     Pivots come from the first `candidates` rows (by default, all). Afterwards the other columns
     hold the solution in the first `count` rows, and the Schur complement in the rest. Only the last
     `solved` unknowns (by default, all) are wanted."""
-    candidates, solved, best = (
-        candidates or matrix.shape[0],
-        solved or count,
-        Variables(row=0, size=0.0),
-    )
-    for i in loop(candidates):
-        _consider(best, i, matrix[i, 0], candidates)
-    short = matrix.shape[1] <= _IN_REGISTERS * WIDTH
-    for first in (range if short else loop)(-(-count // WIDTH)):
-        for k in loop(first * WIDTH, xp.minimum((first + 1) * WIDTH, count)):
-            _clear_column(matrix, k, first, best, candidates)
-    for i in loop(count // WIDTH * WIDTH, count):  # rounding has left these entries behind
-        matrix[i, count // WIDTH * WIDTH : i], matrix[i, i] = 0.0, 1.0
-    for back in loop(1, solved):
-        for _ in _subtract(matrix, count - back, (count - solved, count - back), count // WIDTH):
-            pass
+    candidates, (whole, rest) = candidates or matrix.shape[0], divmod(count, WIDTH)
+    for panel in loop(whole):
+        _clear_panel(matrix, panel, WIDTH, candidates)
+    if rest:
+        _clear_panel(matrix, whole, rest, candidates)
+    _substitute(matrix, count, solved or count)
 
 
 def solved(rows: list[list[Any]]) -> list[list[Any]]:
