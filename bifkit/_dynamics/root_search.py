@@ -127,10 +127,8 @@ def searched(
     shared = free, np.array(box, float), space.setting.states, space.widths
 
     def run(first: int, end: int) -> None:
-        for low in range(first, end, at_once):
-            part = slice(low, min(low + at_once, end))
-            own = (each[part] for each in (iterates, histories, p, per_head))
-            _search(*addresses, *own, *shared, iterations)
+        own = (each[first:end] for each in (iterates, histories, p, per_head))
+        _search(*addresses, *own, *shared, iterations)
 
-    on_all_cores(run, len(v), 1 + 2000 // n**2)
+    on_all_cores(run, len(v), 1 + 2000 // n**2, at_once)
     return iterates[:, 3 * size : 4 * size], iterates[:, -2]

@@ -55,7 +55,7 @@ def in_order(roots: np.ndarray) -> np.ndarray:
 
 
 @rowwise()
-def _in_the_plane(matrix: Float[Array, "2 2"]) -> Complex[Any, "2"]:
+def in_the_plane(matrix: Float[Array, "2 2"]) -> Complex[Any, "2"]:
     (a, b), (c, d) = matrix
     half, square = 0.5 * (a + d), (0.5 * (a - d)) ** 2 + b * c
     root, real = xp.sqrt(abs(square)), square > 0
@@ -69,7 +69,7 @@ def eigenvalues(matrices: np.ndarray) -> np.ndarray:
     size = matrices.shape[-1]
     if size == 1:
         return matrices[:, 0].astype(complex)
-    if size == 2 and np.isfinite(values := _in_the_plane(matrices)).all():
+    if size == 2 and np.isfinite(values := in_the_plane(matrices)).all():
         return values
     finite = np.isfinite(matrices).all(axis=(1, 2))
     values = np.full((len(matrices), size), np.nan, complex)
@@ -96,7 +96,7 @@ def _roots_in_the_plane(
 ) -> tuple[Complex[Any, "2"], Float[Any, "2"], Bool[Any, ""]]:
     """`roots` in one pass, and whether nothing has overflowed."""
     values = empty(2, 2)
-    values[:] = _in_the_plane(matrix)
+    values[:] = in_the_plane(matrix)
     largest, finite = _plane_scale(matrix, values), xp.isfinite(values.flat).all()
     return stability.unsplit(values, largest), stability.noise(values, largest), finite
 
@@ -262,9 +262,10 @@ def without(values: np.ndarray, *held: np.ndarray | complex) -> np.ndarray:
     return values
 
 
-def logarithms(multipliers: np.ndarray) -> np.ndarray:
+@rowwise()
+def logarithms(multiplier: Complex[Array, ""]) -> Complex[Any, ""]:
     """Complex logarithms, with the argument +π for negative numbers."""
-    angle = np.angle(multipliers)
-    real = np.abs(np.sin(angle)) < stability.SPLIT
-    angle = np.where(real, np.pi * (multipliers.real < 0), angle)
-    return np.log(np.abs(multipliers) + 1e-300) + 1j * angle
+    real, imag = multiplier
+    size, angle = xp.hypot(real, imag), xp.arctan2(imag, real)
+    angle = xp.where(abs(imag) <= stability.SPLIT * size, xp.where(real < 0, np.pi, 0.0), angle)
+    return [xp.log(size + 1e-300), angle]

@@ -13,10 +13,12 @@ from bifkit._engine.method import Method
 from bifkit._engine.rows import UNTAGGED, Rows, concatenate
 from bifkit._engine.stepping import Control, Stop
 from bifkit._engine.trail import Trail
+from bifkit._parallel import in_parallel
 
 _BUFFER_NUMBERS = 1 << 18  # of one call, between which the budget and Ctrl-C are looked at
 _USUAL_ROWS = 2048  # of one job
 _PROBE_TOLERANCE = 1e-10
+_SHARED_NUMBERS = 1000  # unknowns of orbits, which repay waking another core
 Jobs = Sequence[np.ndarray]  # their starts, directions and constants
 
 
@@ -95,7 +97,18 @@ class Tracer:
         # The payload is that of the last iterate but one, so that one must be accurate already.
         tolerance = min(_PROBE_TOLERANCE, 1e-2 * self.control.tolerance)
         control = Control(*self.control[:2], tolerance, iterations)
-        return self._run((guess, direction, constants), 0.0, 0, control).rows
+        jobs, count = (guess, direction, constants), len(guess)
+        parts = min(count, guess.size // _SHARED_NUMBERS) if self.method.adaptive else 1
+        if parts < 2 or (parts := min(parts, _runtime.cores())) < 2:
+            return self._run(jobs, 0.0, 0, control).rows
+
+        def run(k: int) -> Rows:
+            first, end = count * k // parts, count * (k + 1) // parts
+            rows = self._run([each[first:end] for each in jobs], 0.0, 0, control).rows
+            rows.piece += first
+            return rows
+
+        return concatenate(in_parallel(run, range(parts)))
 
     def march(
         self, x: np.ndarray, direction: np.ndarray, constants: np.ndarray, step: Any, allowance: int

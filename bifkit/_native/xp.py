@@ -39,6 +39,7 @@ sqrt, exp, exp2, log, log2, sin, cos, ceil, floor, round, arcsinh, copysign = (
         "copysign",
     )
 )
+hypot, arctan2 = (_elementwise(partial(scalars.function, name)) for name in ("hypot", "atan2"))
 abs, stack = _elementwise(scalars.absolute), list
 
 

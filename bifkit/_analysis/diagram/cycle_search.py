@@ -22,6 +22,7 @@ from bifkit._remarks import LOOSE_ENDS, Doubt, End, Note
 
 MOST_BRANCHES = 60
 _MOST_UNSTABLE = 4  # a long delay gives ever more Hopf points, with ever more unstable cycles
+_SAME_END = 1e-4  # between signatures: as well as a singular end is located
 _TAIL = 1e-3  # of the range, around a homoclinic orbit
 
 
@@ -81,6 +82,7 @@ class CycleSearch:
         self.postponed: deque[tuple[Branch, int, int]] = deque()  # offshoots of unstable cycles
         self.skipped: list[np.ndarray] = []  # parameters of the offshoots that were not followed
         self._hopf_points: list[np.ndarray] = []
+        self._flips: list[np.ndarray] = []  # signatures of all doublings, run through twice
         self.deepest: list[np.ndarray] = []  # signatures of the doublings that were not followed
 
     def follow(
@@ -88,7 +90,7 @@ class CycleSearch:
     ) -> None:
         builder, place = self.builder, self.space.unit(start.x[0, :1])[0]
         if not -1e-9 <= place <= 1 + 1e-9 or (
-            origin is not None and self._ends_at(curve, origin[0])
+            origin is not None and self._ends_at(curve.signature(origin[0]))
         ):
             return
         if builder.known(curve, start)[0] or self.ignored.known(curve, start)[0]:
@@ -119,16 +121,12 @@ class CycleSearch:
     def _ends(self, branch: Branch, *reasons: str) -> Rows:
         return branch.rows[branch.ends_with(*reasons)]
 
-    def _ends_at(self, curve: Cycles, origin: Rows) -> bool:
+    def _ends_at(self, signature: np.ndarray) -> bool:
         ends = [
             (each.curve, self._ends(each, End.HOPF, End.DOUBLING))
             for each in self.builder.of_kind("cycle")
         ]
-        marks = [own.signature(rows) for own, rows in ends if len(rows)]
-        return (
-            bool(marks)
-            and np.abs(np.vstack(marks) - curve.signature(origin)).max(axis=1).min() < 1e-4
-        )
+        return _is_one_of(signature, [own.signature(rows) for own, rows in ends if len(rows)])
 
     def _is_too_deep(self, branch: Branch) -> bool:
         """Whether a run in time has found a later member of a cascade than was asked for."""
@@ -158,6 +156,8 @@ class CycleSearch:
 
     def from_doubling(self, curve: Cycles, point: Rows, depth: int) -> None:
         p = curve.parameters(point)[0]
+        if self._ends_at(_doubled(curve, point)):
+            return
         if found := cycle.from_doubling(curve, point):
             self.follow(*found[:2], depth + 1, (found[2], Ending(End.DOUBLING, Special())))
         else:
@@ -178,6 +178,8 @@ class CycleSearch:
         for reason in (End.DOUBLING, End.FACE):
             ends = self._ends(branch, reason)
             for k in range(len(ends)):
+                if reason == End.DOUBLING and _is_one_of(curve.signature(ends[k]), self._flips):
+                    continue
                 shape = curve.shape(ends, k)
                 track = track_of(curve, shape)
                 loop = Loop(0.0, track.times[-1] / (2 if reason == End.DOUBLING else 1))
@@ -233,6 +235,8 @@ class CycleSearch:
                 "saddle_frequency" in each.coefficients for _, each in branch.points("HOM", "HET")
             ):
                 self.builder.say(Note.WINDINGS())
+            if flips := [row for row, _ in branch.points("PD")]:
+                self._flips.append(_doubled(curve, rows[flips]))
             for row, special in branch.points("PD", "BPC"):
                 if tail[row]:
                     continue
@@ -289,6 +293,17 @@ class CycleSearch:
                     end = branch.curve.signature(branch.rows[-1])[0, : len(marks[0])]
                     distance = np.abs(marks - end).max(axis=1)
                     reached |= {int(distance.argmin())} if distance.min() < 1e-2 else set()
+
+
+def _doubled(curve: Cycles, rows: Rows) -> np.ndarray:
+    """The signatures of these cycles, run through twice."""
+    signatures = curve.signature(rows)
+    signatures[:, 1] += np.log(2) / 4
+    return signatures
+
+
+def _is_one_of(signature: np.ndarray, others: list[np.ndarray]) -> bool:
+    return bool(others) and np.abs(np.vstack(others) - signature).max(axis=1).min() < _SAME_END
 
 
 def _is_among(arcs: np.ndarray, rows: Rows) -> np.ndarray:

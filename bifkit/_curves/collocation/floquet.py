@@ -9,19 +9,18 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Complex, Float
 from numpy.polynomial import legendre
 
-from bifkit._budget import check_budget
 from bifkit._curves.collocation import mesh
 from bifkit._dynamics.dense import generic
 from bifkit._dynamics.derivatives import linearisation, linearise
-from bifkit._dynamics.spectra import eigenvalues, in_order, logarithms
+from bifkit._dynamics.spectra import eigenvalues, in_order, in_the_plane, logarithms
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._native import linear, xp
 from bifkit._native.arrays import Array, Vector, call, constant, empty, stored, workspace
 from bifkit._native.control import Variables, each, loop, when, while_
-from bifkit._native.kernel import native
+from bifkit._native.kernel import native, rowwise
 from bifkit._native.linear import product
 from bifkit._native.scalars import Real, Truth, Whole
 from bifkit._parallel import on_all_cores
@@ -36,6 +35,7 @@ _SMALL = 4  # states: larger models, whose steps cost far more, get fewer for de
 _UNRESOLVED = 5.0  # e-folds of growth in one step, beyond which Radau's method falls behind
 _SQUARINGS = 45
 _SWEEPS = 3
+_SEPARATED = 1e-12  # what is left of the rotation between two groups of multipliers
 _AT_ONCE = 4  # orbits in one call
 _FLOW_LOST = 1e-3  # in the logarithm of the trivial multiplier
 
@@ -287,19 +287,50 @@ def log_multipliers(
     trivial, logs, shapes = np.empty(count), np.empty((count, k)), np.empty((count, 2, k, k))
 
     def run(first: int, end: int) -> None:
-        for low in range(first, end, _AT_ONCE):
-            check_budget()
-            part, arrays = slice(low, min(low + _AT_ONCE, end)), (nodes, durations, p, scale)
-            _monodromies(address, *(each[part] for each in (*arrays, trivial, logs, shapes)))
+        arrays = nodes, durations, p, scale, trivial, logs, shapes
+        _monodromies(address, *(each[first:end] for each in arrays))
 
-    on_all_cores(run, count, 2)
-    values = in_order(_eigenvalues(logs, shapes[:, 0], shapes[:, 1]))
+    on_all_cores(run, count, 2, _AT_ONCE)
+    values, right = _of_small_groups(logs, shapes)
+    if not right.all():
+        values[~right] = _eigenvalues(logs[~right], shapes[~right, 0], shapes[~right, 1])
+    values = in_order(values)
     if (lost := np.flatnonzero(np.abs(trivial) > _FLOW_LOST)).size:
         slowest = nodes[lost, widths[lost].argmax(axis=1), order // 2]
         jacobians = np.nan_to_num(linearise(space, slowest[:, None], p[lost]).blocks[:, 0])
         leading = np.clip((np.linalg.eigvals(jacobians).real > 0).sum(axis=1) - 1, 0, n - 2)
         values[lost, leading] += trivial[lost] * np.isin(values[lost, leading].imag, (0, np.pi))
-    return in_order(values), trivial
+        values = in_order(values)
+    return values, trivial
+
+
+@rowwise("k")
+def _of_small_groups(
+    logs: Float[Array, " k"],
+    shapes: Float[Array, "2 k k"],
+    *,
+    out: tuple[Complex[Array, " k"], Bool[Array, ""]],
+) -> None:
+    """`_eigenvalues`, and whether they are right: no group may have more than two."""
+    (shape, rotation), (values, right), size = shapes, out, logs.size
+    now = Variables(low=0, right=xp.isfinite(logs).all() & xp.isfinite(shapes.flat).all())
+    for k in loop(1, size + 1):
+        mixing = Vector(size - k, lambda i, k=k: abs(rotation[k + i, :k]).max()).max()
+        with when(mixing < _SEPARATED):
+            low, block, roots = now.low, empty(2, 2), empty(2, 2)
+            top, part = logs[low:k].max(), slice(low, k)
+            block[:], now.right, now.low = 0.0, now.right & (k - low <= 2), k
+            for i in loop(xp.minimum(k - low, 2)):
+                for j in loop(xp.minimum(k - low, 2)):
+                    entry = (shape[low + i, part] * rotation[part, low + j]).sum()
+                    block[i, j] = xp.exp(logs[low + i] - top) * entry
+            roots[0] = [block[0, 0], 0.0]
+            with when(k - low > 1):
+                roots[:] = in_the_plane(block)
+            for i in loop(xp.minimum(k - low, 2)):
+                modulus, angle = logarithms(roots[i])
+                values[low + i] = [modulus + top, angle]
+    right[()] = now.right & xp.isfinite(values.flat).all()
 
 
 def _eigenvalues(logs: np.ndarray, shape: np.ndarray, rotation: np.ndarray) -> np.ndarray:
@@ -308,7 +339,7 @@ def _eigenvalues(logs: np.ndarray, shape: np.ndarray, rotation: np.ndarray) -> n
     finite = np.isfinite(logs + (shape + rotation).sum(axis=2)).all(axis=1)
     splits = np.zeros(logs.shape, bool)
     for k in range(1, size):
-        splits[:, k] = np.abs(rotation[:, k:, :k]).max(axis=(1, 2)) < 1e-12
+        splits[:, k] = np.abs(rotation[:, k:, :k]).max(axis=(1, 2)) < _SEPARATED
     for pattern in set(map(tuple, splits[finite].tolist())):
         who = np.flatnonzero((splits == pattern).all(axis=1) & finite)
         for low, high in pairwise([0, *np.flatnonzero(pattern).tolist(), size]):

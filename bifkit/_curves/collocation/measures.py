@@ -53,6 +53,17 @@ def ranges(
 
 
 @rowwise("node")
+def amplitude(
+    nodes: Float[Array, "interval node d"],
+    widths: Float[Array, " interval"],
+    scale: Float[Array, " d"],
+) -> Float[Any, ""]:
+    """How far the orbit goes from its first point."""
+    points = nodes.part(0, (widths > 0).count() * nodes.shape[1], scale.size)
+    return Vector(scale.size, lambda a: abs(points[:, a] - points[0, a]).max() / scale[a]).max()
+
+
+@rowwise("node")
 def moments(
     nodes: Float[Array, "interval node d"],
     widths: Float[Array, " interval"],

@@ -118,6 +118,7 @@ class Cycles(Periodic):
             last, before = rows.spectrum[[inner[0], earlier[0]]]
             slopes = np.nan_to_num((last - before).real / (period[inner[0]] - period[earlier[0]]))
             slopes *= slopes * last.real > 0  # a trend towards the unit circle is rounding
+            self._latest = None
             self._asymptotes.append(Asymptote(unit[row], period[inner[0]], last, slopes))
             tail = outward[: lost[-1] + 1]
             rows.spectrum[tail], noise[tail] = self._asymptotes[-1].at(period[tail]), 3 * _RELIABLE

@@ -24,6 +24,7 @@ from bifkit._remarks import End
 _VANISHED = 0.1  # of the harmonics beside it: what may be left of them at a collapse
 _CHORD_MISS = 3 * _VANISHED  # the same for the chord of that step, which cuts its bend
 _UNBOUNDED, _EXTINCT = 30.0, 1e-13  # of the box: how far outside, and how small
+_REMEMBERED = 8  # rows
 _NO_MULTIPLIER = -700 + 0j  # a rotation of one angle alone attracts all there is
 
 
@@ -40,6 +41,7 @@ def _strays(
 
 class Periodic(Orbits):
     expands_together = False
+    _latest: tuple[bytes, np.ndarray, np.ndarray] | None = None
 
     def critical_exponents(self, rows: Rows) -> list[np.ndarray]:
         """The logarithms of the multipliers that the system holds on the unit circle."""
@@ -58,9 +60,7 @@ class Periodic(Orbits):
     def amplitude(self, rows: Rows) -> np.ndarray:
         nodes, widths = self.polynomials(rows)
         scale = self.layout.unpack(rows.constants).scale[:, : self.space.size]
-        nodes = np.where((widths > 0)[:, :, None, None], nodes, nodes[:, :1, :1])
-        ends = extremes(nodes.reshape(len(rows), nodes.shape[1] * nodes.shape[2], -1))
-        return (np.abs(ends - nodes[:, 0, :1]) / scale[:, None]).max(axis=(1, 2))
+        return measures.amplitude(nodes, widths, scale)
 
     def spectrum(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         if self.space.dynamics.dimension == 1:
@@ -68,21 +68,31 @@ class Periodic(Orbits):
         if self.space.dynamics.planar and not self.space.field.switch_count:
             values, trivial = rows.payload[:, DIVERGENCE, None] + 0j, np.zeros(len(rows))
         else:
-            values, trivial = self.multipliers(rows)
+            values, trivial = self._remembered(rows)
         if held := self.critical_exponents(rows):
             values = multipliers.without(values, held)
         noise = 1e-2 * self.tolerance + np.minimum(3 * np.abs(trivial), 0.5)
         lost = np.abs(trivial) > 0.1
-        lost[lost] = self.kinks(rows[lost])[0]
+        if lost.any():
+            lost[lost] = self.kinks(rows[lost])[0]
         lost |= np.isnan(trivial)
         return values, np.where(lost, np.inf, noise)[:, None]
+
+    def _remembered(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Locating a point, measuring it and naming it each ask for the same multipliers."""
+        key = len(rows) <= _REMEMBERED and rows.x.tobytes() + rows.constants.tobytes()
+        if not key:
+            return self.multipliers(rows)
+        if (latest := self._latest) is None or latest[0] != key:
+            latest = self._latest = key, *self.multipliers(rows)
+        return latest[1].copy(), latest[2].copy()
 
     def multipliers(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The logarithms of the nontrivial ones, and of the trivial one, which shows the error."""
         space, period, p = self.space, self.period(rows), self.parameters(rows)
         scale = self.layout.unpack(rows.constants).scale[:, : space.size]
         nodes, widths = self.polynomials(rows)
-        resting = (self.amplitude(rows) < 1e-7) & (not space.field.forced)
+        resting = (measures.amplitude(nodes, widths, scale) < 1e-7) & (not space.field.forced)
         if not (space.field.delay_count or resting.any()):
             return floquet.log_multipliers(space, nodes, widths, period, p, scale)
         parts, trivial = {}, np.zeros(len(rows))

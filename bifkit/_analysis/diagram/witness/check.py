@@ -141,6 +141,8 @@ class Check(Witnessing):
         """Run at ever more places: beside the attractors that are on no branch, and where no
         branch is stable."""
         self.steps, self._gaps = 0.0, known.gaps(self.builder)
+        if not (len(self._gaps) or any(place.found for place in self.places)):
+            return
         widths = np.diff(self._gaps)[:, 0]
         gaps = self._gaps[np.argsort(-widths)][: np.sum(widths > starts.NARROWEST)]
         for low, high in gaps[:_MOST_MARKS]:
