@@ -45,6 +45,12 @@ def test_a_canard_is_no_homoclinic_orbit_and_takes_little_memory():
     assert peak < 30 * result.nbytes
 
 
+@pytest.mark.parametrize("top", [2.6, 3.8])
+def test_a_ripple_along_a_canard_is_no_second_fold(top):
+    result = bk.diagram(OREGONATOR, {"f": (0.3, top)})
+    assert_points(result, 1e-5, HB=[0.505613, 2.266862], LPC=[0.503134, 2.402177])
+
+
 def test_a_stiff_brusselator_has_the_period_of_a_stiff_solver():
     model = bk.Model({"x": "1 - (b + 1)*x + x^2*y", "y": "b*x - x^2*y"}, {"b": 30}, start=[1, 1])
     result = bk.diagram(model, {"b": (1, 40)}, marks={"b": [30]})

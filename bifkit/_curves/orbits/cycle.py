@@ -1,6 +1,7 @@
 """Cycles in one parameter: u' = T f(u, p) on [0, 1], u(1) = u(0), and a phase condition."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -220,9 +221,20 @@ class Cycles(Periodic):
         arcs = rows.arc[collapsed]
         for row, special in branch.points("BPC"):
             special.type *= bool((np.abs(arcs - branch.rows.arc[row]) > _BESIDE).all())
+        self._drop_ripples(branch)
         self._drop_repeats(branch)
         branch.excuse(lambda each: (np.abs(each.arc[:, None] - arcs) <= _BESIDE).any(axis=1))
         return branch
+
+    def _drop_ripples(self, branch: Branch) -> None:
+        """Along a canard, the mesh's error decides where the parameter turns. Of two folds side
+        by side there, one at which no multiplier is 1 is only that turn."""
+        rows, folds = branch.rows, branch.points("LPC")
+        for pair in pairwise(folds):
+            both = rows[[row for row, _ in pair]]
+            critical = (both.signs == 0).any(axis=1)
+            if critical.sum() == 1 and np.ptp(self.space.shares(both.x)) < _RIPPLE:
+                pair[int(critical.argmin())][1].type *= not self.is_canard(both).any()
 
     def _drop_repeats(self, branch: Branch) -> None:
         """Noise in a multiplier can give one point twice, or a fold where a branch collapses."""
