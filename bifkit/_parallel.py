@@ -12,7 +12,7 @@ from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
-from bifkit._budget import check_budget, end_when
+from bifkit._budget import end_when
 from bifkit._runtime import cores
 from bifkit._settings import own_settings
 
@@ -69,18 +69,12 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
 
 
 def on_all_cores(run: Callable[[int, int], object], count: int, grain: int, most: int = 0) -> None:
-    """`run(first, end)` for parts of `range(count)`, of `grain` or more. The budget and Ctrl-C are
-    looked at between parts, so slow work has the `most` in one."""
+    """`run(first, end)` for parts of `range(count)`, of `grain` or more. Ctrl-C is seen only
+    between parts, so slow work has the `most` in one."""
     parts = -(-count // most) if most else 1
     if count >= 2 * grain and not _SHARING.get() and (many := cores()) > 1:
         parts = max(parts, min(count // grain, _PARTS_FOR_A_CORE * many))
     if parts <= 1:
         run(0, count)
         return
-
-    def run_part(k: int) -> None:
-        if most:
-            check_budget()
-        run(count * k // parts, count * (k + 1) // parts)
-
-    in_parallel(run_part, range(parts))
+    in_parallel(lambda k: run(count * k // parts, count * (k + 1) // parts), range(parts))

@@ -58,7 +58,7 @@ def _primitives(jaxpr: Any) -> Iterator[str]:
             yield from _primitives(inner)
 
 
-def _is_plain(jaxpr: Any) -> bool:
+def needs_no_library(jaxpr: Any) -> bool:
     names = set(_primitives(jaxpr))
     return not any(
         name.startswith(call) or name.endswith(call) for name in names for call in _LIBRARY_CALLS
@@ -87,7 +87,7 @@ def natively(function: Callable[..., Any]) -> Callable[..., Any]:
         def reading(*arrays: Any) -> Any:
             return call(*arrays), sum(jnp.ravel(each)[0] != 0 for each in arrays if jnp.size(each))
 
-        if on_cpu() and _is_plain(closed.jaxpr):
+        if on_cpu() and needs_no_library(closed.jaxpr):
             with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
                 results = jax.jit(reading)(*flat)
             results = jax.lax.optimization_barrier(results)[0]

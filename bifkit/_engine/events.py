@@ -1,17 +1,12 @@
 """Find the special points of a branch, until every change of stability is explained."""
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Int8
 
 from bifkit._engine.curve import Branch, Cause, Curve
 from bifkit._engine.jumps import changes, label_jumps
 from bifkit._engine.locate import Located, locate, probe_between
 from bifkit._engine.rows import UNTAGGED, Rows
-from bifkit._native import xp
-from bifkit._native.arrays import Array
-from bifkit._native.control import Variables, loop, when
-from bifkit._native.kernel import native
-from bifkit._native.scalars import Real, Whole
+from bifkit._engine.scans import dips, mark_changes, sign_changes
 
 _REFINEMENTS = 9
 _PASSES = 8
@@ -28,24 +23,11 @@ def find_events(branch: Branch) -> None:
         _find_all(branch)
 
 
-@native(scans=True)
-def _mark_changes(
-    signs: Int8[Array, "row column"],
-    tangents: Float[Array, "row unknown"],
-    flat: Real,
-    marked: Bool[Array, " row"],
-) -> None:
-    for row in loop(marked.size):
-        before, slope = xp.maximum(row - 1, 0), tangents[row, 0]
-        steady = (signs[row] * signs[before] > 0).all() & (slope * tangents[before, 0] > 0)
-        marked[row] = ~(steady & (abs(slope) > flat))
-
-
 def _find_in_windows(branch: Branch) -> None:
     """Most of a batch's rows are far from any event, and each insertion would copy them all."""
     curve, rows, marked = branch.curve, branch.rows, np.empty(len(branch.rows), bool)
-    _mark_changes(rows.signs, rows.tangent, 2 * curve.flat * curve.units[0], marked)
-    marked[_dips(rows.spectrum.real, rows.signs, rows)[0]] = True
+    mark_changes(rows.signs, rows.tangent, 2 * curve.flat * curve.units[0], marked)
+    marked[dips(rows.spectrum.real, rows.signs, rows)[0]] = True
     around = np.flatnonzero(marked)[:, None] + np.arange(-_MARGIN, _MARGIN + 1)
     marked[around.clip(0, len(rows) - 1)] = True
     near = np.flatnonzero(marked)
@@ -88,41 +70,6 @@ def _clear_of_turns(rows: Rows) -> Rows:
     return rows[np.delete(np.arange(len(rows)), across[near])] if near.any() else rows
 
 
-@native(scans=True)
-def _find_dips(
-    values: Float[Array, "row column"],
-    signs: Int8[Array, "row column"],
-    arc: Float[Array, " row"],
-    piece: Int[Array, " row"],
-    found: Int[Array, "room 2"],
-) -> Whole:
-    now = Variables(count=0)
-    for row in loop(1, arc.size - 1):
-        for column in loop(values.shape[1]):
-            before, here, after = (abs(values[row + k, column]) for k in (-1, 0, 1))
-            with when((here <= before) & (here <= after)):
-                ratio = (arc[row + 1] - arc[row]) / (arc[row] - arc[row - 1])
-                fall, sign = (
-                    xp.maximum((before - here) * ratio, (after - here) / ratio),
-                    signs[row, column],
-                )
-                steady = (
-                    (sign != 0)
-                    & (signs[row - 1, column] == sign)
-                    & (signs[row + 1, column] == sign)
-                )
-                with when(steady & (fall > 0.7 * here) & (piece[row - 1] == piece[row + 1])):
-                    found[now.count], now.count = [row, column], now.count + 1
-    return now.count
-
-
-def _dips(values: np.ndarray, signs: np.ndarray, rows: Rows) -> np.ndarray:
-    """The rows and columns at which a value is least in size, and falls so fast that it may have
-    crossed twice."""
-    found = np.empty((values.size, 2), np.int64)
-    return found[: _find_dips(values, signs, rows.arc, rows.piece, found)].T
-
-
 def _slopes(curve: Curve, rows: Rows) -> np.ndarray:
     """The free parameters' scaled rates of change."""
     return rows.tangent[:, : curve.free] / curve.units
@@ -135,7 +82,7 @@ def _signs(values: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
 def _refined(curve: Curve, rows: Rows) -> Rows:
     """Halve the steps in which an exponent or a test may have crossed zero and come back."""
     for _ in range(_REFINEMENTS):
-        low, column = _dips(rows.spectrum.real, rows.signs, rows)
+        low, column = dips(rows.spectrum.real, rows.signs, rows)
         if low.size:
             near = column <= (rows.signs >= 0).any(axis=0).sum()
             # At a pitchfork's tip a real exponent only touches zero, and Newton's method fails.
@@ -143,7 +90,7 @@ def _refined(curve: Curve, rows: Rows) -> Rows:
             tip = (slopes[low - 1] * slopes[low + 1] <= 0).all(axis=1) & slopes[low - 1].any(axis=1)
             low = low[near & ~(tip & (rows.spectrum[low, column].imag == 0))]
         if rows.tests.size:
-            low = np.append(low, _dips(rows.tests, _signs(rows.tests), rows)[0])
+            low = np.append(low, dips(rows.tests, _signs(rows.tests), rows)[0])
         if not low.size:
             break
         at = np.unique(np.concatenate([low - 1, low]))
@@ -155,33 +102,6 @@ def _refined(curve: Curve, rows: Rows) -> Rows:
             break
         rows = rows.with_inserted(at[found.solved], curve.measure(found[found.solved]))
     return rows
-
-
-@native(scans=True)
-def _find_sign_changes(
-    signs: Int8[Array, "row column"],
-    tag: Int[Array, " row"],
-    piece: Int[Array, " row"],
-    last: Int[Array, " column"],
-    found: Int[Array, "room 2"],
-) -> Whole:
-    now = Variables(count=0)
-    for row in loop(tag.size):
-        joined = (row > 0) & (piece[xp.maximum(row - 1, 0)] == piece[row])
-        for column in loop(last.size):
-            sign = signs[row, column]
-            with when(joined & (sign * last[column] < 0)):
-                found[now.count], now.count = [row - 1, column], now.count + 1
-            last[column] = xp.where(
-                joined & (sign == 0) & (tag[row] == UNTAGGED), last[column], sign
-            )
-    return now.count
-
-
-def sign_changes(signs: np.ndarray, rows: Rows) -> np.ndarray:
-    """The rows after which a sign changes, and its columns. A zero at a plain row hides none."""
-    last, found = np.zeros(signs.shape[1], np.int64), np.empty((signs.size, 2), np.int64)
-    return found[: _find_sign_changes(signs, rows.tag, rows.piece, last, found)].T
 
 
 def _record(

@@ -56,7 +56,7 @@ def batched(function: Lane, cpu: bool) -> Callable[..., tuple[PyTree, Tally]]:
             return _together(partial(function, shared), count, lanes)
         traced = jax.jit(partial(completed, function))  # so that it is traced once
         closed, shapes = jax.make_jaxpr(traced, return_shape=True)(shared, *_row(lanes, 0))
-        if not _runtime._is_plain(closed.jaxpr):
+        if not _runtime.needs_no_library(closed.jaxpr):
             return _in_blocks(partial(traced, shared), _CPU_BLOCK, count, lanes)
         empty = _zeros(_length(lanes), shapes)
         results = _runtime.natively(partial(_in_turn, traced))(shared, count, lanes, empty)

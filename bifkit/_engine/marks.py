@@ -70,7 +70,7 @@ def _held(branch: Branch, unknown: int, at: np.ndarray, targets: np.ndarray) -> 
 
 
 def crossings(
-    branch: Branch, unknown: int, values: Sequence[float] | float
+    branch: Branch, unknown: int, values: Sequence[float] | np.ndarray | float
 ) -> tuple[np.ndarray, Located]:
     """The solutions at which an unknown has one of these values, and the rows that they follow."""
     rows, wanted = branch.rows, np.atleast_1d(values)

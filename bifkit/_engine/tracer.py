@@ -18,6 +18,7 @@ from bifkit._parallel import in_parallel
 _BUFFER_NUMBERS = 1 << 18  # of one call, between which the budget and Ctrl-C are looked at
 _USUAL_ROWS = 2048  # of one job
 _PROBE_TOLERANCE = 1e-10
+_WIDE_STEPS = 500_000  # of a batch: vector code then saves about the time that it takes to write
 _SHARED_NUMBERS = 1000  # unknowns of orbits, which repay waking another core
 Jobs = Sequence[np.ndarray]  # their starts, directions and constants
 
@@ -32,7 +33,7 @@ class Marched(NamedTuple):
 
 @dataclass
 class Tracer:
-    """Runs `method`. A `batch` goes to a GPU if there is one; a `wide` one repays its own code.
+    """Runs `method`. A `batch` goes to a GPU if there is one.
 
     `limits` holds the lows, highs and slacks of the leading unknowns. `periods` are those of all
     unknowns, for a curve that can close in the loop."""
@@ -43,8 +44,12 @@ class Tracer:
     control: Control
     periods: np.ndarray = field(default_factory=lambda: np.zeros(0))
     batch: bool = False
-    wide: bool = False
+    _wide: bool = False
     _addresses: dict[bool, np.ndarray] = field(default_factory=dict)
+
+    def expect(self, steps: float) -> None:
+        """So many are to come in all, which may repay code for several branches at once."""
+        self._wide = steps > _WIDE_STEPS
 
     def _routines(self, constants: np.ndarray, newton: bool) -> np.ndarray:
         if newton not in self._addresses:
@@ -121,7 +126,7 @@ class Tracer:
         count, size = jobs[0].shape
         if self.batch and count and not _runtime.on_cpu():
             return self._on_device(jobs, step, allowance)
-        if self.wide and count and size <= wide_loop.MOST_UNKNOWNS:
+        if self._wide and count and size <= wide_loop.MOST_UNKNOWNS:
             queue = self._queue(jobs, count, step, allowance)
             if (trip := wide_loop.trip_routine(self.method, queue)).is_native:
                 return wide_loop.walked(trip, queue)

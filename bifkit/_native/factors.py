@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from bifkit._native import lapack, scalars
-from bifkit._native.primitives import Complex, Rule, held
+from bifkit._native.elementwise import Complex, Rule
+from bifkit._native.primitives import held
 
 _LARGEST = 8  # rows: the instructions grow as their cube
 

@@ -8,9 +8,10 @@ import numpy as np
 from bifkit._native import xp
 from bifkit._native.arrays import BYTE, HALF, Array, empty
 from bifkit._native.control import loop, when
+from bifkit._native.elementwise import Complex
 from bifkit._native.listing import current
 from bifkit._native.machine import FORTRAN
-from bifkit._native.primitives import Complex, held, mapped
+from bifkit._native.primitives import held, mapped
 from bifkit._native.scalars import WHOLE, Truth
 
 

@@ -214,3 +214,8 @@ def product(left: Float[Array, "row inner"], right: Float[Array, "inner column"]
         for j in each(right.shape[1]):
             result[i, j] = (left[i] * right[:, j]).sum()
     return result
+
+
+def set_identity(matrix: Array) -> None:
+    for i in loop(matrix.shape[0]):
+        matrix[i] = xp.arange(matrix.shape[1]) == i

@@ -3,26 +3,21 @@
 What is not here raises `NotImplementedError`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bifkit._native import linear
 from bifkit._native import scalars as s
 from bifkit._native.arrays import constant, stored
-from bifkit._native.scalars import REAL, TRUTH, WHOLE, add, divide, multiply, subtract, where
+from bifkit._native.elementwise import ORDERED, Complex, Rule, any_product, any_sum, power, selected
+from bifkit._native.scalars import REAL, TRUTH, WHOLE, add, multiply, where
 
-Rule = Callable[..., Any]
 MOST_NUMBERS = 500_000  # each takes about a microsecond here; XLA is quicker with such arrays
 _LONGEST_TRANSFORM = 130  # real numbers: one of 128 points, whose matrix is written out
 _MOST_EXCHANGES = 4096  # twice those of a sort of 64 numbers
-
-
-class Complex(NamedTuple):
-    real: Any
-    imag: Any
 
 
 def kind_for(dtype: np.dtype) -> str:
@@ -41,119 +36,6 @@ def mapped(function: Rule, *arrays: np.ndarray) -> np.ndarray:
     return held(map(function, *(each.flat for each in arrays)), arrays[0].shape)
 
 
-def _by_constant(function: Rule) -> Rule:
-    """A whole number that is divided by zero would end the process."""
-
-    def rule(a: Any, b: Any) -> Any:
-        if not (s.is_constant(b) and b > 0):
-            raise NotImplementedError
-        return function(a, b)
-
-    return rule
-
-
-def _complex_product(a: Complex, b: Complex) -> Complex:
-    real = subtract(multiply(a.real, b.real), multiply(a.imag, b.imag))
-    return Complex(real, add(multiply(a.real, b.imag), multiply(a.imag, b.real)))
-
-
-def _complex_quotient(a: Complex, b: Complex) -> Complex:
-    size = s.function("hypot", *b)
-    turned = _complex_product(a, Complex(divide(b.real, size), s.negative(divide(b.imag, size))))
-    return Complex(divide(turned.real, size), divide(turned.imag, size))
-
-
-def _complex_exponential(z: Complex) -> Complex:
-    size = s.function("exp", z.real)
-    return Complex(*(multiply(size, s.function(name, z.imag)) for name in ("cos", "sin")))
-
-
-def _power(x: Any, exponent: int) -> Any:
-    if not isinstance(x, Complex):
-        return s.whole_power(x, exponent)
-    power = reduce(_complex_product, [x] * abs(exponent), one := Complex(1.0, 0.0))
-    return _complex_quotient(one, power) if exponent < 0 else power
-
-
-def _in_parts(function: Rule) -> Rule:
-    return lambda *numbers: Complex(*map(function, *numbers))
-
-
-def _selected(which: Any, *cases: Any) -> Any:
-    if isinstance(cases[0], Complex):
-        return _in_parts(partial(_selected, which))(*cases)
-    if s.kind_of(which) == TRUTH:
-        return where(which, cases[1], cases[0])
-    return reduce(
-        lambda rest, k: where(s.equal(which, k), cases[k], rest), range(len(cases)), cases[0]
-    )
-
-
-_OF_C = "exp exp2 expm1 log log2 log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh"
-_OF_C += " acosh atanh sqrt cbrt floor ceil erf erfc lgamma pow"
-_ORDERED: dict[str, Rule] = {
-    "max": s.maximum,
-    "min": s.minimum,
-    "clamp": lambda low, x, high: s.minimum(s.maximum(x, low), high),
-    "lt": s.less,
-    "le": s.less_equal,
-    "gt": lambda a, b: s.less(b, a),
-    "ge": lambda a, b: s.less_equal(b, a),
-    "lt_to": s.less,
-    "le_to": s.less_equal,
-    "eq": s.equal,
-    "ne": s.not_equal,
-}
-_RING: dict[str, Rule] = _ORDERED | {
-    "add": add,
-    "add_any": add,
-    "sub": subtract,
-    "mul": multiply,
-    "neg": s.negative,
-    "abs": s.absolute,
-    "sign": s.sign,
-    "square": lambda x: multiply(x, x),
-}
-# By the kind of the first argument's dtype.
-ELEMENTWISE: dict[str, dict[str, Rule]] = {
-    "b": _ORDERED
-    | {"and": s.logical_and, "or": s.logical_or, "not": s.logical_not, "xor": s.not_equal},
-    "i": _RING
-    | {
-        "div": _by_constant(s.quotient),
-        "rem": _by_constant(lambda a, b: subtract(a, multiply(s.quotient(a, b), b))),
-    },
-    "f": _RING
-    | {name: partial(s.function, name) for name in _OF_C.split()}
-    | {
-        "div": divide,
-        "rem": partial(s.function, "fmod"),
-        "rsqrt": lambda x: divide(1.0, s.function("sqrt", x)),
-        "logistic": lambda x: divide(1.0, add(1.0, s.function("exp", s.negative(x)))),
-        "one_minus_square": lambda x: multiply(add(1.0, x), subtract(1.0, x)),
-        "is_finite": lambda x: s.less(s.absolute(x), math.inf),
-        "complex": Complex,
-    },
-    "c": {
-        "add": _in_parts(add),
-        "add_any": _in_parts(add),
-        "sub": _in_parts(subtract),
-        "neg": _in_parts(s.negative),
-        "mul": _complex_product,
-        "div": _complex_quotient,
-        "exp": _complex_exponential,
-        "square": lambda z: _complex_product(z, z),
-        "abs": lambda z: s.function("hypot", *z),
-        "eq": lambda a, b: s.logical_and(*map(s.equal, a, b)),
-        "ne": lambda a, b: s.logical_or(*map(s.not_equal, a, b)),
-        "real": lambda z: z.real,
-        "imag": lambda z: z.imag,
-        "conj": lambda z: Complex(z.real, s.negative(z.imag)),
-    },
-}  # fmt: skip
-ELEMENTWISE["u"] = ELEMENTWISE["i"]
-
-
 def _conversion(x: np.ndarray, *, new_dtype: np.dtype, **_: Any) -> np.ndarray:
     def convert(element: Any) -> Any:
         if new_dtype != np.complex128:
@@ -162,14 +44,6 @@ def _conversion(x: np.ndarray, *, new_dtype: np.dtype, **_: Any) -> np.ndarray:
         return element if isinstance(element, Complex) else Complex(s.converted(element, REAL), 0.0)
 
     return mapped(convert, x)
-
-
-def _any_sum(a: Any, b: Any) -> Any:
-    return _in_parts(add)(a, b) if isinstance(a, Complex) else add(a, b)
-
-
-def _any_product(a: Any, b: Any) -> Any:
-    return _complex_product(a, b) if isinstance(a, Complex) else multiply(a, b)
 
 
 def _along(function: Rule, x: np.ndarray, axes: Sequence[int]) -> np.ndarray:
@@ -249,8 +123,8 @@ def _contraction(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: A
     b = np.expand_dims(b, tuple(range(first, last)))
     if np.broadcast(a, b).size > MOST_NUMBERS:
         raise NotImplementedError
-    terms = mapped(_any_product, a, b)
-    return _reduction(_any_sum, 0.0)(terms, axes=range(terms.ndim - len(left), terms.ndim))
+    terms = mapped(any_product, a, b)
+    return _reduction(any_sum, 0.0)(terms, axes=range(terms.ndim - len(left), terms.ndim))
 
 
 def _convolution(x: np.ndarray, kernel: np.ndarray, *, padding: Any, **how: Any) -> np.ndarray:
@@ -408,7 +282,7 @@ def _rounded(x: np.ndarray, *, rounding_method: Any) -> np.ndarray:
 
 
 RULES: dict[str, Rule] = {
-    "argmax": _position_of(_ORDERED["gt"]),
+    "argmax": _position_of(ORDERED["gt"]),
     "argmin": _position_of(s.less),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *x, dimension: np.concatenate(x, dimension),
@@ -417,14 +291,14 @@ RULES: dict[str, Rule] = {
     "copy": lambda x: x,
     "cummax": partial(_running, s.maximum),
     "cummin": partial(_running, s.minimum),
-    "cumprod": partial(_running, _any_product),
-    "cumsum": partial(_running, _any_sum),
+    "cumprod": partial(_running, any_product),
+    "cumsum": partial(_running, any_sum),
     "dot_general": _contraction,
     "fft": _fourier,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
-    "integer_pow": lambda x, *, y: mapped(lambda base: _power(base, y), x),
+    "integer_pow": lambda x, *, y: mapped(lambda base: power(base, y), x),
     "iota": _iota,
     "native_solve": _solve,
     "optimization_barrier": lambda *x: x,
@@ -436,15 +310,15 @@ RULES: dict[str, Rule] = {
     "reduce_max": _reduction(s.maximum, -math.inf),
     "reduce_min": _reduction(s.minimum, math.inf),
     "reduce_or": _reduction(s.logical_or, False),
-    "reduce_prod": _reduction(_any_product, 1.0),
-    "reduce_sum": _reduction(_any_sum, 0.0),
+    "reduce_prod": _reduction(any_product, 1.0),
+    "reduce_sum": _reduction(any_sum, 0.0),
     "reshape": _reshape,
     "rev": lambda x, *, dimensions: np.flip(x, dimensions),
     "round": _rounded,
     "scatter": _scatter(lambda _, new: new),
-    "scatter-add": _scatter(_any_sum),
-    "scatter-mul": _scatter(_any_product),
-    "select_n": lambda *x: mapped(_selected, *x),
+    "scatter-add": _scatter(any_sum),
+    "scatter-mul": _scatter(any_product),
+    "select_n": lambda *x: mapped(selected, *x),
     "slice": _slice,
     "sort": _sort,
     "split": lambda x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),

@@ -12,13 +12,12 @@ from jax.extend import core
 from bifkit._native import scalars
 from bifkit._native.arrays import Array
 from bifkit._native.control import Cell, when, while_
+from bifkit._native.elementwise import ELEMENTWISE, Complex
 from bifkit._native.factors import FACTORISATIONS
 from bifkit._native.listing import current
 from bifkit._native.primitives import (
-    ELEMENTWISE,
     MOST_NUMBERS,
     RULES,
-    Complex,
     held,
     kind_for,
     mapped,

@@ -39,7 +39,7 @@ def assert_same(found, expected, tolerance):
 def test_vector_lanes_take_the_steps_of_single_branches(model, over, start, across, monkeypatch):
     expected = bk.continuation(model, over, start, across=across)
     walked, jobs = wide_loop.walked, []
-    monkeypatch.setattr("bifkit._analysis.continuation.growth._WIDE_STEPS", 0)
+    monkeypatch.setattr("bifkit._engine.tracer._WIDE_STEPS", 0)
     monkeypatch.setattr(wide_loop, "_TRIPS", 50)
     monkeypatch.setattr(wide_loop, "walked", lambda *a: jobs.append(a[1].count) or walked(*a))
     assert_same(bk.continuation(model, over, start, across=across), expected, 1e-10)

@@ -28,7 +28,6 @@ from bifkit._runtime import cores
 
 _GROUP_NUMBERS = 1 << 21
 _FIRST_GROUP, _DEVICE_GROUP = 4, 4096  # branches
-_WIDE_STEPS = 500_000  # of a batch: vector code then saves about the time that it takes to write
 Kinds = tuple[str, ...]
 
 
@@ -66,17 +65,14 @@ def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.nda
     if not rows.solved.all():
         first = ", ".join(f"{name} = {each[~rows.solved][0]:.7g}" for name, each in batch.items())
         builder.say(Doubt.NO_START_ACROSS(count=(~rows.solved).sum(), total=len(p), place=first))
-    solved = np.flatnonzero(rows.solved)
-    if not _runtime.on_cpu():
-        groups = np.array_split(solved, 1 + len(solved) // _DEVICE_GROUP) if solved.size else []
-    else:
-        # Groups share the cores, and bound the memory that copies of their points take.
+    solved, size = np.flatnonzero(rows.solved), _DEVICE_GROUP
+    if solved.size and _runtime.on_cpu():
         trial, solved = solved[:_FIRST_GROUP], solved[_FIRST_GROUP:]
-        if trial.size:
-            builder.add(branch := curve.follow_all(rows[trial]))
-            size = max(2, _FIRST_GROUP * _GROUP_NUMBERS // branch.rows.payload.size)
-            curve.tracer().wide = len(branch.rows) * len(solved) > _WIDE_STEPS * len(trial)
-        groups = np.array_split(solved, -(-len(solved) // size)) if solved.size else []
+        builder.add(branch := curve.follow_all(rows[trial]))
+        # Groups share the cores, and bound the memory that copies of their points take.
+        size = max(2, len(trial) * _GROUP_NUMBERS // branch.rows.payload.size)
+        curve.tracer().expect(len(branch.rows) * len(solved) / len(trial))
+    groups = np.array_split(solved, -(-len(solved) // size)) if solved.size else []
     for wave in (groups[low : low + cores()] for low in range(0, len(groups), cores())):
         for branch in in_parallel(lambda group: curve.follow_all(rows[group]), wave):
             builder.add(branch)

@@ -4,13 +4,11 @@ the time of a call to LAPACK for each."""
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from bifkit._dynamics import spectra
+
 
 def eigenvalues(matrices: Float[np.ndarray, "stack n n"]) -> Inexact[np.ndarray, "n stack"]:
-    if matrices.shape[-1] != 2:
-        return np.linalg.eigvals(matrices).T
-    (a, b), (c, d) = matrices.transpose(1, 2, 0)
-    spread = np.sqrt(((a - d) / 2) ** 2 + b * c + 0j)
-    return (a + d) / 2 + np.array([spread, -spread])
+    return spectra.eigenvalues(matrices).T
 
 
 def inverses(matrices: Float[np.ndarray, "stack n n"]) -> Float[np.ndarray, "stack n n"]:

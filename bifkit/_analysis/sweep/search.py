@@ -11,6 +11,7 @@ from bifkit._analysis.sweep.roots import MOST_SINGULAR, Found, Region, Roots
 from bifkit._analysis.sweep.space import POOL, SweepSpace
 from bifkit._analysis.sweep.spreading import Search, spreading
 from bifkit._budget import check_budget
+from bifkit._dynamics.dense import GOLDEN
 from bifkit._engine.lanes import lanes_at_once, padded
 
 _ROUNDS = 32
@@ -61,7 +62,7 @@ class GridEquilibria:
             padded(p, self._room),
             beside,
             np.int64(table.shape[1]),
-            padded((numbers * 0.6180339887498949 % 1 * SHARERS).astype(np.int32), self._room),
+            padded((numbers * GOLDEN % 1 * SHARERS).astype(np.int32), self._room),
             padded(populations.astype(np.int32), space.field.size),
             np.int64(len(populations)),
             0.1 * typical,

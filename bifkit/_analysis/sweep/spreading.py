@@ -171,7 +171,7 @@ def spreading(
             search,
         )
         in_turn = jax.jit(partial(_in_turn, newton, inspected))  # so that it is traced once
-        if cpu and _runtime._is_plain(jax.make_jaxpr(in_turn)(*arguments).jaxpr):
+        if cpu and _runtime.needs_no_library(jax.make_jaxpr(in_turn)(*arguments).jaxpr):
             later = _runtime.natively(in_turn)(*arguments)
             tally = Tally.of(later.tried - search.tried, 1, later.tried - search.tried)
         else:

@@ -5,23 +5,23 @@ of the transfer matrices, and periodic QR iteration gives the eigenvalues of the
 """
 
 from functools import cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Float
 from numpy.polynomial import legendre
 
+from bifkit._budget import check_budget
 from bifkit._curves.collocation import mesh
-from bifkit._dynamics.dense import generic
+from bifkit._curves.collocation.products import log_eigenvalues, periodic_schur
 from bifkit._dynamics.derivatives import linearisation, linearise
-from bifkit._dynamics.spectra import eigenvalues, in_order, in_the_plane, logarithms
+from bifkit._dynamics.spectra import in_order
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._native import linear, xp
 from bifkit._native.arrays import Array, Vector, call, constant, empty, stored, workspace
 from bifkit._native.control import Variables, each, loop, when, while_
-from bifkit._native.kernel import native, rowwise
-from bifkit._native.linear import product
+from bifkit._native.kernel import native
+from bifkit._native.linear import product, set_identity
 from bifkit._native.scalars import Real, Truth, Whole
 from bifkit._parallel import on_all_cores
 
@@ -34,8 +34,6 @@ _DECAY_STEPS, _GROWTH_STEPS = 250, 2000
 _SMALL = 4  # states: larger models, whose steps cost far more, get fewer for decay
 _UNRESOLVED = 5.0  # e-folds of growth in one step, beyond which Radau's method falls behind
 _SQUARINGS = 45
-_SWEEPS = 3
-_SEPARATED = 1e-12  # what is left of the rotation between two groups of multipliers
 _AT_ONCE = 4  # orbits in one call
 _FLOW_LOST = 1e-3  # in the logarithm of the trivial multiplier
 
@@ -47,11 +45,6 @@ def _radau() -> tuple[np.ndarray, np.ndarray]:
     points = (np.sort(legendre.legroots(series).real) + 1) / 2
     powers = np.vander(points, _STAGES + 1, increasing=True)
     return points, powers[:, 1:] / np.arange(1, _STAGES + 1) @ np.linalg.inv(powers[:, :-1])
-
-
-def _identity(matrix: Array) -> None:
-    for i in loop(matrix.shape[0]):
-        matrix[i] = xp.arange(matrix.shape[1]) == i
 
 
 def _transfer(scaled: Float[Array, "stage n n"]) -> Float[Array, "n n"]:
@@ -81,7 +74,7 @@ def _exponential(scaled: Float[Array, "n n"], part: float) -> tuple[Float[Array,
     square, matrix = product(scaled, scaled), empty(*scaled.shape)
     halvings = xp.ceil(xp.log2(xp.clip(4 * part * xp.sqrt(_size(square)), 1.0, 2.0**_SQUARINGS)))
     share, now = part * xp.exp2(-halvings), Variables(left=halvings, factor=0.0)
-    _identity(matrix)
+    set_identity(matrix)
     matrix.flat[:] = matrix.flat + share * scaled.flat + share**2 / 2 * square.flat
     with while_(lambda: now.left > 0):
         square = product(matrix, matrix)
@@ -123,38 +116,6 @@ def _basis_along(flow: Vector, basis: Float[Array, "n n"]) -> None:
     factor = 2 / (normal**2).sum()
     for i in loop(normal.size):
         basis[i] = (xp.arange(normal.size) == i) - factor * normal[i] * normal
-
-
-def _periodic_schur(
-    blocks: Float[Array, "block k k"], logs: Float[Array, " k"], shapes: Float[Array, "2 k k"]
-) -> None:
-    """The blocks' product is similar to diag(exp(logs)) @ shapes[0] @ shapes[1].
-
-    The first factor is triangular, and the second nearly diagonal where the moduli differ."""
-    size, shape = logs.size, shapes[0]
-    basis, before = empty(size, size), empty(size, size)  # in rows
-    basis[:] = constant(np.linalg.qr(generic(size, size))[0])
-    for sweep in loop(_SWEEPS):
-        before[:], logs[:] = basis, 0.0
-        _identity(shape)
-        for j in loop(blocks.shape[0]):
-            image = product(basis, blocks[j].T)
-            for i in loop(size):
-                # A direction that is lost in rounding must still give an orthonormal row.
-                image[i] = image[i] + (1e-16 * abs(image[i]).max() + 1e-150) * basis[i]
-            basis[:] = image
-            for _ in loop(2):
-                linear.orthonormalise(basis, size, size)
-            with when(sweep == _SWEEPS - 1):
-                triangle = product(basis, image.T)
-                for i in loop(size):
-                    row, diagonal = triangle[i], abs(triangle[i, i]) + 1e-200
-                    row[:i], row[i] = 0.0, row[i] / diagonal
-                    ratios = xp.exp(xp.minimum(logs[i + 1 :] - logs[i], 60.0))
-                    row[i + 1 :] = row[i + 1 :] * ratios / diagonal
-                    logs[i] = logs[i] + xp.log(diagonal)
-                shape.flat[:] = xp.clip(product(triangle, shape).flat, -1e60, 1e60)
-    shapes[1] = product(before, basis.T)
 
 
 class _Orbit(NamedTuple):
@@ -211,7 +172,7 @@ def _factors(
     n, points, most = orbit.scale.size, constant(_radau()[0]), _gauge(orbit, durations, rates)
     skipped, now = n - blocks.shape[1], Variables(begin=0.0, count=0, trivial=0.0, excess=0.0)
     scaled, block, first, last, basis = empty(_STAGES, n, n), *(empty(n, n) for _ in range(4))
-    _identity(block)
+    set_identity(block)
     if skipped:
         rate = orbit.linearised(0, 0.0, 0.0, 1.0, last)
         _basis_along(orbit.flow(0, 0.0, rate, rates[0, 0] > _BLOCK_GROWTH), first)
@@ -238,7 +199,7 @@ def _factors(
                     now.trivial += xp.log(abs(block[0, 0]) + 1e-300)
                 blocks[now.count] = block[skipped:, skipped:]
                 now.count += 1
-                _identity(block)
+                set_identity(block)
         now.begin += h
     return now.count, now.trivial, now.excess
 
@@ -254,7 +215,7 @@ def _monodromies(
     logs: Float[Array, "row k"],
     shapes: Float[Array, "row side k k"],
 ) -> None:
-    """The log of the trivial multiplier, and the `_periodic_schur` form of the others."""
+    """The log of the trivial multiplier, and the `periodic_schur` form of the others."""
     room, k = durations.shape[1], logs.shape[1]
     with (
         workspace(1, room, 2) as (rates,),
@@ -264,7 +225,7 @@ def _monodromies(
             used = (durations[row] > 0).count()
             orbit = _Orbit(linear, nodes[row], p[row], scale[row])
             count, flow, excess = _factors(orbit, durations[row, :used], rates[:used], blocks)
-            _periodic_schur(blocks[:count], logs[row], shapes[row])
+            periodic_schur(blocks[:count], logs[row], shapes[row])
             # Beside such growth, the flow's own multiplier says nothing.
             trivial[row], logs[row, 0] = xp.where(excess > 0, 0.0, flow), logs[row, 0] + excess
 
@@ -287,14 +248,12 @@ def log_multipliers(
     trivial, logs, shapes = np.empty(count), np.empty((count, k)), np.empty((count, 2, k, k))
 
     def run(first: int, end: int) -> None:
+        check_budget()
         arrays = nodes, durations, p, scale, trivial, logs, shapes
         _monodromies(address, *(each[first:end] for each in arrays))
 
     on_all_cores(run, count, 2, _AT_ONCE)
-    values, right = _of_small_groups(logs, shapes)
-    if not right.all():
-        values[~right] = _eigenvalues(logs[~right], shapes[~right, 0], shapes[~right, 1])
-    values = in_order(values)
+    values = log_eigenvalues(logs, shapes)
     if (lost := np.flatnonzero(np.abs(trivial) > _FLOW_LOST)).size:
         slowest = nodes[lost, widths[lost].argmax(axis=1), order // 2]
         jacobians = np.nan_to_num(linearise(space, slowest[:, None], p[lost]).blocks[:, 0])
@@ -302,50 +261,3 @@ def log_multipliers(
         values[lost, leading] += trivial[lost] * np.isin(values[lost, leading].imag, (0, np.pi))
         values = in_order(values)
     return values, trivial
-
-
-@rowwise("k")
-def _of_small_groups(
-    logs: Float[Array, " k"],
-    shapes: Float[Array, "2 k k"],
-    *,
-    out: tuple[Complex[Array, " k"], Bool[Array, ""]],
-) -> None:
-    """`_eigenvalues`, and whether they are right: no group may have more than two."""
-    (shape, rotation), (values, right), size = shapes, out, logs.size
-    now = Variables(low=0, right=xp.isfinite(logs).all() & xp.isfinite(shapes.flat).all())
-    for k in loop(1, size + 1):
-        mixing = Vector(size - k, lambda i, k=k: abs(rotation[k + i, :k]).max()).max()
-        with when(mixing < _SEPARATED):
-            low, block, roots = now.low, empty(2, 2), empty(2, 2)
-            top, part = logs[low:k].max(), slice(low, k)
-            block[:], now.right, now.low = 0.0, now.right & (k - low <= 2), k
-            for i in loop(xp.minimum(k - low, 2)):
-                for j in loop(xp.minimum(k - low, 2)):
-                    entry = (shape[low + i, part] * rotation[part, low + j]).sum()
-                    block[i, j] = xp.exp(logs[low + i] - top) * entry
-            roots[0] = [block[0, 0], 0.0]
-            with when(k - low > 1):
-                roots[:] = in_the_plane(block)
-            for i in loop(xp.minimum(k - low, 2)):
-                modulus, angle = logarithms(roots[i])
-                values[low + i] = [modulus + top, angle]
-    right[()] = now.right & xp.isfinite(values.flat).all()
-
-
-def _eigenvalues(logs: np.ndarray, shape: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    """Their logarithms, from `_periodic_schur`. Groups that it has separated are taken apart."""
-    size, values = logs.shape[1], np.full(logs.shape, np.nan, complex)
-    finite = np.isfinite(logs + (shape + rotation).sum(axis=2)).all(axis=1)
-    splits = np.zeros(logs.shape, bool)
-    for k in range(1, size):
-        splits[:, k] = np.abs(rotation[:, k:, :k]).max(axis=(1, 2)) < _SEPARATED
-    for pattern in set(map(tuple, splits[finite].tolist())):
-        who = np.flatnonzero((splits == pattern).all(axis=1) & finite)
-        for low, high in pairwise([0, *np.flatnonzero(pattern).tolist(), size]):
-            part = slice(low, high)
-            block, own = (who, part, part), logs[who, part]
-            top = own.max(axis=1, keepdims=True)
-            found = eigenvalues(np.exp(own - top)[:, :, None] * shape[block] @ rotation[block])
-            values[who, part] = logarithms(found) + top
-    return values

@@ -227,7 +227,8 @@ class Shape:
         nodes, stretch = np.empty((2, len(widths), *self.nodes.shape[2:])), np.empty(len(widths))
         own = self.stretch + np.zeros(len(self.widths))
         _transfer(self.nodes, self.widths, own, nodes, widths, stretch)
-        return Shape(self.scalars, nodes, widths, self.p, self.multiple, stretch)
+        moved = stretch if own.any() else 0.0
+        return Shape(self.scalars, nodes, widths, self.p, self.multiple, moved)
 
     def on_fixed_mesh(self) -> "Shape":
         """The same direction, for a mesh that does not move and a phase that does not slip."""

@@ -16,6 +16,7 @@ from bifkit._curves.maps.expansion import MapExpansion
 from bifkit._curves.orbits.march import cut_at_zero
 from bifkit._curves.steady.steady import Steady
 from bifkit._dynamics import dense
+from bifkit._dynamics.dense import balanced
 from bifkit._dynamics.limits.iterates import iterates
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.cover import passes
@@ -155,7 +156,7 @@ class Repeating(Steady):
     def _blurred(self, rows: Rows) -> np.ndarray:
         """Where rounding hides the multipliers: the orbit stretches far more than they show."""
         sizes, n = self.space.sizes(self.state(rows)), self.space.size
-        scaled = rows.payload.reshape(-1, n, n) * sizes[:, None] / sizes[:, :, None]
+        scaled = balanced(rows.payload.reshape(-1, n, n), sizes)
         largest = np.exp(np.fmax(self.spectrum(rows)[0][:, 0].real, 0.0))
         return np.finfo(float).eps * np.abs(scaled).max(axis=(1, 2)) ** 2 > _BLURRED * largest
 

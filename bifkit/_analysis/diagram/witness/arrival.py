@@ -1,6 +1,6 @@
 """A first look at many runs in one kernel. Most soon come to something known, and end there.
 
-It sees only followed branches, by the rules of `known`. Every other run is begun again as a `Run`.
+It sees only followed branches. Every other run is begun again as a `Run`.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bifkit._analysis.diagram.runs import sizes_of_runs
-from bifkit._analysis.diagram.witness import known
+from bifkit._analysis.diagram.witness import nearness
 from bifkit._analysis.diagram.witness.places import Place
 from bifkit._analysis.diagram.witness.starts import InitialState
 from bifkit._dynamics.limits.settling import FOREVER
@@ -66,17 +66,17 @@ class _Past(NamedTuple):
     def miss_of_cycle(self, count: Whole, period: Real, line: Array, sizes: Array) -> Real:
         """The last period must go round the line, and end where it began."""
         times, n, miss = self.times[: count + 1], sizes.size, Variables(it=np.inf)
-        sign, slack = xp.sign(times[count]), known.ON_CYCLE
+        sign, slack = xp.sign(times[count]), nearness.ON_CYCLE
         with when((begin := abs(times[count]) - (1 + slack) * period) > 0):
             lap = self.v[xp.searchsorted(abs(times), begin) - 1 : count + 1]
-            miss.it = known.miss_of_loop(lap, line, sizes)
+            miss.it = nearness.miss_of_loop(lap, line, sizes)
         with when(miss.it < 1):
             before = empty(_RETURNS, n)
             for k in loop(_RETURNS):
                 time = sign * (begin + 2 * slack * period * k / (_RETURNS - 1))
                 self.convert(stored(points_at(time, times, self.pieces[:count])), before[k])
-            gap = known.from_line(self.v[count], before, known.unit_of(line, sizes)[0])
-            miss.it = xp.maximum(miss.it, gap / known.ON_CYCLE)
+            gap = nearness.from_line(self.v[count], before, nearness.unit_of(line, sizes)[0])
+            miss.it = xp.maximum(miss.it, gap / nearness.ON_CYCLE)
         return miss.it
 
 
@@ -97,14 +97,14 @@ def _arrive(
 ) -> None:
     """Each run has a range of `goals`, and each goal a span of `lines`. `found` gets the number of
     the goal that is reached, and the steps."""
-    n, report = starts.shape[1], empty(3)
+    n, report, now = starts.shape[1], empty(3), Variables(count=0, goal=0, going=True)
     buffers = empty(_MOST_STEPS + 1), empty(_MOST_STEPS, DEGREE + 1, n), empty(_MOST_STEPS + 1, n)
     for run in loop(starts.shape[0]):
         own, v = units[run], starts[run]
         coordinates = Coordinates(own[stepping.LOG] > 0, own[stepping.SCALE])
         past, end = _Past(*buffers, coordinates, states[0] > 0), xp.where(backward[run], -1, 1)
-        now, report[:], past.times[0] = Variables(count=0, goal=_UNKNOWN, going=True), 0.0, 0.0
-        with while_(lambda now=now: now.going):
+        now.count, now.goal, now.going, report[:], past.times[0] = 0, _UNKNOWN, True, 0.0, 0.0
+        with while_(lambda: now.going):
             first = now.count
             now.count = count = stepping.take_steps.inline(
                 addresses, p[run], empty(0), own, _TOLERANCE, 0.0, stored(end * FOREVER),
@@ -123,11 +123,11 @@ def _arrive(
                 with when(periods[goal] > 0):
                     miss.it = past.miss_of_cycle(count, periods[goal], line, sizes[goal])
                 with when(~(periods[goal] > 0)):
-                    miss.it = known.miss_of_rest(window, line[0], sizes[goal])
+                    miss.it = nearness.miss_of_rest(window, line[0], sizes[goal])
                 with when(miss.it < best.miss):
                     now.goal, best.miss = goal, miss.it
             with when(backward[run] & (status != stepping.FAILED)):
-                rests = known.is_still(
+                rests = nearness.is_still(
                     window, stored(Setting(states, None).sizes(past.v[count], xp))
                 )
                 now.goal = xp.where(rests | (status == stepping.ESCAPED), _NOTHING, now.goal)

@@ -10,7 +10,7 @@ import numpy as np
 from bifkit._analysis.diagram.cycle_search import CycleSearch
 from bifkit._analysis.diagram.equilibrium_search import follow_seeds, shares
 from bifkit._analysis.diagram.runs import settling_from
-from bifkit._analysis.diagram.witness import known, starts
+from bifkit._analysis.diagram.witness import known, nearness, starts
 from bifkit._analysis.diagram.witness.arrival import arrivals
 from bifkit._analysis.diagram.witness.places import Place, Witnessing
 from bifkit._analysis.diagram.witness.run import Run
@@ -38,7 +38,7 @@ _TOGETHER, _LONG_TOGETHER = 8, 2
 _LINE_SHARE = 0.05  # of those steps, for each of the many lines of a plane
 _SAMPLES = (16, 32, 64, 128)  # places across the whole range, in turn, while steps remain
 _MOST_MARKS = 24  # with witnesses of their own; in a sampled stretch, every mark has one
-# In units of `known.miss`: a run this near to a stable cycle is taken to reach it, and one this
+# In units of `nearness.miss`: a run this near to a stable cycle is taken to reach it, and one this
 # near to an unstable cycle only lingers there.
 _NEAR_SEED, _LINGERING = 8.0, 0.1
 _SPIKY = 2500  # steps: a lap of more has many spikes, which only dissipation gives
@@ -78,7 +78,7 @@ class Check(Witnessing):
         for place, followed in zip(self.places, before, strict=True):
             for old in (*followed, *place.found):
                 same = [each for each in place.followed if each.kind == old.kind]
-                if new := known.reached(self.space, old.v, old.period, same):
+                if new := nearness.reached(self.space, old.v, old.period, same):
                     old.branch = new.branch
             place.found = [each for each in place.found if each.branch is None]
 
@@ -248,12 +248,12 @@ class Check(Witnessing):
         self._refresh()
         if (signs >= 0).any():
             return cycle
-        same = known.reached(space, cycle.v, cycle.period, place.followed + place.found)
+        same = nearness.reached(space, cycle.v, cycle.period, place.followed + place.found)
         if same is None or same.kind != "cycle":
             track, same = track_of(curve, curve.shape(rows)), cycle
             cycle.sample = sample_of(space, track, Loop(0.0, cycle.period), place.p)
             place.found.append(cycle)
-        near = known.miss(space, known.states_of(space, limit), limit.period, same) < _NEAR_SEED
+        near = nearness.miss(space, known.states_of(space, limit), limit.period, same) < _NEAR_SEED
         return same if near else None
 
     def _check_box(self, place: Place, attractor: Attractor) -> None:
@@ -265,7 +265,7 @@ class Check(Witnessing):
         """What a run has ended on, if that is not known. None if it does not attract."""
         space, v = self.space, known.states_of(self.space, limit)
         lingers = limit.kind == "cycle" and any(
-            known.miss(space, v, limit.period, each) < _LINGERING for each in place.repelling
+            nearness.miss(space, v, limit.period, each) < _LINGERING for each in place.repelling
         )
         if limit.unstable or lingers:
             return None
@@ -314,7 +314,7 @@ class Check(Witnessing):
         unit = np.ptp(embedded(cycle.v, periods), axis=0) + 1e-300
 
         def distance(v: np.ndarray, loop: np.ndarray) -> float:
-            return float(known.distance(embedded(v, periods), embedded(loop, periods), unit))
+            return float(nearness.distance(embedded(v, periods), embedded(loop, periods), unit))
 
         if len(cycle.v) > _SPIKY or distance(begun, cycle.v) > _KICK:
             return False  # it has drawn the run in

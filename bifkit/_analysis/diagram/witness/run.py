@@ -1,7 +1,7 @@
 """One run of a diagram's check, which ends as soon as it is near something known."""
 
 from bifkit._analysis.diagram.runs import settling_from
-from bifkit._analysis.diagram.witness import known
+from bifkit._analysis.diagram.witness import known, nearness
 from bifkit._analysis.diagram.witness.places import Place
 from bifkit._analysis.diagram.witness.starts import InitialState
 from bifkit._curves.orbits.patience import Patience
@@ -65,7 +65,7 @@ class Run:
         lapping = limit.kind in IRREGULAR or (laps is not None and laps.fewest > 20)
         others = [each for each in place.found if each.kind not in IRREGULAR or lapping]
         if not (self.start.backward or self.reached or limit.kind == "escape"):
-            self.reached = known.reached(space, self._v, limit.period, place.followed + others)
+            self.reached = nearness.reached(space, self._v, limit.period, place.followed + others)
 
     def wants_newton(self) -> bool:
         space, place, limit = self.space, self.place, self.limit
@@ -76,7 +76,7 @@ class Run:
             lasts = abs(limit.period / self.source.period - 1) < _LASTING
             self._fresh = lasts and not self._patience.cuts
         else:
-            self._fresh = limit.kind == "cycle" or not known.reached(
+            self._fresh = limit.kind == "cycle" or not nearness.reached(
                 space, self._v, limit.period, place.tried
             )
         return self._fresh and self._tries > (limit.kind != "cycle")
@@ -94,4 +94,4 @@ class Run:
             self.only_seeds and looped and not self._fresh
         )
         if self.start.backward and not looped:
-            self.is_over |= bool(known.is_still(v, self.space.sizes(v[-1])))
+            self.is_over |= bool(nearness.is_still(v, self.space.sizes(v[-1])))
