@@ -18,7 +18,7 @@ from bifkit._native.kernel import native
 from bifkit._native.routine import Routine
 from bifkit._native.scalars import WHOLE, Whole, converted
 
-LANES = 4  # one register of AVX2: eight or sixteen spill, and are slower
+LANES = 8  # two registers of AVX2, so that one waits for a division while the other works
 MOST_UNKNOWNS = 8  # with more, a trip is too long to compile well
 _ITERATIONS = 2  # in a trip: most steps take so many, and judging one costs more than another
 _TRIPS = 2048  # in one call, between which the budget and Ctrl-C are looked at

@@ -149,7 +149,8 @@ def _routine(
     key = owner.key and (owner.key, name, [each.tolist() for each in known])
     if ("called", name) not in owner.kernels:
         try:
-            code = machine_code(lambda: _text(trace(), definition, known), Effort.STRAIGHT, key)
+            effort = Effort.STRAIGHT if definition.lanes == 1 else Effort.FULL
+            code = machine_code(lambda: _text(trace(), definition, known), effort, key)
             return Routine(code, definition.inputs, definition.outputs, True)
         except NotImplementedError:
             owner.kernels["called", name] = True

@@ -19,6 +19,7 @@ from bifkit._results.columns import Columns, filled
 from bifkit._results.metadata import MEASURES, attributes
 from bifkit._results.naming import labelled, stability
 
+_AT_ONCE = 1 << 15  # rows, whose intermediate results then stay in the processor's cache
 _ALONG_ORBITS = "orbit_time", "orbit_states"
 
 
@@ -34,6 +35,21 @@ def _without_seams(branch: Branch) -> tuple[Rows, np.ndarray | None]:
     return rows[keep], None if branch.kinds is None else branch.kinds[keep]
 
 
+def _table(curve: Any, rows: Rows) -> dict[str, np.ndarray]:
+    table = curve.table(rows)
+    unstable, table["stability"] = stability(curve, rows, table)
+    if (roots := table.pop("eigenvalues", None)) is not None:
+        table["eigenvalues_real"], table["eigenvalues_imag"] = roots.real, roots.imag
+        if (unknown := np.isnan(roots.real)).any():
+            table["eigenvalues_imag"] = np.where(unknown, np.nan, roots.imag)
+    table["states"] = states = np.ascontiguousarray(table["states"])
+    return {
+        "states_min": states,
+        "states_max": states,
+        "unstable": unstable.astype(np.int32),
+    } | table
+
+
 def _columns(branches: Sequence[Branch]) -> tuple[Columns, dict[str, np.ndarray], list[Rows]]:
     """Those of numbers along `point`; texts and orbits; and the rows shown of each branch."""
     shown = [_without_seams(branch) for branch in branches]
@@ -42,26 +58,19 @@ def _columns(branches: Sequence[Branch]) -> tuple[Columns, dict[str, np.ndarray]
     stops, kinds = filled((columns.count,), object), np.empty(columns.count, object)
     nodes = defaultdict(list)
     for branch, (rows, own) in zip(branches, shown, strict=True):
-        table = branch.curve.table(rows)
-        table["unstable"], table["stability"] = stability(branch.curve, rows, table)
+        for low in range(0, len(rows), _AT_ONCE):
+            part = rows[low : low + _AT_ONCE] if len(rows) > _AT_ONCE else rows
+            for name, values in _table(branch.curve, part).items():
+                if name in _ALONG_ORBITS:
+                    nodes[name].append(values)
+                else:
+                    columns.put(name, first + low, values)
         ends = end_rows(rows) if branch.many else np.array([0, len(rows) - 1])
         numbers = np.arange(number, number := number + len(ends) // 2, dtype=np.int32)
-        table["branch"] = numbers.repeat(ends[1::2] - ends[::2] + 1)
+        columns.put("branch", first, numbers.repeat(ends[1::2] - ends[::2] + 1))
         if branch.ends:
             sides = 2 * (rows.piece[ends] if branch.many else 0) + np.arange(len(ends)) % 2
             stops[first + ends] = np.array([*map(str, branch.ends)], object)[sides]
-        if (roots := table.pop("eigenvalues", None)) is not None:
-            unknown = np.isnan(roots.real)
-            table["eigenvalues_real"] = roots.real
-            table["eigenvalues_imag"] = (
-                np.where(unknown, np.nan, roots.imag) if unknown.any() else roots.imag
-            )
-        table = dict.fromkeys(("states_min", "states_max"), table["states"]) | table
-        table["unstable"] = table["unstable"].astype(np.int32)
-        for name, values in table.items():
-            nodes[name].append(values) if name in _ALONG_ORBITS else columns.put(
-                name, first, values
-            )
         kinds[first : first + len(rows)].fill(branch.curve.kind)
         if own is not None:
             kinds[first : first + len(rows)] = own

@@ -158,8 +158,10 @@ class Steady(Problem):
         if held:
             roots = spectra.in_order(np.column_stack([roots[:, :-1], *held, roots[:, -1]]))
             roots = roots[:, : max(1, int(np.isfinite(roots).sum(axis=1).max()))]
+        # NumPy is slow along short rows that lie apart.
+        v = rows.x.take(range(self.free, self.free + self.space.size), 1)
         return {
-            "states": reduced(self.space.states(self.state(rows), p), self.space.model._periods),
+            "states": reduced(self.space.states(v, p), self.space.model._periods),
             "parameters": p,
             "eigenvalues": roots,
         }
