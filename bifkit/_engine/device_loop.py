@@ -137,7 +137,7 @@ def one_trip(
 
 
 def walker(system: Any) -> Callable[[Queue, Walking], Carry]:
-    """Up to `TRIPS` trips, with their rows [trip, lane, ...]."""
+    """Up to `TRIPS` trips, with their rows [lane, trip, ...]: the host reads a curve's in turn."""
 
     def walk(queue: Queue, start: Walking) -> Carry:
         def trip(carry: Carry) -> Carry:
@@ -161,6 +161,7 @@ def walker(system: Any) -> Callable[[Queue, Walking], Carry]:
 
         forms = Trail.empty(len(start.lanes.job), system.size, system.payload_size)
         rows = Trail(*(jnp.full((TRIPS, *each.shape), NO_JOB, each.dtype) for each in forms))
-        return lax.while_loop(going, trip, (start, rows, Tally.of()))
+        now, rows, tally = lax.while_loop(going, trip, (start, rows, Tally.of()))
+        return now, Trail(*(each.swapaxes(0, 1) for each in rows)), tally
 
     return walk

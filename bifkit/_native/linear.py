@@ -198,14 +198,38 @@ def solved(rows: list[list[Any]]) -> list[list[Any]]:
     return [row[size:] for row in rows]
 
 
+def dot(left: Array, right: Array) -> Real:
+    """Of contiguous vectors of a constant size."""
+    listing, (groups, rest) = current(), divmod(left.size, WIDTH)
+    tail = (left[groups * WIDTH :] * right[groups * WIDTH :]).sum() if rest else 0.0
+    if not groups:
+        return tail
+    total = Cell(Value(_WIDE, "zeroinitializer"), _WIDE)
+    for group in each(groups):
+        terms = listing.result(f"fmul contract {_WIDE} {_load(left, group)}, {_load(right, group)}")
+        total.set(
+            Value(_WIDE, listing.result(f"fadd contract {_WIDE} {total.get().name}, {terms}"))
+        )
+    lanes = [f"extractelement {_WIDE} {total.get().name}, i64 {k}" for k in range(WIDTH)]
+    a, b, c, d = (Value(REAL, listing.result(lane)) for lane in lanes)
+    return (a + c) + (b + d) + tail
+
+
+def _subtract(row: Array, other: Array, factor: Real) -> None:
+    groups = row.size // WIDTH
+    for group in each(groups):
+        _store(row, group, _less(_load(row, group), [_load(other, group)], [factor]))
+    row[groups * WIDTH :] = row[groups * WIDTH :] - factor * other[groups * WIDTH :]
+
+
 def orthonormalise(matrix: Float[Array, "row column"], count: int, width: int) -> None:
     """Row operations that make the first `count` rows orthonormal in the first `width` columns,
     and the other rows normal to them (modified Gram-Schmidt)."""
     for k in loop(count):
         row = matrix[k]
-        row[:] = row * (1 / xp.sqrt((row[:width] ** 2).sum()))
+        row[:] = row * (1 / xp.sqrt(dot(row[:width], row[:width])))
         for i in loop(k + 1, matrix.shape[0]):
-            matrix[i] = matrix[i] - (matrix[i, :width] * row[:width]).sum() * row
+            _subtract(matrix[i], row, dot(matrix[i, :width], row[:width]))
 
 
 def product(left: Float[Array, "row inner"], right: Float[Array, "inner column"]) -> Array:

@@ -313,7 +313,7 @@ class Condensation(OrbitMethod):
             j = pivots.shape[0] - 1 - back
             block, nodes = self._blocks(result, known)[j], self._blocks(x, known)[j]
             for i in loop(layout.inner):
-                found[i] = -(pivots[j, i] * outer).sum()
+                found[i] = -linear.dot(pivots[j, i], outer)
             for a in loop(d):
                 invariant = (a < n) & (links.states[3, xp.minimum(a, n - 1)] != 0)
                 for k in range(layout.degree + 1):

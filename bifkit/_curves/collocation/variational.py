@@ -54,9 +54,10 @@ class CycleExpansion:
         nodes = (interval * m + np.floor(self.past).astype(int) * total)[..., None] + np.arange(
             m + 1
         )
-        rows = np.arange(total).reshape(-1, 1, 1, 1, 1) * n + np.arange(n)[:, None]
-        rows, columns = np.broadcast_arrays(rows, nodes[..., None, None] * n + np.arange(n))
-        self.rows, self.columns, self.entries = rows.ravel(), columns.ravel(), entries.ravel()
+        # Row by row, which spares sorting them.
+        entries = entries.transpose(0, 3, 1, 2, 4)
+        columns = np.broadcast_to(nodes[:, None, :, :, None] * n + np.arange(n), entries.shape)
+        self.columns, self.entries = columns.ravel(), entries.ravel()
         # How the delayed states change with log T.
         self.slip = self.lags * self._seen(shape.nodes[0, ..., :n], 1.0, slope=True)
         self.by_period = -self.durations * found.rate / scale - self._driven(self.slip)
@@ -77,23 +78,24 @@ class CycleExpansion:
 
     def _factors(self, multiplier: complex, aside: float) -> Any:
         """For the multiplier 1 of an autonomous cycle, log T is free and the phase is fixed."""
+        from scipy.sparse import csr_array
         from scipy.sparse.linalg import splu
 
-        rows, size, m = self.rows, self.size, self.shape.degree
-        turns, columns = np.divmod(self.columns, size)
-        entries = self.entries * (multiplier * (1 + aside)) ** turns
+        size, m = self.size, self.shape.degree
+        turns = self.columns // size
+        gains = (multiplier * (1 + aside)) ** np.arange(turns.min(), turns.max() + 1)
+        entries, columns = self.entries * gains[turns - turns.min()], self.columns - turns * size
+        entries, columns = entries.reshape(size, -1), columns.reshape(size, -1)
+        last: Any = np.zeros(0), np.zeros(0, int)
         if bordered := multiplier == 1 and not self.space.field.forced:
             nodes = self.shape.nodes[0, ..., : self.space.size]
             flow = (mesh.basis(m).node_slopes @ nodes / self.scale)[:, :m].ravel()
-            every, last = np.arange(size), np.full(size, size)
-            rows, columns = (
-                np.concatenate([rows, every, last]),
-                np.concatenate([columns, last, every]),
-            )
-            entries = np.concatenate(
-                [entries, self.by_period.ravel(), 1e-3 * flow / abs(flow).max()]
-            )
-        return splu(_matrix(entries, rows, columns, (size + bordered,) * 2))
+            entries = np.column_stack([entries, self.by_period.ravel()])
+            columns = np.column_stack([columns, np.full(size, size)])
+            last = 1e-3 * flow / abs(flow).max(), np.arange(size)
+        begins = np.append(np.arange(size + 1) * columns.shape[1], [columns.size + size][:bordered])
+        parts = np.append(entries, last[0]), np.append(columns, last[1]), begins
+        return splu(csr_array(parts, (size + bordered,) * 2).tocsc())
 
     def null_vectors(self, multiplier: complex) -> tuple[np.ndarray, float, np.ndarray]:
         """By inverse iteration: the nodes of v with v(s + 1) = multiplier v(s), its log T, and w.
@@ -148,7 +150,8 @@ def delay_multipliers(
     from scipy.sparse.linalg import splu
 
     local = CycleExpansion(space, shape, period, scale)
-    rows, columns, entries, size = local.rows, local.columns, local.entries, local.size
+    columns, entries, size = local.columns, local.entries, local.size
+    rows = np.arange(size).repeat(len(entries) // size)
     known, first = columns < space.size, int(columns.min())
     length = space.size - first
     forward = _matrix(entries[~known], rows[~known], columns[~known] - space.size, (size, size))
