@@ -26,6 +26,7 @@ from bifkit._engine.pool import Tally
 from bifkit._kernel import Kernel
 
 _LEAST_USEFUL, _MOST_HOST = 0.5, 0.15
+_REPEATS = 3
 
 
 @dataclass
@@ -85,10 +86,13 @@ def built_for_a_gpu() -> Iterator[None]:
 
 
 def _compiled(call: Callable[[], xr.Dataset]) -> tuple[Usage, xr.Dataset]:
-    call()
-    with watched() as usage:
-        result = call()
-    return usage, result
+    """The quickest of a few calls after the first."""
+    result, usages = call(), []
+    for _ in range(_REPEATS):
+        with watched() as usage:
+            result = call()
+        usages.append(usage)
+    return min(usages, key=lambda each: each.seconds), result
 
 
 def on_device(name: str, call: Callable[[], xr.Dataset], *answers: str) -> Job:

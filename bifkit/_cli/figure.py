@@ -79,17 +79,20 @@ class Painter:
         """Only a process of our own may, and only before JAX has started its threads."""
         if sys.platform != "linux" or cores() < 2:
             return
-        with suppress(OSError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of BLAS's threads, which know how to survive it
+        try:
             ours, theirs = socket.socketpair()
-            if os.fork() == 0:
-                try:
-                    ours.close()
-                    _serve(theirs)
-                finally:
-                    os._exit(0)
-            theirs.close()
-            self._channel = ours
+            with warnings.catch_warnings(action="ignore"):  # of BLAS's threads, which survive it
+                child = os.fork()
+        except OSError:
+            return
+        if not child:
+            try:
+                ours.close()
+                _serve(theirs)
+            finally:
+                os._exit(0)
+        theirs.close()
+        self._channel = ours
 
     def begin(self, drawing: Drawing) -> None:
         self._drawing = drawing

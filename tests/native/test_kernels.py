@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jaxtyping import Float
 
 import bifkit as bk
 from bifkit import _parallel
@@ -14,6 +15,9 @@ from bifkit._budget import check_budget
 from bifkit._curves.collocation import measures, mesh
 from bifkit._dynamics import dense
 from bifkit._integrate.path import extremes
+from bifkit._native import linear
+from bifkit._native.arrays import Array
+from bifkit._native.kernel import native
 
 SEEDS = given(st.integers(0, 10**6))
 QUICK = settings(max_examples=20, deadline=None, derandomize=True)
@@ -124,3 +128,39 @@ def test_a_long_step_is_not_taken_for_a_collapse(step):
     options = bk.Options(max_period=1e4, max_step=step, mesh_tolerance=5e-6)
     found = bk.special_points(bk.continuation(model, over, hopf, options=options))
     assert found["b1"].to_dict() == {"HOM1": pytest.approx(0.5707186606, abs=1e-7)}
+
+
+@native("row", "column")
+def _eliminated(given: Float[Array, "row column"], *, count: int, candidates: int) -> None:
+    matrix = linear.tableau(*given.shape)
+    matrix[:, : given.shape[1]] = given
+    linear.eliminate(matrix, count, candidates)
+    given[:] = matrix[:, : given.shape[1]]
+
+
+@pytest.mark.parametrize(("count", "more"), [(1, 2), (4, 1), (6, 5), (13, 3), (50, 47)])
+@QUICK
+@SEEDS
+def test_elimination_leaves_the_solution_and_the_schur_complement(count, more, seed):
+    random = np.random.default_rng(seed)
+    matrix = random.normal(size=(count + more,) * 2) * (random.random((count + more,) * 2) < 0.3)
+    matrix[:count, :count] += 9 * random.permutation(np.eye(count))
+    matrix[count:] *= 100  # these rows must not become pivots
+    solution = np.linalg.solve(matrix[:count, :count], matrix[:count, count:])
+    rest = matrix[count:, count:] - matrix[count:, :count] @ solution
+    _eliminated(matrix, count=count, candidates=count)
+    np.testing.assert_allclose(matrix[:, count:], np.vstack([solution, rest]), atol=1e-9)
+
+
+@QUICK
+@SEEDS
+def test_a_new_mesh_shares_the_need_evenly_and_keeps_a_polynomial(seed):
+    random = np.random.default_rng(seed)
+    widths, parts = random.dirichlet(np.full(9, 3.0)), random.uniform(0.4, 8, 9)
+    new = mesh.equidistributed(widths, parts, int(random.integers(1, 30)))
+    needs = np.diff(np.interp(mesh.edges(new), mesh.edges(widths), mesh.edges(parts)))
+    np.testing.assert_allclose(needs, parts.sum() / len(new))
+    curve = np.polynomial.Polynomial(random.normal(size=7))
+    nodes = curve(mesh.node_places(widths, 6))[..., None]
+    moved = mesh.shape_of([0.0, 0.0], nodes, widths, np.zeros(0)).on(new)
+    np.testing.assert_allclose(moved.nodes[0, ..., 0], curve(moved.places), atol=1e-11)
