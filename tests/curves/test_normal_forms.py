@@ -154,3 +154,19 @@ def test_a_saddle_has_a_frequency_only_if_its_complex_pair_leads(c, stable, freq
     columns = ["saddle_quantity", "saddle_ratio", "saddle_frequency"]
     found = bk.special_points(result).reindex(columns=columns).loc["HOM1"]
     np.testing.assert_allclose(found, [stable + unstable, -stable / unstable, frequency], rtol=1e-8)
+
+
+@pytest.mark.parametrize("height", [3, 300])
+@pytest.mark.parametrize(
+    ("damping", "rate"), [("m*y - 0.02*y^3", -1), ("y*(m + 0.05*x^2)", 1)], ids=["super", "sub"]
+)
+def test_the_smallest_cycles_in_the_plane_have_their_multiplier(damping, rate, height):
+    """By averaging, its logarithm is -2πm."""
+    domain = {"x": (-6, 6), "y": (-height, height)}
+    model = bk.Model({"x": "y", "y": f"-x + {damping}"}, {"m": 0}, domain=domain)
+    result = bk.diagram(model, {"m": (-0.06, 0.04)})
+    assert list(bk.special_points(result)["type"]) == ["HB"]
+    m, logs = result.parameters.values[:, 0], np.nansum(result.log_multipliers.values, axis=1)
+    small = (result.kind.values == "cycle") & (abs(m) > 1e-9) & (abs(m) < 1e-5)
+    assert small.sum() > 2 and (np.sign(logs[small]) == rate).all()
+    np.testing.assert_allclose(logs[small], -2 * np.pi * m[small], rtol=1e-2)

@@ -12,6 +12,7 @@ from bifkit._curves.collocation import mesh, variational
 from bifkit._curves.collocation.delay import DelayCycleSystem
 from bifkit._curves.collocation.mesh import Shape
 from bifkit._curves.collocation.moving_mesh import MovingMeshSystem
+from bifkit._curves.collocation.system import DIVERGENCE
 from bifkit._curves.orbits.divergence import diverges
 from bifkit._curves.orbits.march import Ending, reaches, whole
 from bifkit._curves.orbits.patience import Patience
@@ -36,6 +37,7 @@ _LATE = 1e-4  # of the range
 _RIPPLE = 1e-4  # the error of a tangent's scaled parameter
 _UNEVEN = 6.0  # a mesh whose widths differ by this factor has fronts, and moves with them
 _TOUCHING = 1e-4  # in the logarithm of a multiplier: as near to 1 as a singular point is located
+_SENSITIVITY = 1e3  # of that logarithm to a scaled step, with room for long periods
 _SLANTS = (0.0, 1.0, -1.0, 5.0, -5.0)
 
 
@@ -93,10 +95,20 @@ class Cycles(Periodic):
 
     def _measure_to_the_ends(self, branch: Branch) -> None:
         rows = branch.rows
+        if self.space.dynamics.planar:
+            self._sharpen(rows)
         rows.spectrum, noise = self.spectrum(rows)
         if ends := branch.points("HOM", "HET"):
             self._extrapolate(rows, noise, ends)
         self.classify(rows, noise)
+
+    def _sharpen(self, rows: Rows) -> None:
+        """In the plane the multiplier comes from Newton's last iterate but one. Where that could
+        decide its side, as beside a Hopf point, take it from the solution itself."""
+        logs = np.abs(rows.payload[:, DIVERGENCE])
+        if (at := np.flatnonzero((logs > 0) & (logs < _SENSITIVITY * rows.residual))).size:
+            found = self.probe(rows.x[at], rows.tangent[at], rows.constants[at])
+            rows.payload[at[found.solved], DIVERGENCE] = found.payload[found.solved, DIVERGENCE]
 
     def _extrapolate(self, rows: Rows, noise: np.ndarray, ends: list[tuple[int, Special]]) -> None:
         """Near a saddle with real leading rates, the multipliers' logarithms grow linearly with the
