@@ -86,16 +86,19 @@ class CycleExpansion:
         gains = (multiplier * (1 + aside)) ** np.arange(turns.min(), turns.max() + 1)
         entries, columns = self.entries * gains[turns - turns.min()], self.columns - turns * size
         entries, columns = entries.reshape(size, -1), columns.reshape(size, -1)
-        last: Any = np.zeros(0), np.zeros(0, int)
-        if bordered := multiplier == 1 and not self.space.field.forced:
-            nodes = self.shape.nodes[0, ..., : self.space.size]
-            flow = (mesh.basis(m).node_slopes @ nodes / self.scale)[:, :m].ravel()
-            entries = np.column_stack([entries, self.by_period.ravel()])
-            columns = np.column_stack([columns, np.full(size, size)])
-            last = 1e-3 * flow / abs(flow).max(), np.arange(size)
-        begins = np.append(np.arange(size + 1) * columns.shape[1], [columns.size + size][:bordered])
-        parts = np.append(entries, last[0]), np.append(columns, last[1]), begins
-        return splu(csr_array(parts, (size + bordered,) * 2).tocsc())
+        if multiplier != 1 or self.space.field.forced:
+            begins = np.arange(size + 1) * columns.shape[1]
+            return splu(csr_array((entries.ravel(), columns.ravel(), begins), (size, size)).tocsc())
+        nodes = self.shape.nodes[0, ..., : self.space.size]
+        flow = (mesh.basis(m).node_slopes @ nodes / self.scale)[:, :m].ravel()
+        entries = np.column_stack([entries, self.by_period.ravel()])
+        columns = np.column_stack([columns, np.full(size, size)])
+        parts = (
+            np.append(entries, 1e-3 * flow / abs(flow).max()),
+            np.append(columns, np.arange(size)),
+            np.append(np.arange(size + 1) * columns.shape[1], columns.size + size),
+        )
+        return splu(csr_array(parts, (size + 1, size + 1)).tocsc())
 
     def null_vectors(self, multiplier: complex) -> tuple[np.ndarray, float, np.ndarray]:
         """By inverse iteration: the nodes of v with v(s + 1) = multiplier v(s), its log T, and w.
