@@ -13,15 +13,7 @@ from bifkit._errors import BifkitError, BifkitWarning
 from bifkit._imports import uncollected
 
 MISTAKE, INTERRUPTED, READER_GONE = 2, 130, 141
-_COMPUTE_AND_DRAW = [
-    "diagram",
-    "continuation",
-    "equilibria",
-    "sweep",
-    "basins",
-    "simulate",
-    "attractor",
-]
+_WITHOUT_WAIT = "plot", "explore", "examples", "dulac"  # no figure, or nothing to do before it
 
 
 def _say(what: str, message: object) -> None:
@@ -53,7 +45,7 @@ def _run(words: Sequence[str] | None) -> None:
         arguments.painter = Painter()
         if words is None:
             gc.freeze()
-    if words is None and arguments.command in _COMPUTE_AND_DRAW:
+    if words is None and arguments.command not in _WITHOUT_WAIT:
         arguments.painter.fork()
 
     with warnings.catch_warnings():

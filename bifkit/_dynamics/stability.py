@@ -57,7 +57,7 @@ def signs(
     return signs_above(roots, noise(roots, largest_of(roots)) if level is None else level)
 
 
-@rowwise()
+@rowwise(short=("root", "side"))
 def kinds(
     roots: Complex[Array, " root"], sides: Int8[Array, " side"], can_repel: Whole
 ) -> Int[Any, ""]:

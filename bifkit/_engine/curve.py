@@ -35,7 +35,7 @@ class Special:
     saddles: np.ndarray | None = None
 
 
-@rowwise()
+@rowwise(short=("root", "level"))
 def signs_above(
     rates: Complex[Array, " root"], noise: Float[Array, " level"]
 ) -> Int8[Any, " root"]:

@@ -27,7 +27,7 @@ def _find_in_windows(branch: Branch) -> None:
     """Most of a batch's rows are far from any event, and each insertion would copy them all."""
     curve, rows, marked = branch.curve, branch.rows, np.empty(len(branch.rows), bool)
     mark_changes(rows.signs, rows.tangent, 2 * curve.flat * curve.units[0], marked)
-    marked[dips(rows.spectrum.real, rows.signs, rows)[0]] = True
+    marked[dips(rows.spectrum, rows.signs, rows)[0]] = True
     around = np.flatnonzero(marked)[:, None] + np.arange(-_MARGIN, _MARGIN + 1)
     marked[around.clip(0, len(rows) - 1)] = True
     near = np.flatnonzero(marked)
@@ -40,7 +40,9 @@ def _find_in_windows(branch: Branch) -> None:
     windows = branch.rows
     inner = np.searchsorted(windows.piece, np.arange(len(owners) + 1))
     windows.piece, old = owners[windows.piece], [near[begins], near[np.roll(begins, -1)] + 1]
-    branch.rows = rows.with_replaced(np.array(old), windows, np.array([inner[:-1], inner[1:]]))
+    branch.rows = rows.with_replaced(
+        np.array(old), windows, np.array([inner[:-1], inner[1:]]), spent=True
+    )
 
 
 def _find_all(branch: Branch) -> None:
@@ -82,7 +84,7 @@ def _signs(values: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
 def _refined(curve: Curve, rows: Rows) -> Rows:
     """Halve the steps in which an exponent or a test may have crossed zero and come back."""
     for _ in range(_REFINEMENTS):
-        low, column = dips(rows.spectrum.real, rows.signs, rows)
+        low, column = dips(rows.spectrum, rows.signs, rows)
         if low.size:
             near = column <= (rows.signs >= 0).any(axis=0).sum()
             # At a pitchfork's tip a real exponent only touches zero, and Newton's method fails.

@@ -16,6 +16,7 @@ from bifkit._native.kernel import native, rowwise
 from bifkit._native.scalars import Whole
 
 UNTAGGED = -1
+_ROOM = 100  # rows for each spare one
 _UNSET: Any = None
 
 
@@ -99,24 +100,48 @@ class Rows:
         return self.with_replaced(np.array([at[order] + 1] * 2), new, np.array([order, order + 1]))
 
     def with_replaced(
-        self, old: Int[np.ndarray, "2 stretch"], other: "Rows", new: Int[np.ndarray, "2 stretch"]
+        self,
+        old: Int[np.ndarray, "2 stretch"],
+        other: "Rows",
+        new: Int[np.ndarray, "2 stretch"],
+        spent: bool = False,
     ) -> "Rows":
-        """Each stretch (first row, end) of `old`, in order, gives way to one of the other rows."""
+        """Each stretch (first row, end) of `old`, in order, gives way to one of the other rows.
+
+        If these rows are `spent`, a column that is `roomy` enough is moved within its memory."""
         count, columns = len(self) + int((new[1] - new[0] - old[1] + old[0]).sum()), list[Any]()
-        arrays: list[np.ndarray] = []
+        arrays, growth = (
+            list[np.ndarray](),
+            spent and (new[1] - new[0] - old[1] + old[0]).clip(0).sum(),
+        )
         for name, mine, theirs in zip(_NAMES, self.columns(), other.columns(), strict=True):
             if mine is None or theirs is None:
                 columns.append(_UNSET)
                 continue
             mine, theirs = _equally_wide(name, (mine, theirs))
             dtype = np.promote_types(mine.dtype, theirs.dtype)
-            columns.append(np.empty((count, *mine.shape[1:]), dtype))
+            if growth and dtype == mine.dtype and _room_before(mine) >= growth:
+                columns.append(mine.base[:count])  # type: ignore[index]
+            else:
+                columns.append(np.empty((count, *mine.shape[1:]), dtype))
             arrays += np.asarray(mine, dtype, "C"), np.asarray(theirs, dtype, "C"), columns[-1]
         widths = [each.nbytes // max(count, 1) for each in arrays[2::3]]
         places = np.array([*map(id, arrays)]).reshape(-1, 3)
         if not _splice(old, new, len(self), len(other), places, widths):
             raise IndexError("the stretches are out of order, or beyond the rows")
         return Rows(*columns)
+
+
+def roomy(count: int, *shape: int, dtype: Any = float) -> np.ndarray:
+    """An empty column of a batch, with room before it for the points that will be located."""
+    return np.empty((count + count // _ROOM, *shape), dtype)[count // _ROOM :]
+
+
+def _room_before(column: np.ndarray) -> int:
+    whole = column.base
+    if not isinstance(whole, np.ndarray) or whole.strides != column.strides or not column.size:
+        return 0
+    return (column.ctypes.data - whole.ctypes.data) // column.strides[0]
 
 
 @native(scans=True)
@@ -150,7 +175,7 @@ def _splice(
     return now.fit
 
 
-@rowwise()
+@rowwise(short=["root"])
 def _positive(signs: Int8[Array, " root"]) -> Int[Any, ""]:
     return (signs > 0).count()
 

@@ -11,7 +11,7 @@ from bifkit._native.kernel import native
 from bifkit._native.scalars import Real, Whole
 
 
-@native(scans=True)
+@native(short=("column", "unknown"), scans=True)
 def mark_changes(
     signs: Int8[Array, "row column"],
     tangents: Float[Array, "row unknown"],
@@ -24,15 +24,15 @@ def mark_changes(
         marked[row] = ~(steady & (abs(slope) > flat))
 
 
-@native(scans=True)
+@native(short=("column", "part"), scans=True)
 def _find_dips(
-    values: Float[Array, "row column"],
+    numbers: Float[Array, "row column part"],
     signs: Int8[Array, "row column"],
     arc: Float[Array, " row"],
     piece: Int[Array, " row"],
     found: Int[Array, "room 2"],
 ) -> Whole:
-    now = Variables(count=0)
+    now, values = Variables(count=0), numbers.real
     for row in loop(1, arc.size - 1):
         for column in loop(values.shape[1]):
             before, here, after = (abs(values[row + k, column]) for k in (-1, 0, 1))
@@ -53,10 +53,11 @@ def _find_dips(
 
 
 def dips(values: np.ndarray, signs: np.ndarray, rows: Rows) -> np.ndarray:
-    """The rows and columns at which a value is least in size, and falls so fast that it may have
-    crossed twice."""
+    """The rows and columns at which a real part is least in size, and falls so fast that it may
+    have crossed twice."""
     found = np.empty((values.size, 2), np.int64)
-    return found[: _find_dips(values, signs, rows.arc, rows.piece, found)].T
+    numbers = np.ascontiguousarray(values)[..., None].view(float)
+    return found[: _find_dips(numbers, signs, rows.arc, rows.piece, found)].T
 
 
 @native(scans=True)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._engine.rows import UNTAGGED, Rows, roomy
 from bifkit._native.arrays import Array
-from bifkit._native.control import loop, when
+from bifkit._native.control import Variables, loop, when
 from bifkit._native.kernel import native
 from bifkit._native.scalars import Whole
 
@@ -74,6 +74,21 @@ def _place(
             residual[k], arc[k], places[jobs[row]] = residuals[row], sign * arcs[row], k + sign
 
 
+@native(scans=True)
+def _label(
+    lengths: Int[Array, " start"],
+    given: Float[Array, "start constant"],
+    constants: Float[Array, "row constant"],
+    piece: Int[Array, " row"],
+    tag: Int[Array, " row"],
+) -> None:
+    now = Variables(row=0)
+    for start in loop(lengths.size):
+        for row in loop(now.row, now.row + lengths[start]):
+            constants[row], piece[row], tag[row] = given[start], start, UNTAGGED
+        now.row += lengths[start]
+
+
 def joined(starts: Rows, forward: Half, backward: Half) -> Rows:
     """One piece for each start, which takes the place of each direction's first row."""
     counts = np.zeros((2, len(starts)), np.int64)
@@ -82,15 +97,18 @@ def joined(starts: Rows, forward: Half, backward: Half) -> Rows:
             _count(trail.job, half.starts, own)
     ahead, behind = np.maximum(counts - 1, 0)
     lengths = behind + 1 + ahead
-    middles, piece = lengths.cumsum() - ahead - 1, np.arange(len(starts)).repeat(lengths)
-    whole = Trail.empty(len(piece), starts.x.shape[1], starts.payload.shape[1])
+    middles, count = lengths.cumsum() - ahead - 1, int(lengths.sum())
+    whole = Rows(
+        *(roomy(count, *each.shape[1:], dtype=each.dtype) for each in starts.columns()[:8])
+    )
+    _label(lengths, starts.constants, whole.constants, whole.piece, whole.tag)
+    moving = whole.x, whole.tangent, whole.payload, whole.residual, whole.arc
     for half, sign in ((forward, 1), (backward, -1)):
         places = middles[half.starts]
         for trail in half.trails:
-            _place(*trail, places, sign, *whole[:-1])
+            _place(*trail, places, sign, *moving)
     given = starts.x, starts.tangent, starts.payload, starts.residual, 0.0
-    for column, values in zip(whole, given, strict=False):
+    for column, values in zip(moving, given, strict=True):
         column[middles] = values
-    constants, tag = starts.constants.repeat(lengths, 0), np.full(len(piece), UNTAGGED)
-    tag[middles] = starts.tag
-    return Rows(*whole[:3], constants, whole.residual, whole.arc, piece, tag)
+    whole.tag[middles] = starts.tag
+    return whole

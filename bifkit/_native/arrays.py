@@ -216,12 +216,12 @@ def call(address: Whole, *arguments: Any) -> None:
 
 
 def copy_bytes(target: Whole, source: Whole, count: Whole) -> None:
-    """Between two addresses."""
+    """Between two addresses. The stretches may overlap."""
     _copy(at_address(target, ()).pointer, at_address(source, ()).pointer, count)
 
 
 def _copy(target: str, source: str, count: Whole) -> None:
-    listing, name = current(), "llvm.memcpy.p0.p0.i64"
+    listing, name = current(), "llvm.memmove.p0.p0.i64"
     listing.globals[name] = f"declare void @{name}(ptr, ptr, i64, i1)"
     size = operand(count, WHOLE)
     listing.lines.append(f"call void @{name}(ptr {target}, ptr {source}, i64 {size}, i1 0)")

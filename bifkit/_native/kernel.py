@@ -17,6 +17,10 @@ from bifkit._native.scalars import Value
 
 _MISFIT = -(2**62)
 _BRIEF = 20_000  # numbers
+_LONG, _SHORT = (
+    50_000,
+    8,
+)  # numbers that repay code of their own, if they lie in rows as short as this
 
 
 class _Failure(threading.local):
@@ -32,18 +36,24 @@ class NativeKernel:
     """Takes NumPy arrays and numbers as its annotations say, and returns a whole number.
 
     Results go into arrays, which must be contiguous. Axes of one name must have one length. There
-    is machine code for each length of the `constant` axes, and each `repr` of the keywords."""
+    is machine code for each length of the `constant` axes, and each `repr` of the keywords. An
+    axis in `short` counts as constant in a long call."""
 
     by_rows = False
 
     def __init__(
-        self, function: Callable[..., Any], constant: Sequence[str], scans: bool = True
+        self,
+        function: Callable[..., Any],
+        constant: Sequence[str],
+        short: Sequence[str],
+        scans: bool = True,
     ) -> None:
         listed = inspect.signature(function).parameters.values()
         self._function, self._constant, self._scans = function, constant, scans
         self._parameters = [Parameter.of(x.annotation) for x in listed if x.kind != x.KEYWORD_ONLY]
         self._types = [each.dtype for each in self._parameters]
         self._places = [self._place(axis) for axis in constant]
+        self._short = {axis: self._place(axis) for axis in short}
         self._compiled: dict[Any, tuple[Any, ...]] = {}
 
     def _place(self, axis: str) -> tuple[int, int]:
@@ -61,6 +71,9 @@ class NativeKernel:
             *[passed[k].shape[axis] for k, axis in self._places],
             keywords and repr(keywords) or "",
         )
+        if self._short and passed[0].size > _LONG:
+            lengths = {name: passed[k].shape[axis] for name, (k, axis) in self._short.items()}
+            key += tuple(pair for pair in lengths.items() if pair[1] <= _SHORT)
         result = (self._compiled.get(key) or self._compile(key, keywords))[brief](*passed)
         if (error := FAILURE.error) is not None:
             FAILURE.error = None
@@ -92,7 +105,9 @@ class NativeKernel:
             return listing.text(heads, now.result.name)
 
     def _compile(self, key: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, ...]:
-        constants = dict(zip(self._constant, key, strict=False))
+        constants = dict(zip(self._constant, key, strict=False)) | dict(
+            key[len(self._constant) + 1 :]
+        )
         name = self._function.__module__, self._function.__name__, key
         effort = Effort.LIGHT if self._scans else Effort.FULL
         code = machine_code(lambda: self._text(constants, keywords), effort, name)
@@ -111,8 +126,10 @@ class Rowwise(NativeKernel):
 
     by_rows = True
 
-    def __init__(self, function: Callable[..., Any], constant: Sequence[str]) -> None:
-        super().__init__(function, constant)
+    def __init__(
+        self, function: Callable[..., Any], constant: Sequence[str], short: Sequence[str]
+    ) -> None:
+        super().__init__(function, constant, short)
         signature = inspect.signature(function)
         self._fills = "out" in signature.parameters
         shapes = (
@@ -153,10 +170,12 @@ class Rowwise(NativeKernel):
                 array[()] = value
 
 
-def native(*constant: str, scans: bool = False) -> Callable[[Callable[..., Any]], NativeKernel]:
+def native(
+    *constant: str, short: Sequence[str] = (), scans: bool = False
+) -> Callable[[Callable[..., Any]], NativeKernel]:
     """A kernel that `scans` takes a time in proportion to the size of its first argument."""
-    return lambda function: NativeKernel(function, constant, scans)
+    return lambda function: NativeKernel(function, constant, short, scans)
 
 
-def rowwise(*constant: str) -> Callable[[Callable[..., Any]], Rowwise]:
-    return lambda function: Rowwise(function, constant)
+def rowwise(*constant: str, short: Sequence[str] = ()) -> Callable[[Callable[..., Any]], Rowwise]:
+    return lambda function: Rowwise(function, constant, short)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import bifkit as bk
 from bifkit._engine import events, wide_loop
-from bifkit._engine.rows import Rows
+from bifkit._engine.rows import Rows, roomy
 
 # The A -> B reaction, with folds and Hopf points; an isola, which closes; and a map that flips.
 REACTOR = bk.Model(
@@ -79,3 +79,23 @@ def test_rows_are_inserted_as_in_a_list(at, width):
 def test_rows_beyond_the_end_are_refused():
     with pytest.raises(IndexError):
         numbered(0, 3, 1).with_inserted(np.array([3]), numbered(0, 1, 1))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_rows_that_move_within_their_memory_are_those_of_a_copy(seed):
+    random = np.random.default_rng(seed)
+
+    def made(count):
+        columns = [roomy(count, *shape) for shape in [(3,)] * 4 + [()] * 4]
+        for each in columns:
+            each[:] = random.random(each.shape)
+        return Rows(*columns)
+
+    rows, other = made(1000), made(30)
+    old = np.sort(random.choice(20, 6)).reshape(3, 2).T + 490 * np.arange(3)
+    new = np.sort(random.choice(31, 6)).reshape(3, 2).T
+    copied, moved = (rows.with_replaced(old, other, new, spent) for spent in (False, True))
+    for ours, theirs in zip(moved.columns()[:8], copied.columns(), strict=False):
+        np.testing.assert_array_equal(ours, theirs)
+    growth = (np.diff(new, axis=0) - np.diff(old, axis=0)).clip(0).sum()
+    assert np.shares_memory(moved.x, rows.x) == (0 < growth <= 10)

@@ -136,17 +136,15 @@ def _arrive(
 
 
 def arrivals(space: StateSpace, runs: Sequence[tuple[Place, InitialState]]) -> list[Arrival]:
-    field, unknown = space.field, [Arrival(False, None, 0)] * len(runs)
+    field, ends = space.field, [Arrival(False, None, 0)] * len(runs)
     if field.forced or field.delay_count or space.periods.any():
-        return unknown
+        return ends
     wanted = [place.repellers if start.backward else place.followed for place, start in runs]
     chosen = [k for k, (_, start) in enumerate(runs) if wanted[k] or start.backward]
     if not chosen:
-        return unknown
-    goals, places, starts = (
-        [x for each in wanted for x in each],
-        *zip(*map(runs.__getitem__, chosen), strict=True),
-    )
+        return ends
+    goals = [goal for each in wanted for goal in each]
+    places, starts = zip(*(runs[k] for k in chosen), strict=True)
     u, scale, escape = sizes_of_runs(space, np.array([start.v for start in starts]))
     units, v = stepping.prepared(u, space.invariant | space.log, scale, escape, 0.0)
     found, lines = np.empty((len(chosen), 2), np.int64), [each.v for each in goals]
@@ -161,8 +159,8 @@ def arrivals(space: StateSpace, runs: Sequence[tuple[Place, InitialState]]) -> l
     )  # fmt: skip
     on_all_cores(lambda a, b: _arrive(*(x[a:b] for x in each_run), *shared), len(chosen), 4)
     for k, (goal, steps) in zip(chosen, found.tolist(), strict=True):
-        unknown[k] = Arrival(goal != _UNKNOWN, goals[goal] if goal >= 0 else None, steps)
-    return unknown
+        ends[k] = Arrival(goal != _UNKNOWN, goals[goal] if goal >= 0 else None, steps)
+    return ends
 
 
 def _spans(parts: Sequence[Sequence[object] | np.ndarray]) -> Int[np.ndarray, "part 2"]:

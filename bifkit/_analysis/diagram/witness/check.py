@@ -99,23 +99,17 @@ class Check(Witnessing):
             return
         first = len(self.places) - len(places)
         spreads = [starts.spread(self.space, each.p, first + k) for k, each in enumerate(places)]
-        limits = [np.inf if wanted else _ALL_STEPS for wanted in needed]
+        limits = [np.inf if each else _ALL_STEPS for each in needed]
         begun = [InitialState(each[0]) for each in spreads]
         dropped = self._in_groups(list(zip(places, begun, limits, strict=True)))
         self.places = [each for each in self.places if all(each is not x for x in dropped)]
         others = starts.further(self.builder, np.array([each.p for each in places]), spreads)
         for rank in range(max(map(len, others))):
-            self._in_groups(
-                [
-                    (
-                        place,
-                        own[rank],
-                        _FURTHER_STEPS if place.is_explained or rank > 1 else _ALL_STEPS,
-                    )
-                    for place, own in zip(places, others, strict=True)
-                    if rank < len(own)
-                ]
-            )
+            wanted = []
+            for place, own in zip(places, others, strict=True):
+                allowed = _FURTHER_STEPS if place.is_explained or rank > 1 else _ALL_STEPS
+                wanted += [(place, start, allowed) for start in own[rank : rank + 1]]
+            self._in_groups(wanted)
         for place in places if self.space.field.forced else ():
             self.search.from_seeds(_constant_guesses(self.space, place.p))
             self._refresh()
@@ -125,6 +119,7 @@ class Check(Witnessing):
         dropped = []
         for low in range(0, len(wanted), _TOGETHER):
             group, left = wanted[low : low + _TOGETHER], []
+            self.builder.begin("runs in time at", group[0][0].p)
             dropped += [place for place, _, limit in group if self.steps >= limit]
             group = [each for each in group if self.steps < each[2]]
             looks = arrivals(self.space, [each[:2] for each in group])
