@@ -13,6 +13,7 @@ from bifkit._analysis.diagram.runs import sizes_of_runs
 from bifkit._analysis.diagram.witness import nearness
 from bifkit._analysis.diagram.witness.places import Place
 from bifkit._analysis.diagram.witness.starts import InitialState
+from bifkit._budget import check_budget
 from bifkit._dynamics.limits.settling import FOREVER
 from bifkit._dynamics.state_space import Setting, StateSpace
 from bifkit._integrate import loop as stepping
@@ -143,6 +144,7 @@ def arrivals(space: StateSpace, runs: Sequence[tuple[Place, InitialState]]) -> l
     chosen = [k for k, (_, start) in enumerate(runs) if wanted[k] or start.backward]
     if not chosen:
         return ends
+    check_budget()
     goals = [goal for each in wanted for goal in each]
     places, starts = zip(*(runs[k] for k in chosen), strict=True)
     u, scale, escape = sizes_of_runs(space, np.array([start.v for start in starts]))
