@@ -40,7 +40,7 @@ def _field(u: Sequence[Any], p: Sequence[Any]) -> list[Any]:
 
 def _ours() -> Timing:
     model = _model()
-    return timed(lambda: bk.diagram(model, {"I": (0, 200)}), 8)
+    return timed(lambda: bk.diagram(model, {"I": (0, 200)}), 20)
 
 
 def _folds(run: Run) -> np.ndarray:
@@ -52,7 +52,7 @@ def _by_auto(result: Any) -> Timing:
     program = Program(fortran_body(_field, 4, 1), 4)
     start = {"U": numbered(bk.equilibria(_model()).states.values[0]), "PAR": {1: 0.0}}
     steps = {"ICP": [1], "RL1": 200, "DS": 0.5, "DSMAX": 5, "EPSS": 1e-8}
-    steady = program.run(start | steps, repeats=10)
+    steady = program.run(start | steps, repeats=20)
     hopf = located(result, "I", ["HB"])
     agree("Hopf points", hopf / located_by_auto(steady, ["HB"]), [1, 1], _FOLD_ERROR)
 
@@ -85,6 +85,7 @@ def _by_auto(result: Any) -> Timing:
     if not found:
         raise Disagreement("no setting of AUTO has the folds right")
     seconds, settings = min(found, key=lambda each: each[0])
+    seconds = min(seconds, cycles(20, **settings).seconds)
     extras = {"relative_error": error, "peer_compile_seconds": program.compile_seconds}
     return Timing(steady.seconds + seconds, extras=extras | {"peer_settings": settings})
 

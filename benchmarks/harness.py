@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-_MANY, _LEAST_SECONDS = 20, 4.0
+_MANY, _LEAST_SECONDS = 20, 10.0
 
 
 class Skipped(Exception):

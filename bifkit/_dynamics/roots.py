@@ -140,6 +140,8 @@ def _thin(
 
 def distinct(space: StateSpace, roots: Roots, most: int = 2000) -> Roots:
     """One of each cluster of roots, in order of their states."""
+    if len(roots.v) <= min(most, 1):
+        return roots
     marks = np.hstack([space.unit(space.free_of(roots.p)), space.warped(roots.v)])
     order = np.lexsort((-(roots.v == 0).sum(axis=1), roots.degenerate))
     index = order[: _thin(marks, np.where(roots.degenerate, 1e-4, 1e-7), order, most)]

@@ -1,12 +1,17 @@
 """Exact solutions at given values of one unknown."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.locate import Located, cosines, locate
-from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._engine.rows import UNTAGGED, Rows, hermite
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.kernel import rowwise
 
 # Of a step: how far a solution may be from its guess, off the curve and along it, and still be
 # the one that was meant.
@@ -22,17 +27,30 @@ def _offsets(branch: Branch, unknown: int, values: np.ndarray) -> np.ndarray:
     return offset
 
 
+@rowwise()
+def _fractions(
+    at: Int[Array, ""],
+    target: Float[Array, ""],
+    values: Float[Array, " row"],
+    slopes: Float[Array, " row"],
+    arcs: Float[Array, " row"],
+) -> Float[Any, ""]:
+    """By Newton's method on one unknown's interpolant."""
+    length, ends = arcs[at + 1] - arcs[at], [x[at + k] for x in (values, slopes) for k in (0, 1)]
+    fraction = (target - ends[0]) / (ends[1] - ends[0])
+    for _ in range(3):
+        value, slope = hermite(fraction, length, *ends)
+        shift = (target - value) / (slope * length)
+        fraction = xp.clip(fraction + xp.where(shift != shift, 0.0, shift), 0.0, 1.0)
+    return fraction
+
+
 def _guesses(
     rows: Rows, unknown: int, at: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Where the interpolant crosses each target: the point, its direction and its fraction."""
-    low, high, length = rows.x[at, unknown], rows.x[at + 1, unknown], np.diff(rows.arc)[at]
-    fraction = (targets - low) / (high - low)
-    for _ in range(3):
-        guess, direction = rows.between(at, fraction)
-        shift = (targets - guess[:, unknown]) / (direction[:, unknown] * length)
-        fraction = (fraction + np.where(np.isnan(shift), 0.0, shift)).clip(0, 1)
-    return guess, direction, fraction
+    fraction = _fractions(at, targets, rows.x[:, unknown], rows.tangent[:, unknown], rows.arc)
+    return *rows.between(at, fraction), fraction
 
 
 def interpolated(

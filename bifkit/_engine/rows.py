@@ -90,7 +90,7 @@ class Rows:
     def between(self, at: np.ndarray, fraction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cubic Hermite interpolant from each row `at` to the next, and its tangent."""
         ends = self.x[at], self.x[at + 1], self.tangent[at], self.tangent[at + 1]
-        return _hermite(fraction, self.arc[at + 1] - self.arc[at], *ends)
+        return hermite(fraction, self.arc[at + 1] - self.arc[at], *ends)
 
     def with_inserted(self, at: np.ndarray, new: "Rows") -> "Rows":
         """Each new row goes after its row `at`, in the order of arclength."""
@@ -181,7 +181,7 @@ def _positive(signs: Int8[Array, " root"]) -> Int[Any, ""]:
 
 
 @rowwise()
-def _hermite(
+def hermite(
     s: Float[Array, ""],
     length: Float[Array, ""],
     x: Float[Array, " n"],

@@ -16,6 +16,7 @@ from bifkit._native.machine import Effort, machine_code
 from bifkit._native.scalars import Value
 
 _MISFIT = -(2**62)
+_SYMBOLS = Vector, Value
 _BRIEF = 20_000  # numbers
 _LONG, _SHORT = (
     50_000,
@@ -144,7 +145,7 @@ class Rowwise(NativeKernel):
         self._parameters += results
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        if isinstance(arguments[0], Vector | Value):
+        if isinstance(arguments[0], _SYMBOLS):
             return self.inline(*arguments, **keywords)
         passed, results = self._arrays(arguments), []
         rows = passed[0].shape[: passed[0].ndim - self._rank]

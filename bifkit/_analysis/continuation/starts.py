@@ -70,8 +70,11 @@ class Start:
         return self.path[:, space.kept][numbers], np.diff(self.times[:: mesh.DEGREE])
 
 
-def _in_order(model: Model, states: xr.DataArray) -> np.ndarray:
-    names = states["state"].values.tolist()
+def _in_order(
+    model: Model, states: xr.DataArray | xr.Variable, coordinate: Any = None
+) -> np.ndarray:
+    """A variable needs its `coordinate` of states, and is far quicker to take from a dataset."""
+    names = (states["state"] if coordinate is None else coordinate).values.tolist()
     if sorted(names) != sorted(model.states):
         raise BifkitError(
             f"the start has the states {', '.join(names)}, "
@@ -115,7 +118,7 @@ def _of_point(model: Model, point: xr.Dataset) -> Start:
     start = Start(
         _with_values(model, dict(zip(names, values, strict=True))),
         kind if code in ("", "UZ", "NSH", "SNL", *CODIMENSION_TWO) else code,
-        _in_order(model, point["states"])[None],
+        _in_order(model, own["states"], own["state"])[None],
         np.zeros(1),
         point,
     )

@@ -1,7 +1,7 @@
 """All branches of cycles in a range of one parameter."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -90,7 +90,7 @@ class CycleSearch:
     ) -> None:
         builder, place = self.builder, self.space.unit(start.x[0, :1])[0]
         if not -1e-9 <= place <= 1 + 1e-9 or (
-            origin is not None and self._ends_at(curve.signature(origin[0]))
+            origin is not None and self._ends_at(lambda: curve.signature(origin[0]))
         ):
             return
         if builder.known(curve, start)[0] or self.ignored.known(curve, start)[0]:
@@ -121,12 +121,13 @@ class CycleSearch:
     def _ends(self, branch: Branch, *reasons: str) -> Rows:
         return branch.rows[branch.ends_with(*reasons)]
 
-    def _ends_at(self, signature: np.ndarray) -> bool:
+    def _ends_at(self, signature: Callable[[], np.ndarray]) -> bool:
         ends = [
             (each.curve, self._ends(each, End.HOPF, End.DOUBLING))
             for each in self.builder.of_kind("cycle")
         ]
-        return _is_one_of(signature, [own.signature(rows) for own, rows in ends if len(rows)])
+        known = [own.signature(rows) for own, rows in ends if len(rows)]
+        return bool(known) and _is_one_of(signature(), known)
 
     def _is_too_deep(self, branch: Branch) -> bool:
         """Whether a run in time has found a later member of a cascade than was asked for."""
@@ -156,7 +157,7 @@ class CycleSearch:
 
     def from_doubling(self, curve: Cycles, point: Rows, depth: int) -> None:
         p = curve.parameters(point)[0]
-        if self._ends_at(_doubled(curve, point)):
+        if self._ends_at(lambda: _doubled(curve, point)):
             return
         if found := cycle.from_doubling(curve, point):
             self.follow(*found[:2], depth + 1, (found[2], Ending(End.DOUBLING, Special())))

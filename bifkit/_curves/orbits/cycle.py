@@ -278,13 +278,14 @@ class Cycles(Periodic):
 
         `along` is the direction of the known branch, towards which the new one may slant."""
         x, direction, constants = self.pack(shape)
-        unit = 1 / np.linalg.norm(self.weights(x, constants) * direction)
+        weights = self.weights(x, constants)
+        unit = 1 / np.linalg.norm(weights * direction)
         slanted = self.pack(along)[1] if along else 0.0
         for offset in offsets:
             for slant in _SLANTS if along else _SLANTS[:1]:
                 guess = x + offset * (unit * direction + slant * slanted) / np.hypot(1, slant)
                 found = self.probe(guess, direction, constants, 15)
-                distance = np.linalg.norm(self.weights(x, constants) * (found.x - x))
+                distance = np.linalg.norm(weights * (found.x - x))
                 if found.solved[0] and distance < 10 * offset:
                     origin = found[[0]]
                     origin.x, origin.arc = x, origin.arc + distance

@@ -153,6 +153,9 @@ class Periodic(Orbits):
 
     def collapses(self, pieces: list[Rows]) -> Ending | None:
         """The end at which a branch would turn back on itself, or leave the space it is in."""
+        return self._shrinks(pieces) or self._leaves(pieces[-1])
+
+    def _shrinks(self, pieces: list[Rows]) -> Ending | None:
         rows, deviations = pieces[-1], self._deviations(pieces[-1])
         flips = np.einsum("hrk,hrk->hr", deviations[:, 1:], deviations[:, :-1]) < 0
         for halved in sorted(set(flips.nonzero()[0].tolist())):
@@ -172,6 +175,9 @@ class Periodic(Orbits):
                 if left <= _VANISHED * sizes[at : at + 2].max():
                     pieces[-1] = cut[0]
                     return Ending(End.DOUBLING if halved else End.HOPF, Special())
+        return None
+
+    def _leaves(self, rows: Rows) -> Ending | None:
         nodes = self.layout.nodes(rows.x[-1])[: self.intervals(rows.constants[-1])]
         nodes = nodes[..., : self.space.size].reshape(-1, self.space.size)
         unbounded, vanishing = _strays(nodes, self._own_log, self.base.setting.states)
