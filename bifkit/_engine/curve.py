@@ -51,6 +51,7 @@ class Curve(ABC):
     free: int
     units: np.ndarray  # the change of each free parameter that has length 1
     stencil = 2e-4  # the spacing of the solutions from which a singular point is interpolated
+    precision = 0.0  # in arclength: a discretisation makes it pointless to locate more finely
     same = 2e-6  # signatures nearer than this are those of one solution
     singular_tests = False  # whether other curves may cross where a test function vanishes
     flat = 1e-9  # a parameter whose scaled slope is below this is not moving

@@ -191,8 +191,10 @@ def _find_crossings(branch: Branch) -> bool:
     nearer = np.where(np.abs(ends[0].real) < np.abs(ends[1].real), *ends)
 
     def rate(found: Rows, k: np.ndarray) -> np.ndarray:
-        spectrum = curve.gauge(curve.spectrum(found)[0].real)
-        return spectrum[np.arange(len(found)), np.minimum(column[k], spectrum.shape[1] - 1)]
+        spectrum = curve.spectrum(found)[0]
+        own = spectrum[np.arange(len(found)), np.minimum(column[k], spectrum.shape[1] - 1)]
+        own.real = curve.gauge(own.real)
+        return own
 
     singular = nearer.imag == 0
     located = locate(curve, rows, at, rate, tuple(curve.gauge(np.real(ends))), singular)

@@ -13,11 +13,15 @@ from bifkit._native.control import Variables, loop, when
 from bifkit._native.kernel import native, rowwise
 from bifkit._native.scalars import Real, Whole
 
-# (probed rows, which bracket each belongs to) -> values
+# (probed rows, which bracket each belongs to) -> values. A complex one is an exponent, whose real
+# part is to vanish.
 Value = Callable[[Rows, np.ndarray], np.ndarray]
 
 _ROUNDS = 50
 _ROOT = 4  # its place in `_brackets`
+_ROUNDING = 2e-13  # in arclength
+_SPENT = 1e-7  # of its first size: a value that has fallen so far is not at a steep place
+_ROUGH = 1e-11  # the error of an interpolated parameter, in its unit
 _OFFSETS = np.array([-2.0, -1.0, 1.0, 2.0])
 _TO_CUBIC = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
 
@@ -26,6 +30,7 @@ class Probed(Protocol):
     free: int
     units: np.ndarray
     stencil: float
+    precision: float
 
     def probe(self, guess: np.ndarray, direction: np.ndarray, constants: np.ndarray) -> Rows: ...
 
@@ -72,7 +77,8 @@ def locate(
     """The zero of `value` between each row `at` and the next, where its values are `ends`.
 
     The method is Anderson and Björck's regula falsi. Newton's method breaks down at a `singular`
-    zero, which is interpolated from solutions on both sides of it.
+    zero, which is interpolated from solutions on both sides of it. One that is suspected to
+    be singular is not if its exponent turns out to be complex.
     """
     located, root = _solve(curve, rows, at, value, ends, np.zeros(len(at), bool) | singular)
     failed = np.flatnonzero(~located.genuine)
@@ -81,7 +87,7 @@ def locate(
     # Guesses in a long step may be too rough, so solve on both sides of the zero to shorten it.
     fractions = np.clip(root[failed] + [[-0.1], [0.1]], [[0.03], [0.06]], [[0.94], [0.97]])
     inner = probe_between(curve, rows, np.tile(at[failed], 2), fractions.ravel())
-    values = _values(value, inner, np.tile(failed, 2)).reshape(2, -1)
+    values = _values(value, inner, np.tile(failed, 2)).real.reshape(2, -1)
     values = np.vstack([ends[0][failed], values, ends[1][failed]]).T
     four = concatenate([rows[at[failed]], inner, rows[at[failed] + 1]])
     four = four[np.arange(len(four)).reshape(4, -1).T.ravel()]
@@ -113,6 +119,7 @@ def _narrow(
     values: Float[Array, " live"],
     turn: Whole,
     near_singular: Real,
+    precision: Real,
 ) -> Whole:
     """Take in the values at the `live` brackets' roots, and choose their next ones.
 
@@ -133,7 +140,8 @@ def _narrow(
             halves = (turn > 8) & (turn > 2 * (turn // 2))
             shift = xp.where(halves, 0.5 * (a - b), xp.where(xp.isfinite(shift), shift, 0.0))
             own[_ROOT], own[_ROOT + 1] = b + shift, abs(shift) * lengths[k]
-            with when(first | (own[_ROOT + 1] > xp.where(singular[k], near_singular, 2e-13))):
+            enough = xp.where(left < _SPENT * size, precision, _ROUNDING)
+            with when(first | (own[_ROOT + 1] > xp.where(singular[k], near_singular, enough))):
                 live[kept.count], kept.count = k, kept.count + 1
     return kept.count
 
@@ -152,12 +160,15 @@ def _solve(
     best, live, values = rows[at], np.arange(len(at)), np.zeros(len(at))
     best.residual[:], best.spectrum = np.inf, None  # type: ignore[assignment]
     best.signs = best.tests = best.spectrum
+    suspected, enough = singular.copy(), (0.03 * curve.stencil, max(curve.precision, _ROUNDING))
     for turn in range(_ROUNDS):
-        live = live[: _narrow(brackets, length, singular, live, values, turn, 0.03 * curve.stencil)]
+        live = live[: _narrow(brackets, length, singular, live, values.real, turn, *enough)]
         if not live.size:
             break
         found = probe_between(curve, rows, at[live], root[live])
         values = _values(value, found, live)
+        if values.dtype == complex:
+            singular[live] = suspected[live] & ~(np.abs(values.imag) > np.abs(values.real))
         good = np.isfinite(values)
         best[live[good]] = found.where(good)
     with np.errstate(invalid="ignore"):
@@ -177,16 +188,20 @@ def _solve(
         genuine[done] = finished[done] = True
         root[done] = (found.arc[good] - rows.arc[at[done]]) / length[done]
         # A rough result gets one try with a narrower stencil.
-        rough = (width == 1) & (error[pending] > 1e-11 * curve.units).any(axis=1)
+        fine = max(_ROUGH, curve.precision) * curve.units
+        rough = (width == 1) & (error[pending] > fine).any(axis=1)
         pending = pending[~finished[pending] | rough]
     error += 2e-16 * np.abs(best.x[:, : curve.free])
     return Located(best, error, genuine), root
 
 
 def _values(value: Value, found: Rows, which: np.ndarray) -> np.ndarray:
-    values, solved = np.full(len(found), np.nan), found.solved
-    if solved.any():
-        values[solved] = value(found.where(solved), which[solved])
+    solved = found.solved
+    if solved.all():
+        return value(found, which)
+    known = value(found[solved], which[solved]) if solved.any() else np.zeros(0)
+    values = np.full(len(found), np.nan, known.dtype)
+    values[solved] = known
     return values
 
 
@@ -202,7 +217,7 @@ def _interpolate(
     """The zero of the cubic through four solutions around `centre`, its error, and success."""
     owners = np.repeat(which, 4)
     around = probe_between(curve, rows, at[owners], (centre + _OFFSETS[:, None] * reach).T.ravel())
-    values = _values(value, around, owners).reshape(-1, 4)
+    values = _values(value, around, owners).real.reshape(-1, 4)
     shares, bending, good = _cubic_zero(values)
     found = around[::4]
     found.x, found.tangent, found.payload, arc = (

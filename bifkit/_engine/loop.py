@@ -106,6 +106,8 @@ def _walk(
         with when(homing):
             ending.closed = stepping.is_home(x, home, periods, weights, xp)
         head, spent = x[: limits.shape[1]], now.taken >= allowance
+        if method.adaptive:
+            spent |= marching & stepping.turns_back(base.tangent, tangent, method.system.hard)
         stop = stepping.stop_after(
             outcome, trial, head, limits, strain, ending.closed, spent, marching, xp
         )

@@ -142,6 +142,13 @@ def judged(
     return Outcome(good, chord, xp.where(good, xp.minimum(h * growth, control.longest), 0.4 * h))
 
 
+def turns_back(before: Any, after: Any, count: int) -> Any:
+    """Whether all of so many leading unknowns turn in one step, as an orbit's parameters and period
+    do where it collapses. Beyond that, the branch would only retrace itself."""
+    products = before[:count] * after[:count]
+    return (products <= 0).all() & (products < 0).any()
+
+
 def stop_after(
     outcome: Outcome,
     trial: Trial,

@@ -27,6 +27,7 @@ from bifkit._native.kernel import rowwise
 
 STEP_FACTOR = 5.0  # orbits take longer steps than equilibria, in their own norm
 _TARGET = 0.015  # of the tolerance, on a new mesh: room for some steps before the next
+_LOCATED = 0.01  # of the tolerance, which is then about the error of a special point
 _KINK_TOLERANCE = 1e-5
 _BATCH_NUMBERS = 1 << 18
 
@@ -77,6 +78,7 @@ class Orbits(Problem):
         self.base, self.degree, self._own_log = base, degree, log & ~base.log
         self.units = self.space.widths / PARAMETER_WEIGHT
         self.tolerance = base.options.mesh_tolerance
+        self.precision = _LOCATED * self.tolerance
         self.layout = self._system(0)
         self._tracers: dict[int, Tracer] = {}
         self._kinked: dict[bytes, bool] = {}
