@@ -1,11 +1,13 @@
 """The sparse, collocated linearisation about one cycle: its modes, the terms of its normal forms,
 and the multipliers of a delay equation."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bifkit._curves.collocation import mesh
+from bifkit._curves.collocation.cyclic import CyclicFactors, Intervals, sparse_factors
 from bifkit._curves.collocation.mesh import Shape
 from bifkit._dynamics.dense import generic
 from bifkit._dynamics.derivatives import forms, linearise
@@ -76,29 +78,28 @@ class CycleExpansion:
             values[np.arange(len(self.shape.widths))[:, None] * m + np.arange(m + 1)] * self.scale
         )
 
+    @cached_property
+    def _intervals(self) -> Intervals:
+        count, k = len(self.shape.widths), self.shape.degree * self.space.size
+        return Intervals(self.entries.reshape(count, k, -1), self.by_period.reshape(count, k))
+
     def _factors(self, multiplier: complex, aside: float) -> Any:
         """For the multiplier 1 of an autonomous cycle, log T is free and the phase is fixed."""
-        from scipy.sparse import csr_array
-        from scipy.sparse.linalg import splu
-
-        size, m = self.size, self.shape.degree
+        size, m, gain, phase = self.size, self.shape.degree, multiplier * (1 + aside), None
+        if multiplier == 1 and not self.space.field.forced:
+            nodes = self.shape.nodes[0, ..., : self.space.size]
+            flow = (mesh.basis(m).node_slopes @ nodes / self.scale)[:, :m].ravel()
+            phase = 1e-3 * flow / abs(flow).max()
+        if not self.space.field.delay_count:
+            return CyclicFactors(self._intervals, gain, phase)
         turns = self.columns // size
-        gains = (multiplier * (1 + aside)) ** np.arange(turns.min(), turns.max() + 1)
+        gains = gain ** np.arange(turns.min(), turns.max() + 1)
         entries, columns = self.entries * gains[turns - turns.min()], self.columns - turns * size
         entries, columns = entries.reshape(size, -1), columns.reshape(size, -1)
-        if multiplier != 1 or self.space.field.forced:
-            begins = np.arange(size + 1) * columns.shape[1]
-            return splu(csr_array((entries.ravel(), columns.ravel(), begins), (size, size)).tocsc())
-        nodes = self.shape.nodes[0, ..., : self.space.size]
-        flow = (mesh.basis(m).node_slopes @ nodes / self.scale)[:, :m].ravel()
-        entries = np.column_stack([entries, self.by_period.ravel()])
-        columns = np.column_stack([columns, np.full(size, size)])
-        parts = (
-            np.append(entries, 1e-3 * flow / abs(flow).max()),
-            np.append(columns, np.arange(size)),
-            np.append(np.arange(size + 1) * columns.shape[1], columns.size + size),
-        )
-        return splu(csr_array(parts, (size + 1, size + 1)).tocsc())
+        if phase is not None:
+            entries = np.column_stack([entries, self.by_period.ravel()])
+            columns = np.column_stack([columns, np.full(size, size)])
+        return sparse_factors(entries, columns, phase)
 
     def null_vectors(self, multiplier: complex) -> tuple[np.ndarray, float, np.ndarray]:
         """By inverse iteration: the nodes of v with v(s + 1) = multiplier v(s), its log T, and w.
@@ -143,7 +144,7 @@ class CycleExpansion:
 
     def probes(self, multiplier: float, aside: float) -> np.ndarray:
         factors = self._factors(multiplier, aside)
-        return factors.solve(generic(factors.shape[0], 2))[: self.size].T
+        return np.array([factors.solve(x)[: self.size] for x in generic(factors.shape[0], 2).T])
 
 
 def delay_multipliers(
