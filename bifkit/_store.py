@@ -44,6 +44,12 @@ def is_wanted() -> bool:
     return _CONFIG.jax_compilation_cache_dir is None and is_allowed()
 
 
+def holds(name: str) -> bool:
+    with suppress(OSError, RuntimeError):
+        return (_folder() / name).exists()
+    return False
+
+
 def read(name: str) -> bytes | None:
     """None if the file is missing or damaged."""
     try:

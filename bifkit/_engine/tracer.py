@@ -13,7 +13,8 @@ from bifkit._engine.method import Method
 from bifkit._engine.rows import UNTAGGED, Rows, concatenate
 from bifkit._engine.stepping import Control, Stop
 from bifkit._engine.trail import Trail
-from bifkit._parallel import in_parallel
+from bifkit._native.kernel import NativeKernel
+from bifkit._parallel import on_all_cores
 
 _BUFFER_NUMBERS = 1 << 18  # of one call, between which the budget and Ctrl-C are looked at
 _USUAL_ROWS = 2048  # of one job
@@ -47,6 +48,14 @@ class Tracer:
     _wide: bool = False
     _addresses: dict[bool, np.ndarray] = field(default_factory=dict)
 
+    def compile_ahead(self, size: int = 0) -> None:
+        """For so many unknowns, where their number is fixed."""
+        self._walk.expect({"limit": self.limits.shape[1], "unknown": size}, method=self.method)
+
+    @property
+    def _walk(self) -> NativeKernel:
+        return loop.walk_on_meshes if self.method.adaptive else loop.walk
+
     def expect(self, steps: float) -> None:
         """So many are to come in all, which may repay code for several branches at once."""
         self._wide = steps > _WIDE_STEPS
@@ -75,7 +84,7 @@ class Tracer:
         cost = 2 * size + payload + (0 if method.adaptive else size**3 // 64)
         most = max(16, _BUFFER_NUMBERS // cost)
         capacity = min(count * min(allowance + 1, _USUAL_ROWS), most)
-        walk, trails = loop.walk_on_meshes if method.adaptive else loop.walk, list[Trail]()
+        walk, trails = self._walk, list[Trail]()
         while place[0] < count or not trails:
             check_budget()
             trail = Trail.empty(capacity, size, payload)
@@ -103,17 +112,16 @@ class Tracer:
         tolerance = min(_PROBE_TOLERANCE, 1e-2 * self.control.tolerance)
         control = Control(*self.control[:2], tolerance, iterations)
         jobs, count = (guess, direction, constants), len(guess)
-        parts = min(count, guess.size // _SHARED_NUMBERS) if self.method.adaptive else 1
-        if parts < 2 or (parts := min(parts, _runtime.cores())) < 2:
+        if not self.method.adaptive:
             return self._run(jobs, 0.0, 0, control).rows
+        parts: dict[int, Rows] = {}
 
-        def run(k: int) -> Rows:
-            first, end = count * k // parts, count * (k + 1) // parts
-            rows = self._run([each[first:end] for each in jobs], 0.0, 0, control).rows
-            rows.piece += first
-            return rows
+        def run(first: int, end: int) -> None:
+            parts[first] = self._run([each[first:end] for each in jobs], 0.0, 0, control).rows
+            parts[first].piece += first
 
-        return concatenate(in_parallel(run, range(parts)))
+        on_all_cores(run, count, -(-_SHARED_NUMBERS // guess.shape[1]))
+        return concatenate([parts[first] for first in sorted(parts)])
 
     def march(
         self, x: np.ndarray, direction: np.ndarray, constants: np.ndarray, step: Any, allowance: int

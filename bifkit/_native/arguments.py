@@ -7,14 +7,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bifkit._native import xp
-from bifkit._native.arrays import BYTE, Array, Vector, at_address
+from bifkit._native.arrays import BYTE, Array, at_address
 from bifkit._native.listing import current
-from bifkit._native.scalars import REAL, TRUTH, WHOLE, Truth, Value, Whole, multiply
+from bifkit._native.scalars import REAL, TRUTH, WHOLE, Truth, Value, Whole
 
 # In words: NumPy's binary interface puts these right after an array's object header. A kernel
 # reads them itself, since asking Python for them would take longer than most kernels do.
 _DATA, _RANK, _LENGTHS = (object.__basicsize__ // 8 + k for k in range(3))
 _KINDS = {"float64": REAL, "complex128": REAL, "int64": WHOLE, "int8": BYTE, "bool": TRUTH}
+# Of so many lengths. A loop of its own for each argument would take much of the time to compile.
+_PRODUCT = """define private i64 @product(ptr %lengths, i64 %count) nounwind noinline {
+entry: br label %head
+head: %k = phi i64 [0, %entry], [%next, %body]
+%total = phi i64 [1, %entry], [%more, %body]
+%goes = icmp slt i64 %k, %count
+br i1 %goes, label %body, label %end
+body: %place = getelementptr i64, ptr %lengths, i64 %k
+%length = load i64, ptr %place
+%more = mul i64 %total, %length
+%next = add i64 %k, 1
+br label %head
+end: ret i64 %total }"""
 
 
 class Parameter(NamedTuple):
@@ -59,7 +72,12 @@ def _array(
         length = given[leading + k]
         fits &= lengths.setdefault(axis, int(axis) if axis.isdigit() else length) == length
     shape = [lengths[axis] for axis in axes] + [2] * (parameter.dtype == np.complex128)
-    rows = Vector(leading, given.__getitem__).reduced(multiply, 1)
+    rows = 1
+    if by_rows:
+        listing.globals["product"] = _PRODUCT
+        rows = Value(
+            WHOLE, listing.result(f"call i64 @product(ptr {given.pointer}, i64 {leading.name})")
+        )
     return at_address(fields[_DATA], tuple(shape), parameter.kind), rows, fits
 
 

@@ -3,16 +3,17 @@
 import ctypes
 import inspect
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, get_args
 
 import numpy as np
 
 from bifkit._native.arguments import Parameter, bound
 from bifkit._native.arrays import Vector
+from bifkit._native.compiler import Effort
 from bifkit._native.control import Variables, loop, when
 from bifkit._native.listing import writing
-from bifkit._native.machine import Effort, machine_code
+from bifkit._native.machine import expect, machine_code
 from bifkit._native.scalars import Value
 
 _MISFIT = -(2**62)
@@ -56,6 +57,7 @@ class NativeKernel:
         self._places = [self._place(axis) for axis in constant]
         self._short = {axis: self._place(axis) for axis in short}
         self._compiled: dict[Any, tuple[Any, ...]] = {}
+        self._expected: set[Any] = set()
 
     def _place(self, axis: str) -> tuple[int, int]:
         """The first argument with this axis, and where it is from the end of its shape."""
@@ -105,13 +107,24 @@ class NativeKernel:
             heads = [each.head(k) for k, each in enumerate(self._parameters)]
             return listing.text(heads, now.result.name)
 
-    def _compile(self, key: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, ...]:
-        constants = dict(zip(self._constant, key, strict=False)) | dict(
-            key[len(self._constant) + 1 :]
-        )
+    def _source(
+        self, key: tuple[Any, ...], keywords: dict[str, Any]
+    ) -> tuple[Callable[[], str], Effort, object]:
+        constants = dict(zip(self._constant, key, strict=False))
+        constants |= key[len(self._constant) + 1 :]
         name = self._function.__module__, self._function.__name__, key
         effort = Effort.LIGHT if self._scans else Effort.FULL
-        code = machine_code(lambda: self._text(constants, keywords), effort, name)
+        return lambda: self._text(constants, keywords), effort, name
+
+    def expect(self, lengths: Mapping[str, int], **keywords: Any) -> None:
+        """It will probably be called soon, with these lengths of its constant axes."""
+        key = (*[lengths[axis] for axis in self._constant], keywords and repr(keywords) or "")
+        if key not in self._compiled and key not in self._expected:
+            self._expected.add(key)
+            expect(*self._source(key, keywords))
+
+    def _compile(self, key: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, ...]:
+        code = machine_code(*self._source(key, keywords))
         types = [each.c_type for each in self._parameters]
         kinds = ctypes.CFUNCTYPE, ctypes.PYFUNCTYPE
         functions = [kind(ctypes.c_int64, *types)(code.address) for kind in kinds]

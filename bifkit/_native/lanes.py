@@ -6,7 +6,7 @@ very numbers that it would alone.
 
 import re
 
-from bifkit._native.machine import LONG
+from bifkit._native.compiler import LONG
 
 _WORD = re.compile(r"(?<![\w%@.])(?:(double|i1|i64)|0x\w+|-?\d+)\b")
 _DECLARED = re.compile(r"declare (\w+) @([\w.]+)\(([^)]*)\)")

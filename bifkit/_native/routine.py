@@ -18,11 +18,12 @@ from bifkit._kernel import Kernel
 from bifkit._native import tracing
 from bifkit._native.arguments import data_of
 from bifkit._native.arrays import Array, at_address, call
+from bifkit._native.compiler import Effort
 from bifkit._native.control import loop
 from bifkit._native.kernel import FAILURE, native
 from bifkit._native.lanes import in_lanes
 from bifkit._native.listing import writing
-from bifkit._native.machine import Code, Effort, machine_code
+from bifkit._native.machine import Code, machine_code
 from bifkit._native.scalars import Whole
 from bifkit._native.tracing import Shape
 from bifkit._parallel import on_all_cores

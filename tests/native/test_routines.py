@@ -140,14 +140,14 @@ def prey(uptake):
 
 def test_an_edited_model_needs_neither_xla_nor_a_new_loop(monkeypatch):
     bk.diagram(prey("x/(1 + x)"), {"K": (0.2, 4)})
-    compile_text, loops = machine._compiled, []
+    compile_text, loops = machine.compiled, []
 
     def counted(text, effort):
         loops.append(text.count("\n") * (effort is not machine.Effort.STRAIGHT))
         return compile_text(text, effort)
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", lambda *_: pytest.fail("XLA compiled"))
-    monkeypatch.setattr(machine, "_compiled", counted)
+    monkeypatch.setattr(machine, "compiled", counted)
     monkeypatch.setattr("bifkit._store.is_allowed", lambda: False)
     found = bk.special_points(bk.diagram(prey("(1 - exp(-x))"), {"K": (0.2, 4)}))
     # The prey's isocline x(1 - x/K)/(1 - exp(-x)) has its top at x = log 2.

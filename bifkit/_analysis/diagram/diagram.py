@@ -15,6 +15,7 @@ from bifkit._analysis.arguments import (
     checked_ranges,
 )
 from bifkit._analysis.diagram.builder import DiagramBuilder, result_of, watched
+from bifkit._analysis.diagram.compiling import compile_ahead
 from bifkit._analysis.diagram.cycle_search import CycleSearch, too_large
 from bifkit._analysis.diagram.equilibrium_search import find_equilibria
 from bifkit._analysis.diagram.orbit_search import OrbitSearch
@@ -130,6 +131,7 @@ def diagram(
         builder.say(Note.NO_CYCLES(of=" of the census" * (len(ranges) - 1), reason=reason))
     cycles = not reason
     with budget(options.max_seconds):
+        compile_ahead(space, cycles)
         undeclared = undeclared_angles(model, ranges)
         with watched("diagram", builder):
             raster = _survey(builder, ranges, cycles, wanted)

@@ -136,9 +136,18 @@ def _arrive(
         found[run] = [now.goal, now.count]
 
 
+def _applies(space: StateSpace) -> bool:
+    return not (space.field.forced or space.field.delay_count or space.periods.any())
+
+
+def compile_ahead(space: StateSpace) -> None:
+    if _applies(space):
+        _arrive.expect({"n": space.size, "routine": 1})
+
+
 def arrivals(space: StateSpace, runs: Sequence[tuple[Place, InitialState]]) -> list[Arrival]:
     field, ends = space.field, [Arrival(False, None, 0)] * len(runs)
-    if field.forced or field.delay_count or space.periods.any():
+    if not _applies(space):
         return ends
     wanted = [place.repellers if start.backward else place.followed for place, start in runs]
     chosen = [k for k, (_, start) in enumerate(runs) if wanted[k] or start.backward]
