@@ -38,9 +38,9 @@ def _is_masked(space: StateSpace) -> bool:
     return space.size <= _ALWAYS_MASKED or bool(space.log.any())
 
 
-def linearisation(space: StateSpace, by_parameter: bool = True) -> Routine:
+def linearisation(space: StateSpace, lanes: int = 1) -> Routine:
     """(history, t, p) -> (rate, blocks, derivatives [n, 2] by the free parameters), in working
-    coordinates."""
+    coordinates. Several `lanes` share p, and leave the derivatives by it zero."""
     field, masked = space.field, _is_masked(space)
     n, lags, count = field.size, 1 + field.delay_count, len(field.parameters)
 
@@ -58,12 +58,11 @@ def linearisation(space: StateSpace, by_parameter: bool = True) -> Routine:
         return value, jacobian[:, :-2].reshape(n, lags, n).swapaxes(0, 1), jacobian[:, -2:]
 
     free = np.zeros((2, count + 1))
-    if by_parameter:
+    if lanes == 1:
         free[: len(space.free)] = space.setting.free[:, :-1]
     shapes = [(lags, n), (), (count,)], [(n,), (lags, n, n), (n, 2)]
-    return routine(
-        field, ("linearise", masked), Definition(linearised, *shapes), space.log * 1.0, free
-    )
+    definition = Definition(linearised, *shapes, lanes, shared=1)
+    return routine(field, ("linearise", masked), definition, space.log * 1.0, free)
 
 
 def _switches(field: Field) -> Routine:

@@ -54,18 +54,21 @@ class Method:
         inputs: Sequence[Shape],
         outputs: Sequence[Shape],
         lanes: int = 1,
+        varying: int | None = None,
     ) -> Routine:
-        """`function(*inputs, data)`, which a kernel calls with the two arrays of `data`."""
+        """`function(*inputs, data)`, which a kernel calls with the two arrays of `data`.
+
+        Only so many `varying` inputs have lanes; by default, all do."""
 
         def apply(*arrays: Any) -> Any:
             *own, states, free, state_masks, free_masks = arrays
             return function(*own, type(data)(states, free).with_masks(state_masks, free_masks))
 
         shapes = [*inputs, data.states.shape, data.free.shape]
-        name = repr(self.system), function.__name__, lanes, *shapes
-        return routine(
-            self.system.field, name, Definition(apply, shapes, outputs, lanes), *data.masks()
-        )
+        name = repr(self.system), function.__name__, *shapes
+        shared = len(shapes) - varying if varying else 0
+        definition = Definition(apply, shapes, outputs, lanes, shared)
+        return routine(self.system.field, name, definition, *data.masks())
 
     def newton_routines(self, data: Any, constants: int) -> list[Routine]:
         """For jobs with so many constants. They come first among the `Links`."""

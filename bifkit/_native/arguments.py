@@ -72,7 +72,7 @@ def _array(
         length = given[leading + k]
         fits &= lengths.setdefault(axis, int(axis) if axis.isdigit() else length) == length
     shape = [lengths[axis] for axis in axes] + [2] * (parameter.dtype == np.complex128)
-    rows = 1
+    rows: Whole = 1
     if by_rows:
         listing.globals["product"] = _PRODUCT
         rows = Value(

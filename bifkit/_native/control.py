@@ -5,25 +5,37 @@ from contextlib import contextmanager
 from typing import Any
 
 from bifkit._native.listing import current
-from bifkit._native.scalars import TRUTH, Truth, Value, Whole, is_constant, kind_of, operand
+from bifkit._native.scalars import (
+    TRUTH,
+    Truth,
+    Value,
+    Whole,
+    is_constant,
+    kind_of,
+    lanes_of,
+    operand,
+    type_of,
+)
 
 _WRITTEN_OUT = 8  # trips: a longer loop costs more to compile than its counter does to run
 
 
 class Cell:
-    """One number that can change. It keeps the kind of its first value."""
+    """One number that can change. It keeps the kind and the lanes of its first value."""
 
     def __init__(self, value: Any, kind: str | None = None) -> None:
-        self._kind, self._place = kind or kind_of(value), current().fresh()
-        current().entry.append(f"{self._place} = alloca {self._kind}")
+        self._kind, self._lanes = kind or kind_of(value), lanes_of(value)
+        self._type, self._place = type_of(self._kind, self._lanes), current().fresh()
+        current().entry.append(f"{self._place} = alloca {self._type}")
         self.set(value)
 
     def get(self) -> Value:
-        return Value(self._kind, current().result(f"load {self._kind}, ptr {self._place}"))
+        name = current().result(f"load {self._type}, ptr {self._place}")
+        return Value(self._kind, name, self._lanes)
 
     def set(self, value: Any) -> None:
-        stored = operand(value, self._kind)
-        current().lines.append(f"store {self._kind} {stored}, ptr {self._place}")
+        stored = operand(value, self._kind, self._lanes)
+        current().lines.append(f"store {self._type} {stored}, ptr {self._place}")
 
 
 class Variables:

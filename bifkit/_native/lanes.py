@@ -1,59 +1,101 @@
-"""A routine without branches, for several sets of arguments at once in vector registers.
+"""Several linear systems at once, one in each lane of the processor's vectors.
 
-Each of its arrays gains a last axis of lanes, whose number is a power of two. Every lane gets the
-very numbers that it would alone.
+Alone, a small system spends most of its time waiting for pivots.
 """
 
-import re
+from jaxtyping import Float
 
-from bifkit._native.compiler import LONG
+from bifkit._native import xp
+from bifkit._native.arrays import Array, Vector, empty
+from bifkit._native.control import Cell, loop, when
+from bifkit._native.listing import fusing
+from bifkit._native.scalars import Real, Whole, in_any_lane, in_lane
 
-_WORD = re.compile(r"(?<![\w%@.])(?:(double|i1|i64)|0x\w+|-?\d+)\b")
-_DECLARED = re.compile(r"declare (\w+) @([\w.]+)\(([^)]*)\)")
-
-
-def _instruction(line: str, lanes: int) -> str:
-    kinds = []
-
-    def widen(word: re.Match[str]) -> str:
-        if word[1]:
-            kinds.append(word[1])
-        return f"<{lanes} x {word[1]}>" if word[1] else f"splat ({kinds[-1]} {word[0]})"
-
-    if "getelementptr" in line:
-        return _WORD.sub(widen, line, 1)
-    aligned = ", align 8" * (line.startswith("store") or " = load " in line)
-    return re.sub(r"@([\w.]+)\(", r"@lanes.\1(", _WORD.sub(widen, line)) + aligned
+LANES = 4
+# A pivot stays in its row unless it is below this share of its column's largest entry. Sparse
+# solvers do with 0.001 to 0.1, and rows are exchanged one lane at a time.
+_PIVOT = 1 / 16
+_IN_REGISTERS = 10  # sums
 
 
-def _function(kind: str, name: str, count: int, lanes: int) -> list[str]:
-    """One of C's, called for each lane, unless it is an instruction."""
-    reals, results = f"<{lanes} x double>", f"<{lanes} x {kind}>"
-    heads = ", ".join(f"{reals} %x{k}" for k in range(count))
-    lines, last = [f"define private {results} @lanes.{name}({heads}) alwaysinline {{"], "poison"
-    if name.startswith("llvm.") and kind == "double":
-        whole = name.replace(".f64", f".v{lanes}f64")
-        declared = f"declare {reals} @{whole}({', '.join([reals] * count)})"
-        return [declared, *lines, f"%y = call {reals} @{whole}({heads})", f"ret {reals} %y", "}"]
-    for lane in range(lanes):
-        lines += [f"%x{k}.{lane} = extractelement {reals} %x{k}, i32 {lane}" for k in range(count)]
-        own = ", ".join(f"double %x{k}.{lane}" for k in range(count))
-        lines.append(f"%y{lane} = call {kind} @{name}({own})")
-        lines.append(f"%z{lane} = insertelement {results} {last}, {kind} %y{lane}, i32 {lane}")
-        last = f"%z{lane}"
-    return [*lines, f"ret {results} {last}", "}"]
+def systems(count: int, sides: int) -> Float[Array, "row column"]:
+    """Room for [A B], with so many unknowns and right-hand sides."""
+    # Rows are cleared in pairs. An odd width spreads a column over the processor's cache.
+    matrix = empty(count + 1, (count + sides) | 1, lanes=LANES)
+    matrix[count] = 0.0
+    return matrix[:count, : count + sides]
 
 
-def in_lanes(text: str, lanes: int) -> str:
-    """Raises `NotImplementedError` if the routine branches, or is too long to optimise."""
-    lines = text.splitlines()
-    begin = next(k for k, line in enumerate(lines) if line.startswith("define")) + 1
-    if len(lines) > LONG or re.search(r"^br | alloca | constant | fptrunc ", text, re.MULTILINE):
-        raise NotImplementedError
-    functions = [
-        line
-        for kind, name, arguments in _DECLARED.findall(text)
-        for line in _function(kind, name, arguments.count("double"), lanes)
-    ]
-    body = [_instruction(line, lanes) for line in lines[begin:-2]]
-    return "\n".join([*functions, *lines[:begin], *body, *lines[-2:]])
+def add_rows(row: Array, factors: Vector, rows: Float[Array, "term column"]) -> None:
+    """row += factors @ rows."""
+    for low in range(0, row.size, _IN_REGISTERS):
+        sums = {c: Cell(row[c]) for c in range(low, min(low + _IN_REGISTERS, row.size))}
+        with fusing():
+            for k in loop(rows.shape[0]):
+                factor = factors[k]
+                for c, total in sums.items():
+                    total.set(total.get() + factor * rows[k, c])
+        for c, total in sums.items():
+            row[c] = total.get()
+
+
+def _choose_pivot(matrix: Array, k: Whole, first: Whole) -> None:
+    count, least = matrix.shape[0], abs(matrix[k, k]) * (1 / _PIVOT)
+    weak = (abs(matrix[k + 1 :, k]) > least).any()
+    with when(in_any_lane(weak)):
+        for lane in loop(LANES):
+            with when(in_lane(weak, lane)):
+                own = matrix.lane(lane)
+                best = k + xp.argmax(abs(own[k:count, k]))
+                for j in loop(first, matrix.shape[1]):
+                    own[k, j], own[best, j] = own[best, j], own[k, j]
+
+
+def _factorise_panel(matrix: Array, first: Whole, width: int) -> None:
+    """The multipliers stay in the cleared places, and each pivot gives way to its inverse."""
+    for k in loop(first, first + width):
+        _choose_pivot(matrix, k, first)
+        matrix[k, k] = inverse = 1 / matrix[k, k]
+        for j in loop(k + 1, first + width):
+            matrix[k, j] = entry = matrix[k, j] * inverse
+            matrix[k + 1 :, j] = matrix[k + 1 :, j] - entry * matrix[k + 1 :, k]
+
+
+def _clear_panel(matrix: Array, first: Whole, width: int) -> None:
+    end, pivots = first + width, [matrix[first + k] for k in range(width)]
+    within = [[row[first + j] for j in range(k + 1)] for k, row in enumerate(pivots)]
+
+    def less(entry: Real, factors: list[Real], others: list[Real]) -> Real:
+        for factor, other in zip(factors, others, strict=False):
+            entry = entry - factor * other
+        return entry
+
+    for j in loop(end, matrix.shape[1]):
+        done: list[Real] = []
+        for row, factors in zip(pivots, within, strict=True):
+            row[j] = entry = less(row[j], factors, done) * factors[-1]
+            done.append(entry)
+    for pair in loop((matrix.shape[0] - end + 1) // 2):
+        rows = [matrix[end + 2 * pair + k] for k in range(2)]
+        both = [[row[first + k] for k in range(width)] for row in rows]
+        for j in loop(end, matrix.shape[1]):
+            others = [pivot[j] for pivot in pivots]
+            for row, factors in zip(rows, both, strict=True):
+                row[j] = less(row[j], factors, others)
+
+
+def solve(
+    matrix: Float[Array, "row column"], wanted: int | None = None
+) -> Float[Array, "row side"]:
+    """X with A X = B, in the place of B, for a matrix from `systems`. Only so many of its last
+    rows may be `wanted`. This is Gaussian elimination with threshold pivoting."""
+    count = matrix.shape[0]
+    width, wanted = next(k for k in (4, 5, 3, 2, 1) if not count % k), wanted or count
+    with fusing():
+        for panel in loop(count // width):
+            _factorise_panel(matrix, panel * width, width)
+            _clear_panel(matrix, panel * width, width)
+    for back in loop(1, wanted):
+        i = count - 1 - back
+        add_rows(matrix[i, count:], -matrix[i, i + 1 : count], matrix[i + 1 :, count:])
+    return matrix[count - wanted :, count:]

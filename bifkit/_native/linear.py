@@ -37,16 +37,8 @@ def _store(row: Array, group: Whole, values: str) -> None:
     current().lines.append(f"store {_WIDE} {values}, ptr {place}, align 8")
 
 
-def _splat(factor: Real) -> str:
-    listing = current()
-    first = listing.pure(f"insertelement {_WIDE} poison, double {operand(factor, REAL)}, i64 0")
-    return listing.pure(
-        f"shufflevector {_WIDE} {first}, {_WIDE} poison, <{WIDTH} x i32> zeroinitializer"
-    )
-
-
 def _times(values: str, factor: Real) -> str:
-    return current().result(f"fmul contract {_WIDE} {values}, {_splat(factor)}")
+    return current().result(f"fmul contract {_WIDE} {values}, {operand(factor, REAL, WIDTH)}")
 
 
 def _less(values: str, others: Sequence[str], factors: Sequence[Real]) -> str:
@@ -142,12 +134,12 @@ def _substitute(matrix: Array, count: int, solved: int) -> None:
         row = matrix[count - 1 - back]
         # The first group may hold some of the factors, and so is stored last.
         for part in [groups[low : low + _FEW] for low in range(0, len(groups), _FEW)][::-1]:
-            sums = {group: Cell(Value(_WIDE, _load(row, group)), _WIDE) for group in part}
+            sums = {group: Cell(Value(REAL, _load(row, group), WIDTH)) for group in part}
             for ahead in loop(back):
                 known, factor = matrix[count - 1 - ahead], row[count - 1 - ahead]
                 for group, total in sums.items():
                     total.set(
-                        Value(_WIDE, _less(total.get().name, [_load(known, group)], [factor]))
+                        Value(REAL, _less(total.get().name, [_load(known, group)], [factor]), WIDTH)
                     )
             for group, total in sums.items():
                 _store(row, group, total.get().name)
@@ -204,14 +196,13 @@ def dot(left: Array, right: Array) -> Real:
     tail = (left[groups * WIDTH :] * right[groups * WIDTH :]).sum() if rest else 0.0
     if not groups:
         return tail
-    total = Cell(Value(_WIDE, "zeroinitializer"), _WIDE)
+    total = Cell(scalars.spread(0.0, WIDTH))
     for group in each(groups):
         terms = listing.result(f"fmul contract {_WIDE} {_load(left, group)}, {_load(right, group)}")
         total.set(
-            Value(_WIDE, listing.result(f"fadd contract {_WIDE} {total.get().name}, {terms}"))
+            Value(REAL, listing.result(f"fadd contract {_WIDE} {total.get().name}, {terms}"), WIDTH)
         )
-    lanes = [f"extractelement {_WIDE} {total.get().name}, i64 {k}" for k in range(WIDTH)]
-    a, b, c, d = (Value(REAL, listing.result(lane)) for lane in lanes)
+    a, b, c, d = (scalars.in_lane(total.get(), k) for k in range(WIDTH))
     return (a + c) + (b + d) + tail
 
 
@@ -233,7 +224,7 @@ def orthonormalise(matrix: Float[Array, "row column"], count: int, width: int) -
 
 
 def product(left: Float[Array, "row inner"], right: Float[Array, "inner column"]) -> Array:
-    result = empty(left.shape[0], right.shape[1])
+    result = empty(left.shape[0], right.shape[1], lanes=scalars.lanes_of(left, right))
     for i in loop(left.shape[0]):
         for j in each(right.shape[1]):
             result[i, j] = (left[i] * right[:, j]).sum()

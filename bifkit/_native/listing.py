@@ -8,7 +8,10 @@ _WRITING = threading.local()
 
 
 class Listing:
-    """`entry` and `exit` hold what is allocated for the whole call, and what frees it."""
+    """`entry` and `exit` hold what is allocated for the whole call, and what frees it.
+
+    While it `fuses`, a product and a sum may round as one. `as_alone` asks that every lane get the
+    very numbers that it would without the others."""
 
     def __init__(self) -> None:
         self.entry: list[str] = []
@@ -16,6 +19,7 @@ class Listing:
         self.exit: list[str] = []
         self.globals: dict[str, str] = {}
         self._computed: dict[str, str] = {}
+        self.fuses = self.as_alone = False
         self._count = 0
 
     def fresh(self) -> str:
@@ -62,3 +66,12 @@ def writing() -> Iterator[Listing]:
         yield _WRITING.listing
     finally:
         _WRITING.listing = before
+
+
+@contextmanager
+def fusing() -> Iterator[None]:
+    """For linear algebra. In a model's equations it would spoil exact cancellations."""
+    listing = current()
+    before, listing.fuses = listing.fuses, True
+    yield
+    listing.fuses = before

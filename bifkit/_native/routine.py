@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
@@ -18,10 +19,9 @@ from bifkit._kernel import Kernel
 from bifkit._native import tracing
 from bifkit._native.arguments import data_of
 from bifkit._native.arrays import Array, at_address, call
-from bifkit._native.compiler import Effort
+from bifkit._native.compiler import LONG, Effort
 from bifkit._native.control import loop
 from bifkit._native.kernel import FAILURE, native
-from bifkit._native.lanes import in_lanes
 from bifkit._native.listing import writing
 from bifkit._native.machine import Code, machine_code
 from bifkit._native.scalars import Whole
@@ -44,12 +44,25 @@ ANY_MODEL = _Shared()  # owns the routines that depend on sizes alone
 class Definition(NamedTuple):
     """`function` takes float64 arrays of the shapes `inputs`, and returns those of `outputs`.
 
-    The routine may be for several `lanes` at once. It is then of use only if it `is_native`."""
+    The routine may be for several `lanes` at once. Its arrays then have a last axis of them, but
+    for the last `shared` inputs. With none shared it is a whole step of a batch: each lane gets the
+    very numbers that it would alone, and the routine is of use only if it `is_native`."""
 
     function: Callable[..., Any]
     inputs: Sequence[Shape]
     outputs: Sequence[Shape]
     lanes: int = 1
+    shared: int = 0
+
+    @property
+    def is_batch(self) -> bool:
+        return self.lanes > 1 and not self.shared
+
+    def arrays(self) -> list[tuple[Shape, int]]:
+        """The shapes and lanes of the inputs, and then of the outputs."""
+        own = len(self.inputs) - self.shared
+        lanes = [self.lanes] * own + [1] * self.shared + [self.lanes] * len(self.outputs)
+        return list(zip([*self.inputs, *self.outputs], lanes, strict=True))
 
 
 @native("array")
@@ -89,35 +102,61 @@ class Routine(NamedTuple):
         return results
 
 
-def _text(closed: Any, definition: Definition, known: Sequence[np.ndarray]) -> str:
-    shapes = [*definition.inputs, *definition.outputs]
+def _written(
+    closed: Any, definition: Definition, known: Sequence[np.ndarray], in_turn: bool
+) -> str:
+    count = len(definition.inputs)
     with writing() as listing:
-        arrays = [Array(f"%a{k}", shape) for k, shape in enumerate(shapes)]
-        inputs = [tracing.loaded(each) for each in arrays[: len(definition.inputs)]]
-        given = [*inputs, *(each.astype(object) for each in known)]
-        for pair in zip(arrays[len(inputs) :], tracing.replayed(closed, given), strict=True):
-            tracing.store(*pair)
-        text = listing.text([f"ptr noalias {each.pointer}" for each in arrays], "0")
-    return text if definition.lanes == 1 else in_lanes(text, definition.lanes)
+        listing.as_alone = definition.is_batch
+        forms = enumerate(definition.arrays())
+        arrays = [Array(f"%a{k}", shape, lanes=lanes) for k, (shape, lanes) in forms]
+        for lane in loop(definition.lanes) if in_turn else [None]:
+            own = [x.lane(lane) if in_turn and x.lanes > 1 else x for x in arrays]
+            given = [*map(tracing.loaded, own[:count]), *(each.astype(object) for each in known)]
+            for pair in zip(own[count:], tracing.replayed(closed, given), strict=True):
+                tracing.store(*pair)
+        if definition.is_batch and len(listing.lines) > LONG:
+            raise NotImplementedError
+        return listing.text([f"ptr noalias {each.pointer}" for each in arrays], "0")
+
+
+def _text(closed: Any, definition: Definition, known: Sequence[np.ndarray]) -> str:
+    """A function that branches, or calls LAPACK, takes its lanes in turn."""
+    try:
+        return _written(closed, definition, known, False)
+    except NotImplementedError:
+        if definition.lanes == 1 or definition.is_batch:
+            raise
+    return _written(closed, definition, known, True)
 
 
 def _flattened(closed: Any, definition: Definition, known: Sequence[np.ndarray]) -> Any:
     """With one argument and one result, since JAX takes longer over each than to compute."""
+    forms, own = definition.arrays()[: len(definition.inputs)], -definition.shared or None
 
     def function(numbers: Any) -> Any:
-        ends = np.cumsum([math.prod(shape) for shape in definition.inputs])
-        inputs = map(jnp.reshape, jnp.split(numbers, ends[:-1]), definition.inputs)
-        results = core.jaxpr_as_fun(closed)(*inputs, *known)
-        pairs = zip(results, definition.outputs, strict=True)
-        whole = [x if jnp.ndim(x) else jnp.full(shape, x) for x, shape in pairs]
-        return jnp.concatenate([jnp.ravel(each) for each in whole], dtype=float)
+        ends = np.cumsum([math.prod(shape) * lanes for shape, lanes in forms])
+        inputs = [
+            jnp.moveaxis(x.reshape(*shape, lanes), -1, 0)
+            for x, (shape, lanes) in zip(jnp.split(numbers, ends[:-1]), forms, strict=True)
+        ]
+
+        def in_lane(varying: list[Any]) -> Any:
+            shared = [each[0] for each in inputs[len(varying) :]]
+            results = core.jaxpr_as_fun(closed)(*varying, *shared, *known)
+            pairs = zip(results, definition.outputs, strict=True)
+            whole = [x if jnp.ndim(x) else jnp.full(shape, x) for x, shape in pairs]
+            return jnp.concatenate([jnp.ravel(each) for each in whole], dtype=float)
+
+        return in_lane([]) if definition.lanes == 1 else jax.lax.map(in_lane, inputs[:own]).T
 
     return function
 
 
 def _through_python(compiled: Kernel, definition: Definition) -> Code:
-    inputs, outputs = ([8 * math.prod(x) for x in shapes] for shapes in definition[1:3])
-    unknown, arrays = np.full(sum(outputs) // 8, np.nan).tobytes(), len(inputs) + len(outputs)
+    sizes = [8 * math.prod(shape) * lanes for shape, lanes in definition.arrays()]
+    inputs, outputs = sizes[: len(definition.inputs)], sizes[len(definition.inputs) :]
+    unknown, arrays = np.full(sum(outputs) // 8, np.nan).tobytes(), len(sizes)
 
     def run(*addresses: int) -> int:
         results, first = unknown, 0  # on which every kernel soon stops
@@ -147,10 +186,10 @@ def _routine(
             owner.kernels["trace", name] = tracing.traced(definition.function, shapes)
         return owner.kernels["trace", name]
 
-    key = owner.key and (owner.key, name, [each.tolist() for each in known])
+    key = owner.key and (owner.key, name, definition.lanes, [each.tolist() for each in known])
     if ("called", name) not in owner.kernels:
         try:
-            effort = Effort.STRAIGHT if definition.lanes == 1 else Effort.FULL
+            effort = Effort.FULL if definition.is_batch else Effort.STRAIGHT
             code = machine_code(lambda: _text(trace(), definition, known), effort, key)
             return Routine(code, definition.inputs, definition.outputs, True)
         except NotImplementedError:
@@ -166,6 +205,6 @@ def routine(
     apart from the owner.
 
     The function also gets the arrays `known`, as constants: what masks rule out costs nothing."""
-    variant = name, *[each.tobytes() for each in known]
+    variant = name, definition.lanes, *[each.tobytes() for each in known]
     found = owner.kernels.get(variant)
     return found or owner.kernels.setdefault(variant, _routine(owner, name, definition, known))

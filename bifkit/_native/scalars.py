@@ -1,13 +1,17 @@
 """Numbers in a kernel. Each operation writes an instruction, unless constants decide its result.
 
 A product with a constant zero is zero, whatever its other factor. So sparse Jacobians stay sparse.
+A number may have several lanes, in a vector register. What cannot be done in lanes, such as a
+branch or an index, raises `NotImplementedError`.
 """
 
 import math
 import operator
+import re
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import reduce
 from typing import Annotated, Any
 
 import numpy as np
@@ -17,6 +21,8 @@ from bifkit._native.listing import current
 TRUTH, WHOLE, REAL = "i1", "i64", "double"
 _RANKS = {TRUTH: 0, WHOLE: 1, REAL: 2}
 _INSTRUCTIONS = ("sqrt", "fabs", "floor", "ceil", "trunc", "round", "nearbyint", "copysign")
+_EXP_REACH = 750.0  # beyond this, exp is zero or infinite
+_LOG_2 = 0.6931471803691238, 1.9082149292705877e-10  # whole multiples of the first are exact
 
 # A `Value` or a constant.
 Truth = Annotated[Any, TRUTH]
@@ -66,10 +72,10 @@ class Operators:
 class Value(Operators):
     """A number that is known only when the kernel runs."""
 
-    __slots__ = ("kind", "name")
+    __slots__ = ("kind", "lanes", "name")
 
-    def __init__(self, kind: str, name: str) -> None:
-        self.kind, self.name = kind, name
+    def __init__(self, kind: str, name: str, lanes: int = 1) -> None:
+        self.kind, self.name, self.lanes = kind, name, lanes
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
         last = arguments[-1]
@@ -88,8 +94,19 @@ def is_constant(x: Any, value: float | None = None) -> bool:
     return type(x) is not Value and (value is None or x == value)
 
 
-def _pure(kind: str, instruction: str) -> Value:
-    return Value(kind, current().pure(instruction))
+def lanes_of(*numbers: Any) -> int:
+    for each in numbers:
+        if (lanes := getattr(each, "lanes", 1)) > 1:
+            return lanes
+    return 1
+
+
+def type_of(kind: str, lanes: int) -> str:
+    return kind if lanes == 1 else f"<{lanes} x {kind}>"
+
+
+def _pure(kind: str, instruction: str, lanes: int = 1) -> Value:
+    return Value(kind, current().pure(instruction), lanes)
 
 
 def converted(x: Any, kind: str) -> Any:
@@ -103,14 +120,62 @@ def converted(x: Any, kind: str) -> Any:
     if own == REAL:
         return _called(WHOLE, "llvm.fptosi.sat.i64.f64", x)
     how = "zext" if kind == WHOLE else "uitofp" if own == TRUTH else "sitofp"
-    return _pure(kind, f"{how} {own} {x.name} to {kind}")
+    return cast(how, x, kind)
 
 
-def operand(x: Any, kind: str) -> str:
-    """How an instruction names `x` as a number of this kind."""
-    if type(x) is Value:
-        return x.name if x.kind == kind else converted(x, kind).name
-    return f"0x{struct.pack('>d', x).hex()}" if kind == REAL else str(int(x))
+def cast(how: str, x: Value, kind: str) -> Value:
+    types = type_of(x.kind, x.lanes), type_of(kind, x.lanes)
+    return _pure(kind, f"{how} {types[0]} {x.name} to {types[1]}", x.lanes)
+
+
+def operand(x: Any, kind: str, lanes: int = 1) -> str:
+    """How an instruction names `x` as a number of this kind, in so many lanes."""
+    if type(x) is not Value:
+        text = f"0x{struct.pack('>d', x).hex()}" if kind == REAL else str(int(x))
+        return text if lanes == 1 else f"splat ({kind} {text})"
+    name = x.name if x.kind == kind else converted(x, kind).name
+    if x.lanes == lanes:
+        return name
+    if x.lanes > 1:
+        raise NotImplementedError
+    wide, listing = type_of(kind, lanes), current()
+    first = listing.pure(f"insertelement {wide} poison, {kind} {name}, i64 0")
+    zeros = f"<{lanes} x i32> zeroinitializer"
+    return listing.pure(f"shufflevector {wide} {first}, {wide} poison, {zeros}")
+
+
+def spread(x: Any, lanes: int) -> Value:
+    """The same number in every lane."""
+    return Value(kind_of(x), operand(x, kind_of(x), lanes), lanes)
+
+
+def in_lane(x: Any, lane: Whole) -> Any:
+    if lanes_of(x) == 1:
+        return x
+    wide = type_of(x.kind, x.lanes)
+    return _pure(x.kind, f"extractelement {wide} {x.name}, i64 {operand(lane, WHOLE)}")
+
+
+def of_lanes(numbers: Sequence[Any]) -> Value:
+    """One number for each lane."""
+    kind, name = kind_of(numbers[0]), "poison"
+    for lane, x in enumerate(numbers):
+        wide, own = type_of(kind, len(numbers)), operand(x, kind)
+        name = current().pure(f"insertelement {wide} {name}, {kind} {own}, i64 {lane}")
+    return Value(kind, name, len(numbers))
+
+
+def in_any_lane(x: Truth) -> Truth:
+    if lanes_of(x) == 1:
+        return x
+    bits = current().pure(f"bitcast {type_of(TRUTH, x.lanes)} {x.name} to i{x.lanes}")
+    return _pure(TRUTH, f"icmp ne i{x.lanes} {bits}, 0")
+
+
+def binary(how: str, kind: str, a: Any, b: Any, result: str | None = None) -> Value:
+    lanes = lanes_of(a, b)
+    operands = f"{operand(a, kind, lanes)}, {operand(b, kind, lanes)}"
+    return _pure(result or kind, f"{how} {type_of(kind, lanes)} {operands}", lanes)
 
 
 def _common(a: Any, b: Any, least: str = WHOLE) -> str:
@@ -120,9 +185,8 @@ def _common(a: Any, b: Any, least: str = WHOLE) -> str:
 
 def _arithmetic(name: str, a: Any, b: Any) -> Value:
     kind = _common(a, b)
-    return _pure(
-        kind, f"{'f' * (kind == REAL)}{name} {kind} {operand(a, kind)}, {operand(b, kind)}"
-    )
+    how = name if kind != REAL else f"f{name} contract" if current().fuses else f"f{name}"
+    return binary(how, kind, a, b)
 
 
 def add(a: Any, b: Any) -> Any:
@@ -151,18 +215,20 @@ def divide(a: Any, b: Any) -> Real:
             return float(np.divide(a, b))
     if is_constant(a, 0) or is_constant(b, 1):
         return converted(a, REAL)
-    return _pure(REAL, f"fdiv double {operand(a, REAL)}, {operand(b, REAL)}")
+    return binary("fdiv", REAL, a, b)
 
 
 def quotient(a: Whole, b: int) -> Whole:
     """Cut towards zero."""
-    return int(a / b) if is_constant(a) else _pure(WHOLE, f"sdiv i64 {a.name}, {b}")
+    return int(a / b) if is_constant(a) else binary("sdiv", WHOLE, a, b)
 
 
 def negative(a: Any) -> Any:
     if is_constant(a):
         return -a
-    return _pure(REAL, f"fneg double {a.name}") if a.kind == REAL else subtract(0, a)
+    if a.kind != REAL:
+        return subtract(0, a)
+    return _pure(REAL, f"fneg {type_of(REAL, a.lanes)} {a.name}", a.lanes)
 
 
 def absolute(a: Any) -> Any:
@@ -184,7 +250,7 @@ def _comparison(real: str, whole: str, test: Callable[[Any, Any], Any]) -> Calla
             return bool(test(a, b))
         kind = _common(a, b)
         how = f"fcmp {real}" if kind == REAL else f"icmp {whole}"
-        return _pure(TRUTH, f"{how} {kind} {operand(a, kind)}, {operand(b, kind)}")
+        return binary(how, kind, a, b, TRUTH)
 
     return compare
 
@@ -196,27 +262,28 @@ equal, not_equal = _comparison("oeq", "eq", operator.eq), _comparison("une", "ne
 def logical_and(a: Truth, b: Truth) -> Truth:
     if is_constant(a) or is_constant(b):
         return (b if a else False) if is_constant(a) else (a if b else False)
-    return _pure(TRUTH, f"and i1 {a.name}, {b.name}")
+    return binary("and", TRUTH, a, b)
 
 
 def logical_or(a: Truth, b: Truth) -> Truth:
     if is_constant(a) or is_constant(b):
         return (True if a else b) if is_constant(a) else (True if b else a)
-    return _pure(TRUTH, f"or i1 {a.name}, {b.name}")
+    return binary("or", TRUTH, a, b)
 
 
 def logical_not(a: Truth) -> Truth:
-    return not a if is_constant(a) else _pure(TRUTH, f"xor i1 {a.name}, 1")
+    return not a if is_constant(a) else binary("xor", TRUTH, a, True)
 
 
 def where(condition: Truth, a: Any, b: Any) -> Any:
     if is_constant(condition):
         return a if condition else b
-    kind = _common(a, b, TRUTH)
-    first, second = operand(a, kind), operand(b, kind)
+    kind, lanes = _common(a, b, TRUTH), lanes_of(condition, a, b)
+    first, second, own = operand(a, kind, lanes), operand(b, kind, lanes), type_of(kind, lanes)
     if first == second:
         return converted(a, kind)
-    return _pure(kind, f"select i1 {condition.name}, {kind} {first}, {kind} {second}")
+    test = f"{type_of(TRUTH, condition.lanes)} {condition.name}"
+    return _pure(kind, f"select {test}, {own} {first}, {own} {second}", lanes)
 
 
 def _extreme(a: Any, b: Any, beaten: Callable[[Any, Any], Truth]) -> Any:
@@ -242,16 +309,42 @@ def single(x: Real) -> Real:
     if is_constant(x):
         with np.errstate(over="ignore"):
             return float(np.float32(x))
-    narrow = current().pure(f"fptrunc double {operand(x, REAL)} to float")
-    return _pure(REAL, f"fpext float {narrow} to double")
+    return cast("fpext", cast("fptrunc", converted(x, REAL), "float"), REAL)
 
 
 def _called(kind: str, name: str, *arguments: Real) -> Value:
-    types = ", ".join([REAL] * len(arguments))
-    declaration = f"declare {kind} @{name}({types}) nounwind willreturn memory(none)"
+    lanes = lanes_of(*arguments)
+    if lanes > 1 and not name.startswith("llvm."):
+        return of_lanes(
+            [_called(kind, name, *(in_lane(x, k) for x in arguments)) for k in range(lanes)]
+        )
+    name = re.sub(r"\.(?=[if]64)", f".v{lanes}", name) if lanes > 1 else name
+    result, real = type_of(kind, lanes), type_of(REAL, lanes)
+    types = ", ".join([real] * len(arguments))
+    declaration = f"declare {result} @{name}({types}) nounwind willreturn memory(none)"
     current().globals[name] = declaration
-    listed = ", ".join(f"double {operand(each, REAL)}" for each in arguments)
-    return _pure(kind, f"call {kind} @{name}({listed})")
+    listed = ", ".join(f"{real} {operand(each, REAL, lanes)}" for each in arguments)
+    return _pure(kind, f"call {result} @{name}({listed})", lanes)
+
+
+def _exp_in_lanes(x: Value) -> Value:
+    """To one unit in the last place, as 2ᵏ exp(r) with |r| ≤ log(2)/2. C's takes lanes in turn."""
+
+    def fused(a: Any, b: Any, c: Any) -> Value:
+        return _called(REAL, "llvm.fmuladd.f64", a, b, c)
+
+    x = where(x < -_EXP_REACH, -_EXP_REACH, where(x > _EXP_REACH, _EXP_REACH, x))
+    k = function("nearbyint", x * math.log2(math.e))
+    r = fused(k, -_LOG_2[1], fused(k, -_LOG_2[0], x))
+    square, terms = r * r, [1 / math.factorial(n) for n in range(2, 14)]
+    pairs = [fused(r, odd, even) for even, odd in zip(terms[::2], terms[1::2], strict=True)]
+    result = 1.0 + fused(square, reduce(lambda sum, x: fused(sum, square, x), pairs[::-1]), r)
+    # In two factors, since 2ᵏ alone may leave float64.
+    half = function("floor", 0.5 * k)
+    for power in (half, k - half):
+        bits = binary("shl", WHOLE, cast("bitcast", power + (2.0**52 + 1023), WHOLE), 52)
+        result *= cast("bitcast", bits, REAL)
+    return result
 
 
 def function(name: str, *arguments: Real) -> Real:
@@ -259,4 +352,6 @@ def function(name: str, *arguments: Real) -> Real:
     if all(map(is_constant, arguments)):
         with suppress(AttributeError, ValueError, OverflowError):
             return float(getattr(math, name)(*arguments))
+    if name == "exp" and lanes_of(*arguments) > 1 and not current().as_alone:
+        return _exp_in_lanes(converted(arguments[0], REAL))
     return _called(REAL, f"llvm.{name}.f64" if name in _INSTRUCTIONS else name, *arguments)

@@ -1,26 +1,31 @@
 """Newton's method for collocation, as a kernel that serves every model of one size.
 
-The linear system is solved by one sweep of Gaussian elimination over the intervals, with row
-pivoting, so its cost is linear in their number. A chain of equations relates the first mesh point
-to the current one. It is kept orthonormal, or it would lose rank along a very unstable orbit.
+Each interval's inner nodes are eliminated in `intervals`. What is left is solved by one sweep of
+Gaussian elimination over the mesh points, with row pivoting, so its cost is linear in their number.
+A chain of equations relates the first mesh point to the current one. It is kept orthonormal, or it
+would lose rank along a very unstable orbit.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from bifkit._curves.collocation import moving_mesh
-from bifkit._curves.collocation.mesh import basis
+from bifkit._curves.collocation.intervals import Intervals, row_size
+from bifkit._curves.collocation.mesh import accumulate
 from bifkit._curves.collocation.system import DIVERGENCE, ERRORS, STRAIN, Constants, OrbitSystem
 from bifkit._engine.method import Links, Method
 from bifkit._native import linear, xp
-from bifkit._native.arrays import Array, call, constant, empty, workspace
-from bifkit._native.control import Variables, each, loop
+from bifkit._native.arrays import Array, call, empty, workspace
+from bifkit._native.control import loop
+from bifkit._native.lanes import LANES
+from bifkit._native.listing import fusing
 from bifkit._native.routine import Routine
-from bifkit._native.scalars import Real, Truth, Whole
+from bifkit._native.scalars import Real, Truth, Whole, in_lane
 from bifkit._native.tracing import inline, store
 
 # Pivots prefer the chain, or back substitution would run against the stable modes.
@@ -82,12 +87,11 @@ class OrbitMethod(Method):
 
 
 class _Layout(NamedTuple):
-    """An interval's columns: [first node, its pull, inner nodes, stretch], which are eliminated;
-    [last node, its pull]; the same of the orbit's first point; the scalars; and -F. A fixed mesh
-    has no pulls or stretch. The rows are the interval's equations, and then the chain."""
+    """An interval's columns: [first node, its pull, stretch], which are eliminated; [last node,
+    its pull]; the same of the orbit's first point; the scalars; and -F. A fixed mesh has no pulls
+    or stretch. The rows are the interval's equations, and then the chain."""
 
     d: int
-    degree: int
     stretches: int
     scalars: int
     anchors: int
@@ -98,7 +102,7 @@ class _Layout(NamedTuple):
 
     @property
     def inner(self) -> int:
-        return self.degree * self.d + 2 * self.stretches
+        return self.d + 2 * self.stretches
 
     @property
     def rest(self) -> int:
@@ -109,26 +113,26 @@ class _Layout(NamedTuple):
         """The rows of the chain. After the mesh point's come the anchors, and the border."""
         return self.joint + self.anchors + 1
 
-    def column(self, node: Whole) -> Whole:
-        return node * self.d + self.stretches * (node > 0) + self.stretches * (node == self.degree)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner + self.links, self.inner + self.rest
 
 
 class Condensation(OrbitMethod):
     @property
     def _layout(self) -> _Layout:
         own = self.system
-        return _Layout(own.width, own.degree, own.stretches, own.scalar_count, own.anchor_count)
+        return _Layout(own.width, own.stretches, own.scalar_count, own.anchor_count)
 
     def newton_routines(self, data: Any, constants: int) -> list[Routine]:
         system = self.system
         d, count = system.width, system.scalar_count
         head = (len(system.field.parameters) + 2 * d + system.extra_constants,)
         joint, links = self._layout.joint, self._layout.links
+        point = [(d,), (), (count,), head]
         ends = [(d,), (d,), (count,), (links, 2 * joint + count + 1), head]
         return [
-            self.routine(
-                system.linearised, data, [(d,), (), (count,), head], [(d,), (d, d + count)]
-            ),
+            self.routine(system.linearised, data, point, [(d,), (d, d + count)], LANES, 2),
             self.routine(system.closed, data, ends, [(2 * joint + count, 2), ()]),
         ]
 
@@ -136,42 +140,65 @@ class Condensation(OrbitMethod):
         self, links: Links, x: Array, guess: Array, border: Array, constants: Array, *results: Array
     ) -> None:
         system, layout, known = self.system, self._layout, self._known(links, constants)
-        intervals, payload = (known.widths > 0).count(), results[2]
-        (d, m, *_), inner, rest = layout, layout.inner, layout.rest
-        blocks = self._blocks(x, known)
+        count, payload, mobile = (
+            (known.widths > 0).count(),
+            results[2],
+            self.drifts(links, constants),
+        )
+        d, m, groups = layout.d, system.degree, (count + LANES - 1) // LANES
+        blocks, matrix = self._blocks(x, known), linear.tableau(*layout.shape)
         for result in results:
             result[:] = 0.0
+
+        def linearise(y: Array, place: Real, *found: Array) -> None:
+            call(links.routines[0], y, place, x, constants, links.states, links.free, *found)
+
         with (
-            workspace(1, intervals) as (widths,),
-            workspace(1, intervals, inner, rest) as (pivots,),
+            workspace(2, count + 1) as (widths, edges),
+            workspace(1, count, layout.inner, layout.rest) as (pivots,),
+            workspace(1, groups, m, d, row_size(system), lanes=LANES) as (responses,),
         ):
-            widths[:] = known.widths
+            widths[:count] = known.widths
             if system.stretches:
-                moving_mesh.stretch(widths, blocks[:, system.interval_size - 1], widths)
-            chain = self._first_chain(x, guess, border, known, intervals)
-            matrix, now = linear.tableau(inner + layout.links, inner + rest), Variables(place=0.0)
-            for j in loop(intervals):
-                nodes, h = blocks[j].part(0, m + 1, d), widths[j]
-                linear.clear(matrix)
-                error, part = self._collocate(links, matrix, nodes, h, now.place, x, constants)
-                payload[ERRORS + j], payload[STRAIN] = error, xp.maximum(payload[STRAIN], error)
-                payload[DIVERGENCE], now.place = payload[DIVERGENCE] + part, now.place + h
-                mobile = self.drifts(links, constants)
-                if system.stretches:
-                    ratio = h / widths[xp.where(j + 1 < intervals, j + 1, 0)]
-                    self._pull(matrix[m * d :], nodes, known.scale, ratio, mobile)
-                others = self._blocks(guess, known)[j], self._blocks(border, known)[j]
-                self._carry(matrix[inner:], chain, nodes, *others, known.scale, h, mobile)
-                linear.eliminate(matrix, inner, inner + layout.joint)
-                pivots[j] = matrix[:inner, inner : inner + rest]
-                chain[:] = matrix[inner:, inner : inner + rest]
-                linear.orthonormalise(chain, layout.joint, 2 * layout.joint)
-            solved, strain = empty(rest - 1, 2), empty(1)
-            ends = blocks[0], blocks[intervals - 1].part(m * d, d), x, chain, constants
+                stretches = blocks[:, system.interval_size - 1]
+                moving_mesh.stretch(widths[:count], stretches, widths[:count])
+            accumulate(widths[:count], edges)
+            widths[count], chain = widths[0], self._first_chain(x, guess, border, known, count)
+            for group in loop(groups):
+                first, vectors = group * LANES, (x, guess, border)
+                own, place = self._group(vectors, known, widths[:count], edges, first)
+                own.evaluate(linearise, place)
+                own.respond(responses[group])
+                rows, divergence = own.conditions(responses[group], mobile), own.divergence()
+                errors = self._inline(system.errors, known, own.defects, own.stiffness())[0].item()
+                for lane in loop(xp.minimum(LANES, count - first)):
+                    j, error = first + lane, in_lane(errors, lane)
+                    payload[ERRORS + j], payload[STRAIN] = error, xp.maximum(payload[STRAIN], error)
+                    payload[DIVERGENCE] = payload[DIVERGENCE] + in_lane(divergence, lane)
+                    last, ratio = responses[group, m - 1].lane(lane), widths[j] / widths[j + 1]
+                    self._enter(matrix, chain, last, rows.lane(lane), ratio)
+                    self._carry(matrix, chain, pivots[j])
+            solved, strain = empty(layout.rest - 1, 2), empty(1)
+            ends = blocks[0], blocks[count - 1].part(m * d, d), x, chain, constants
             call(links.routines[1], *ends, links.states, links.free, solved, strain)
             payload[STRAIN] = xp.maximum(payload[STRAIN], strain[0])
             for side in loop(2):
-                self._expand(links, pivots, solved[:, side], side, x, known, results[:2])
+                result = results[0].either(side > 0, results[1])
+                self._expand(pivots, responses, solved[:, side], side - 1, known, result)
+                self._hold_zeros(links, x, known, result)
+
+    def _group(
+        self, vectors: Sequence[Array], known: Constants, widths: Array, edges: Array, first: Whole
+    ) -> tuple[Intervals, Real]:
+        """The intervals from `first` on, and where they begin. Spare lanes repeat the last."""
+        blocks = empty(len(vectors), self.system.interval_size, lanes=LANES)
+        spans = empty(2, lanes=LANES)
+        for lane in loop(LANES):
+            j = xp.minimum(first + lane, widths.size - 1)
+            spans.lane(lane)[:] = [edges[j], widths[j]]
+            for k in loop(blocks.shape[1]):
+                blocks.lane(lane)[:, k] = [self._blocks(each, known)[j, k] for each in vectors]
+        return Intervals(self.system, known.scale, blocks, spans[1]), spans[0]
 
     def _first_chain(
         self, x: Array, guess: Array, border: Array, known: Constants, intervals: Whole
@@ -189,138 +216,84 @@ class Condensation(OrbitMethod):
         chain[layout.links - 1, 2 * joint : layout.rest - 1] = border
         return chain
 
-    def _collocate(
+    def _enter(
         self,
-        links: Links,
         matrix: Array,
-        nodes: Array,
-        h: Real,
-        place: Real,
-        x: Array,
-        constants: Array,
-    ) -> tuple[Real, Real]:
-        """Enter an interval's equations. Returns its error, and its share of the divergence."""
-        layout, known, local = (
-            self._layout,
-            self._known(links, constants),
-            basis(self.system.degree),
-        )
-        (d, m, _, count, _), inner, scale = layout, layout.inner, known.scale
-        values, slopes, shares = map(constant, (local.values, local.slopes, local.points))
-        y, rates, jacobians = empty(m + 2, d), empty(m + 2, d), empty(m + 2, d, d + count)
-        defect, total = empty(m + 2, d), Variables(divergence=0.0)
-        for g in loop(m + 2):
-            for a in loop(d):
-                y[g, a], defect[g, a] = ((each[g] * nodes[:, a]).sum() for each in (values, slopes))
-            point = y[g], place + h * shares[g], x, constants, links.states, links.free
-            call(links.routines[0], *point, rates[g], jacobians[g])
-            defect[g] = defect[g] - h * rates[g]
-        coupling = empty(d)
-        for a in loop(d):
-            unit = -_SHY / scale[a]
-            for g in loop(m):
-                row, own = matrix[g * d + a], jacobians[g, a]
-                coupling[:] = own[:d] * scale * (h * unit)
-                for k in range(m + 1):
-                    columns = row.part(layout.column(k), d)
-                    columns[:] = coupling * values[g, k]
-                    columns[a] = columns[a] + _SHY * slopes[g, k]
-                row.part(inner + 2 * layout.joint, count)[:] = own[d:] * (h * unit)
-                row[inner + layout.rest - 1] = defect[g, a] * unit
-                if layout.stretches:
-                    row[inner - 1] = rates[g, a] * (h * unit)
-                share = constant(local.gauss_weights)[g] * (a < self.system.field.size)
-                total.divergence += own[a] * h * share
-        stiffness = empty(2, d)
-        for a in loop(d):
-            stiffness[:, a] = h * jacobians[m:, a, a]
-        return self._inline(self.system.errors, known, defect, stiffness)[
-            0
-        ].item(), total.divergence
-
-    def _pull(self, rows: Array, nodes: Array, scale: Array, ratio: Real, mobile: Truth) -> None:
-        """The two equations of a mesh that moves; on one that does not, stretch and pull vanish."""
-        layout, by_duration = self._layout, empty(2)
-        by_duration[0], by_duration[1] = -moving_mesh.RIGIDITY, moving_mesh.RIGIDITY
-        for a in loop(layout.d):
-            inverse = 1 / scale[a]
-            pulls = moving_mesh.pulls([nodes[k, a] * inverse for k in range(layout.degree + 1)])
-            for end, (by_node, part) in enumerate(pulls):
-                by_duration[end] = by_duration[end] + part
-                for k, entry in enumerate(by_node):
-                    rows[end, layout.column(k) + a] = xp.where(mobile, _SHY * entry, 0.0)
-        rows[0, layout.d], rows[1, layout.inner + layout.d] = _SHY, -_SHY * ratio
-        for end in range(2):
-            rows[end, layout.inner - 1] = _SHY * xp.where(mobile, by_duration[end], 1.0 - end)
-            period = layout.inner + 2 * layout.joint + self.system.free
-            rows[end, period] = xp.where(mobile, _SHY * by_duration[end], 0.0)
-
-    def _carry(
-        self,
-        rows: Array,
         chain: Array,
-        nodes: Array,
-        guess: Array,
-        border: Array,
-        scale: Array,
-        h: Real,
-        mobile: Truth,
+        last: Float[Array, "d z"],
+        conditions: Float[Array, "condition z"],
+        ratio: Real,
     ) -> None:
-        """Enter the chain, with this interval's terms of the integral conditions and the border."""
-        layout, local = self._layout, basis(self.system.degree)
-        d, m, joint, inner = layout.d, layout.degree, layout.joint, layout.inner
-        rows[: layout.links, :joint] = chain[:, :joint]
-        rows[: layout.links, inner + joint : inner + layout.rest] = chain[:, joint:]
-        guesses, slope, anchor = guess.part(0, m + 1, d), empty(d), empty(d)
-        last = rows[layout.links - 1]
-        for k in loop(m + 1):
-            for a in each(d):
-                slope[a] = (constant(local.node_slopes)[k] * guesses[:, a]).sum()
-            # The widths of a moving mesh keep their sum, in place of the phase condition.
-            weight = xp.where(mobile, 0.0, constant(local.quadrature)[k])
-            for number, values in enumerate(inline(self.system.anchors, guesses[k], slope)):
-                store(anchor, values)
-                anchor[:] = anchor * weight / scale
-                row = rows[joint + number]
-                columns, right = row.part(layout.column(k), d), row.part(inner + layout.rest - 1, 1)
-                columns[:] = columns + anchor
-                right[:] = right - (anchor * (nodes[k] - guesses[k]) / scale).sum()
-            columns = last.part(layout.column(k), d)
-            columns[:] = columns + border.part(k * d, d) * scale
-        if layout.stretches:
-            rows[joint, inner - 1], last[inner - 1] = h * mobile, border[(m + 1) * d]
+        """The chain, and an interval's equations for its `last` node and its `conditions`."""
+        layout = self._layout
+        d, joint, inner, pulls = layout.d, layout.joint, layout.inner, 2 * layout.stretches
+
+        def add(row: Array, terms: Array, factor: Real) -> None:
+            places = (0, 0, d), (joint, d, layout.stretches)
+            for column, first, size in (*places, (inner + 2 * joint, joint, layout.scalars + 1)):
+                row.part(column, size)[:] = row.part(column, size) + factor * terms[first:]
+
+        linear.clear(matrix)
+        matrix[inner:, :joint] = chain[:, :joint]
+        matrix[inner:, inner + joint : inner + layout.rest] = chain[:, joint:]
+        for a in loop(d):
+            add(matrix[a], last[a], _SHY)
+            matrix[a, inner + a] = -_SHY
+        for r in loop(conditions.shape[0]):
+            add(matrix[d + r + joint * (r >= pulls)], conditions[r], xp.where(r < pulls, _SHY, 1.0))
+        if pulls:
+            matrix[d, d], matrix[d + 1, inner + d] = _SHY, -_SHY * ratio
+
+    def _carry(self, matrix: Array, chain: Array, pivots: Array) -> None:
+        """Move the chain on to the interval's last node."""
+        layout = self._layout
+        inner, rest = layout.inner, slice(layout.inner, layout.inner + layout.rest)
+        linear.eliminate(matrix, inner, inner + layout.joint)
+        pivots[:], chain[:] = matrix[:inner, rest], matrix[inner:, rest]
+        linear.orthonormalise(chain, layout.joint, 2 * layout.joint)
 
     def _expand(
         self,
-        links: Links,
         pivots: Array,
+        responses: Array,
         solved: Array,
-        side: Whole,
-        x: Array,
+        last: Real,
         known: Constants,
-        results: tuple[Array, ...],
+        result: Array,
     ) -> None:
-        """Back substitution, for the step (side 0) or the tangent."""
-        layout, n, result = (
-            self._layout,
-            self.system.field.size,
-            results[0].either(side > 0, results[1]),
-        )
+        """Back substitution. `last` is -1 for the step, and 0 for the tangent."""
+        layout, m, blocks = self._layout, self.system.degree, self._blocks(result, known)
         d, joint, outer, found = layout.d, layout.joint, empty(layout.rest), empty(layout.inner)
-        outer[: layout.rest - 1], outer[layout.rest - 1] = solved, side - 1
-        result[: layout.scalars] = solved[2 * joint :]
-        for back in loop(pivots.shape[0]):
-            j = pivots.shape[0] - 1 - back
-            block, nodes = self._blocks(result, known)[j], self._blocks(x, known)[j]
-            for i in loop(layout.inner):
-                found[i] = -linear.dot(pivots[j, i], outer)
-            for a in loop(d):
-                invariant = (a < n) & (links.states[3, xp.minimum(a, n - 1)] != 0)
-                for k in range(layout.degree + 1):
-                    change = outer[a] if k == layout.degree else found[layout.column(k) + a]
-                    # Rounding must not move a state that is on its invariant zero.
-                    still = invariant & (nodes[k * d + a] == 0)
-                    block[k * d + a] = xp.where(still, 0.0, change * known.scale[a])
-            if layout.stretches:
-                block[self.system.interval_size - 1] = found[layout.inner - 1]
-            outer[:joint] = found
+        z, inner = empty(responses.shape[3], lanes=LANES), empty(m - 1, d, lanes=LANES)
+        outer[: layout.rest - 1], outer[layout.rest - 1] = solved, last
+        result[: layout.scalars], z[:joint], z[joint:] = (
+            solved[2 * joint :],
+            0.0,
+            outer[2 * joint :],
+        )
+        for back in loop(responses.shape[0]):
+            group = responses.shape[0] - 1 - back
+            used = xp.minimum(LANES, pivots.shape[0] - group * LANES)
+            for turn in loop(used):
+                lane = used - 1 - turn
+                block, own = blocks[group * LANES + lane], z.lane(lane)
+                for i in loop(layout.inner):
+                    found[i] = -linear.dot(pivots[group * LANES + lane, i], outer)
+                block[:d], block.part(m * d, d)[:] = found * known.scale, outer * known.scale
+                own[:d], outer[:joint] = found, found
+                if layout.stretches:
+                    own[d] = block[self.system.interval_size - 1] = found[layout.inner - 1]
+            with fusing():
+                for k in loop(m - 1):
+                    for a in loop(d):
+                        inner[k, a] = (responses[group, k, a] * z).sum() * known.scale[a]
+            for lane in loop(used):
+                blocks[group * LANES + lane].part(d, inner.size)[:] = inner.flat.lane(lane)
+
+    def _hold_zeros(self, links: Links, x: Array, known: Constants, result: Array) -> None:
+        """Rounding must not move a state that is on its invariant zero."""
+        shape = self.system.degree + 1, self.system.width
+        for a in loop(self.system.field.size):
+            for j in loop(known.widths.size * (links.states[3, a] != 0)):
+                nodes, own = (self._blocks(each, known)[j].part(0, *shape) for each in (x, result))
+                own[:, a] = xp.where(nodes[:, a] == 0, 0.0, own[:, a])

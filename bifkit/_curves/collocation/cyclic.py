@@ -34,7 +34,7 @@ def sparse_factors(entries: np.ndarray, columns: np.ndarray, last: np.ndarray | 
     size = len(entries)
     parts = [entries.ravel(), columns.ravel(), np.arange(size + 1) * columns.shape[1]]
     if last is not None:
-        more = last, np.arange(len(last)), columns.size + len(last)
+        more = last, np.arange(len(last)), np.array(columns.size + len(last))
         parts, size = [np.append(*pair) for pair in zip(parts, more, strict=True)], size + 1
     return splu(csr_array(tuple(parts), (size, size)).tocsc())
 
@@ -43,7 +43,7 @@ def _applied(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-class Intervals:
+class InnerNodes:
     """`blocks` are the derivatives of each interval's equations by its nodes."""
 
     def __init__(
@@ -60,7 +60,7 @@ class CyclicFactors:
     """For functions that gain `gain` in a period. With a `phase` condition, log T is free and
     comes last. It solves as SuperLU's factors of the whole matrix would."""
 
-    def __init__(self, own: Intervals, gain: complex, phase: np.ndarray | None) -> None:
+    def __init__(self, own: InnerNodes, gain: complex, phase: np.ndarray | None) -> None:
         n, (count, k, _), self._free = own.n, own.inverses.shape, int(phase is not None)
         self._n, self._inverses = n, own.inverses
         self._responses = responses = own.responses[:, :, : n + self._free]

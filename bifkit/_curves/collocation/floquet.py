@@ -17,12 +17,23 @@ from bifkit._curves.collocation.products import log_eigenvalues, periodic_schur
 from bifkit._dynamics.derivatives import linearisation, linearise
 from bifkit._dynamics.spectra import in_order
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._native import linear, xp
+from bifkit._native import lanes, xp
 from bifkit._native.arrays import Array, Vector, call, constant, empty, stored, workspace
-from bifkit._native.control import Variables, each, loop, when, while_
+from bifkit._native.control import Variables, loop, when, while_
 from bifkit._native.kernel import native
+from bifkit._native.lanes import LANES
 from bifkit._native.linear import product, set_identity
-from bifkit._native.scalars import Real, Truth, Whole
+from bifkit._native.listing import fusing
+from bifkit._native.scalars import (
+    WHOLE,
+    Real,
+    Truth,
+    Whole,
+    converted,
+    in_any_lane,
+    in_lane,
+    spread,
+)
 from bifkit._parallel import on_all_cores
 
 _STAGES = 5
@@ -34,6 +45,7 @@ _DECAY_STEPS, _GROWTH_STEPS = 250, 2000
 _SMALL = 4  # states: larger models, whose steps cost far more, get fewer for decay
 _UNRESOLVED = 5.0  # e-folds of growth in one step, beyond which Radau's method falls behind
 _SQUARINGS = 45
+_GAUGED = np.array([0.0, 0.2, 0.8])  # shares: the start of the orbit, and two of each interval
 _AT_ONCE = 4  # orbits in one call
 _FLOW_LOST = 1e-3  # in the logarithm of the trivial multiplier
 
@@ -49,21 +61,22 @@ def _radau() -> tuple[np.ndarray, np.ndarray]:
 
 def _transfer(scaled: Float[Array, "stage n n"]) -> Float[Array, "n n"]:
     """One Radau step, from h J at its stages."""
-    n, weights = scaled.shape[1], constant(_radau()[1])
+    n, weights = scaled.shape[1], constant(-_radau()[1])
     size = _STAGES * n
-    matrix = linear.tableau(size, size + n)
+    matrix = lanes.systems(size, n)
     for stage in loop(_STAGES):
         for a in loop(n):
             row = matrix[stage * n + a]
-            for other in each(_STAGES):
-                row.part(other * n, n)[:] = scaled[other, a] * -weights[stage, other]
-            row[stage * n + a], row[size + a] = row[stage * n + a] + 1, 1.0
-    linear.eliminate(matrix, size, solved=n)
-    return matrix[size - n :, size : size + n]
+            for b in loop(n):
+                for other in range(_STAGES):
+                    row[other * n + b] = scaled[other, a, b] * weights[stage, other]
+                row[size + b] = a == b
+            row[stage * n + a] = row[stage * n + a] + 1
+    return lanes.solve(matrix, n)
 
 
 def _size(matrix: Array) -> Real:
-    largest = Variables(size=0.0)
+    largest = Variables(size=spread(0.0, matrix.lanes))
     for i in loop(matrix.shape[0]):
         largest.size = xp.maximum(largest.size, abs(matrix[i]).sum())
     return largest.size
@@ -71,16 +84,17 @@ def _size(matrix: Array) -> Real:
 
 def _exponential(scaled: Float[Array, "n n"], part: float) -> tuple[Float[Array, "n n"], Real]:
     """Roughly exp(part hJ), by squaring: a matrix of about unit size, and the log of its factor."""
-    square, matrix = product(scaled, scaled), empty(*scaled.shape)
+    square, matrix = product(scaled, scaled), empty(*scaled.shape, lanes=LANES)
     halvings = xp.ceil(xp.log2(xp.clip(4 * part * xp.sqrt(_size(square)), 1.0, 2.0**_SQUARINGS)))
-    share, now = part * xp.exp2(-halvings), Variables(left=halvings, factor=0.0)
+    share, now = part * xp.exp2(-halvings), Variables(left=halvings, factor=spread(0.0, LANES))
     set_identity(matrix)
     matrix.flat[:] = matrix.flat + share * scaled.flat + share**2 / 2 * square.flat
-    with while_(lambda: now.left > 0):
-        square = product(matrix, matrix)
+    with while_(lambda: in_any_lane(now.left > 0)):
+        square, going = product(matrix, matrix), now.left > 0
         size = _size(square) + 1e-300
-        matrix.flat[:] = square.flat * (1 / size)
-        now.left, now.factor = now.left - 1, 2 * now.factor + xp.log(size)
+        matrix.flat[:] = xp.where(going, square.flat * (1 / size), matrix.flat)
+        now.factor = xp.where(going, 2 * now.factor + xp.log(size), now.factor)
+        now.left -= 1
     return matrix, now.factor
 
 
@@ -97,13 +111,16 @@ def _step(scaled: Float[Array, "stage n n"], growth: Real) -> tuple[Float[Array,
     """One step's transfer matrix, and the e-folds of growth that it has no room for.
 
     Radau's method would damp a mode that grows very fast, and so call a canard stable."""
-    transfer, lost = _transfer(scaled), Variables(growth=0.0)
-    with when(growth > _UNRESOLVED):
+    transfer, lost = _transfer(scaled), Variables(growth=spread(0.0, LANES))
+    with when(in_any_lane(growth > _UNRESOLVED)):
         matrix, factor = _exponential(scaled[_STAGES // 2], 1.0)
-        with when(factor > _UNRESOLVED):
-            kept = xp.minimum(factor, _BLOCK_GROWTH)
-            matrix.flat[:] = matrix.flat * xp.exp(kept)
-            transfer[:], lost.growth = matrix, factor - kept
+        kept, fast = (
+            xp.minimum(factor, _BLOCK_GROWTH),
+            (growth > _UNRESOLVED) & (factor > _UNRESOLVED),
+        )
+        gain, lost.growth = xp.exp(kept), xp.where(fast, factor - kept, 0.0)
+        for i in loop(matrix.shape[0]):
+            transfer[i] = xp.where(fast, matrix[i] * gain, transfer[i])
     return transfer, lost.growth
 
 
@@ -118,29 +135,52 @@ def _basis_along(flow: Vector, basis: Float[Array, "n n"]) -> None:
         basis[i] = (xp.arange(normal.size) == i) - factor * normal[i] * normal
 
 
+class _Spans(NamedTuple):
+    """Parts of an orbit, one in each lane: the nodes of their intervals, the shares of those at
+    which they begin and that they take, and the intervals' first times and durations."""
+
+    nodes: Float[Array, "node n"]
+    first: Real
+    share: Real
+    begin: Real
+    duration: Real
+
+
 class _Orbit(NamedTuple):
-    """`linear` is the address of the model's `linearisation`."""
+    """`linear` is the address of the model's `linearisation` in lanes, and `times` are those of
+    the mesh points."""
 
     linear: Whole
     nodes: Float[Array, "interval node n"]
+    times: Float[Array, " point"]
+    durations: Float[Array, " interval"]
     p: Float[Array, " parameter"]
     scale: Float[Array, " n"]
 
-    def linearised(self, j: Whole, share: Real, time: Real, h: Real, scaled: Array) -> Array:
-        """The rate at a share of an interval. `scaled` gets h J there, in scaled states."""
-        n, rate = self.scale.size, empty(self.scale.size)
-        call(
-            self.linear,
-            stored(mesh.within(self.nodes[j], share)),
-            time,
-            self.p,
-            rate,
-            scaled,
-            empty(n, 2),
+    def spans(self, steps: Float[Array, "step 3"], first: Whole) -> _Spans:
+        """The `steps` from the first on, as rows of (interval, which part of it, of how many).
+        Spare lanes repeat the last."""
+        nodes, own = empty(*self.nodes.shape[1:], lanes=LANES), empty(4, lanes=LANES)
+        for lane in loop(LANES):
+            interval, nth, parts = steps[xp.minimum(first + lane, steps.shape[0] - 1)]
+            j = converted(interval, WHOLE)
+            nodes.flat.lane(lane)[:] = self.nodes[j].flat
+            own.lane(lane)[:] = [nth / parts, 1 / parts, self.times[j], self.durations[j]]
+        return _Spans(nodes, *own)
+
+    def linearised(self, spans: _Spans, point: Real, scaled: Array) -> Array:
+        """The rate at a point in [0, 1] of the spans. `scaled` gets h J there, in scaled states."""
+        n, share = self.scale.size, spans.first + point * spans.share
+        rate, unused, h = (
+            empty(n, lanes=LANES),
+            empty(n, 2, lanes=LANES),
+            spans.share * spans.duration,
         )
+        y = stored(mesh.within(spans.nodes, share))
+        call(self.linear, y, spans.begin + share * spans.duration, self.p, rate, scaled, unused)
         for i in loop(n):
-            row = scaled[i]
-            row[:] = xp.where(xp.isfinite(row), row * self.scale * (h / self.scale[i]), 0.0)
+            row, unit = scaled[i], h * (1 / self.scale[i])
+            row[:] = xp.where(xp.isfinite(row), row * self.scale * unit, 0.0)
         return rate
 
     def flow(self, j: Whole, share: Real, rate: Array, stiff: Truth) -> Vector:
@@ -148,59 +188,74 @@ class _Orbit(NamedTuple):
         return xp.where(stiff, mesh.within(self.nodes[j], share, slope=True), rate) / self.scale
 
 
-def _gauge(orbit: _Orbit, durations: Array, rates: Float[Array, "interval 2"]) -> list[Real]:
-    """Fill in each interval's `_rates`. Returns the most of each that one step may take."""
-    n, now = orbit.scale.size, Variables(begin=0.0)
-    for j in loop(durations.size):
-        own, h, scaled = rates[j], durations[j], empty(n, n)
-        own[:] = 0.0
-        for k in loop(2):
-            share = 0.2 + 0.6 * k
-            orbit.linearised(j, share, now.begin + share * h, h, scaled)
-            own[:] = xp.maximum(own, stored(list(_rates(scaled))))
-        own[:], now.begin = xp.where(own < np.inf, own, 0.0), now.begin + h
+def _gauge(
+    orbit: _Orbit, steps: Float[Array, "room 3"], rates: Float[Array, "interval 2"], first: Array
+) -> Whole:
+    """Fill in each interval's `_rates`, the `steps` that they call for, and the `first` rate of the
+    orbit. Returns the number of steps."""
+    n, count, now = orbit.scale.size, rates.shape[0], Variables(steps=0)
+    scaled, most = empty(n, n, lanes=LANES), empty(2, lanes=LANES)
+    for j in loop(count):
+        steps[j] = [j, 0.0, 1.0]
+    for group in loop((count + LANES - 1) // LANES):
+        spans, most[:] = orbit.spans(steps[:count], group * LANES), 0.0
+        for k in loop(xp.where(group > 0, 1, 0), 3):
+            rate = orbit.linearised(spans, constant(_GAUGED)[k], scaled)
+            with when(k == 0):
+                first[:] = rate.lane(0)
+            with when(k > 0):
+                most[:] = xp.maximum(most, stored(list(_rates(scaled))))
+        for lane in loop(xp.minimum(LANES, count - group * LANES)):
+            rates[group * LANES + lane] = xp.where(most.lane(lane) < np.inf, most.lane(lane), 0.0)
     allowed = _DECAY_STEPS / max(1, n / _SMALL) ** 2, _GROWTH_STEPS
-    return [xp.maximum(_STEP_GROWTH, rates[:, k].sum() / allowed[k]) for k in range(2)]
+    limits = [xp.maximum(_STEP_GROWTH, rates[:, k].sum() / allowed[k]) for k in range(2)]
+    for j in loop(count):
+        parts = xp.maximum(xp.ceil(xp.maximum(*(rates[j, k] / limits[k] for k in range(2)))), 1.0)
+        for nth in loop(xp.minimum(parts, steps.shape[0] - now.steps)):
+            steps[now.steps], now.steps = [j, nth, parts], now.steps + 1
+    return now.steps
 
 
 def _factors(
-    orbit: _Orbit, durations: Array, rates: Array, blocks: Float[Array, "block k k"]
+    orbit: _Orbit, steps: Array, rates: Array, blocks: Float[Array, "block k k"]
 ) -> tuple[Whole, Real, Real]:
     """Fill in the factors of the monodromy matrix, without the flow's direction if k < n.
 
     Returns their number, the log of the flow's multiplier, and the growth that is not in them."""
-    n, points, most = orbit.scale.size, constant(_radau()[0]), _gauge(orbit, durations, rates)
-    skipped, now = n - blocks.shape[1], Variables(begin=0.0, count=0, trivial=0.0, excess=0.0)
-    scaled, block, first, last, basis = empty(_STAGES, n, n), *(empty(n, n) for _ in range(4))
+    n, points, start = orbit.scale.size, constant(_radau()[0]), empty(orbit.scale.size)
+    total, skipped = _gauge(orbit, steps, rates, start), n - blocks.shape[1]
+    now = Variables(count=0, trivial=0.0, excess=0.0)
+    scaled, block, first, last, basis = (
+        empty(_STAGES, n, n, lanes=LANES),
+        *(empty(n, n) for _ in range(4)),
+    )
     set_identity(block)
     if skipped:
-        rate = orbit.linearised(0, 0.0, 0.0, 1.0, last)
-        _basis_along(orbit.flow(0, 0.0, rate, rates[0, 0] > _BLOCK_GROWTH), first)
+        _basis_along(orbit.flow(0, 0.0, start, rates[0, 0] > _BLOCK_GROWTH), first)
         last[:] = first
-    for j in loop(durations.size):
-        h, stiff = durations[j], rates[j, 0] > _BLOCK_GROWTH
-        parts = xp.maximum(xp.ceil(xp.maximum(*(rates[j, k] / most[k] for k in range(2)))), 1.0)
-        for nth in loop(parts):
-            for stage in loop(_STAGES):
-                share = (nth + points[stage]) / parts
-                rate = orbit.linearised(j, share, now.begin + share * h, h / parts, scaled[stage])
-            transfer, more = _step(scaled, rates[j, 1] / parts)
-            block[:], now.excess, ends = (
-                product(transfer, block),
-                now.excess + more,
-                nth + 1 >= parts,
-            )
-            with when((ends | stiff) & (now.count < blocks.shape[0])):
+    for group in loop((total + LANES - 1) // LANES):
+        spans, growth = orbit.spans(steps[:total], group * LANES), empty(1, lanes=LANES)
+        for lane in loop(LANES):
+            j = converted(steps[xp.minimum(group * LANES + lane, total - 1), 0], WHOLE)
+            growth.lane(lane)[0] = rates[j, 1]
+        for stage in loop(_STAGES):
+            rate = orbit.linearised(spans, points[stage], scaled[stage])
+        transfer, more = _step(scaled, growth[0] * spans.share)
+        for lane in loop(xp.minimum(LANES, total - group * LANES)):
+            interval, nth, parts = steps[group * LANES + lane]
+            j = converted(interval, WHOLE)
+            block[:], stiff = product(transfer.lane(lane), block), rates[j, 0] > _BLOCK_GROWTH
+            now.excess += in_lane(more, lane)
+            with when((nth + 1 >= parts) | stiff):
                 if skipped:
-                    _basis_along(orbit.flow(j, (nth + 1) / parts, rate, stiff), basis)
-                    with when(ends & (j == durations.size - 1)):
+                    _basis_along(orbit.flow(j, (nth + 1) / parts, rate.lane(lane), stiff), basis)
+                    with when(group * LANES + lane == total - 1):
                         basis[:] = first
                     block[:], last[:] = product(basis, product(block, last)), basis
                     now.trivial += xp.log(abs(block[0, 0]) + 1e-300)
                 blocks[now.count] = block[skipped:, skipped:]
                 now.count += 1
                 set_identity(block)
-        now.begin += h
     return now.count, now.trivial, now.excess
 
 
@@ -216,15 +271,20 @@ def _monodromies(
     shapes: Float[Array, "row side k k"],
 ) -> None:
     """The log of the trivial multiplier, and the `periodic_schur` form of the others."""
-    room, k = durations.shape[1], logs.shape[1]
+    intervals, k = durations.shape[1], logs.shape[1]
+    room = intervals + _DECAY_STEPS + _GROWTH_STEPS + 1
     with (
-        workspace(1, room, 2) as (rates,),
-        workspace(1, room + _DECAY_STEPS + _GROWTH_STEPS + 1, k, k) as (blocks,),
+        workspace(1, intervals + 1) as (times,),
+        workspace(1, intervals, 2) as (rates,),
+        workspace(1, room, 3) as (steps,),
+        workspace(1, room, k, k) as (blocks,),
+        fusing(),
     ):
         for row in loop(trivial.size):
             used = (durations[row] > 0).count()
-            orbit = _Orbit(linear, nodes[row], p[row], scale[row])
-            count, flow, excess = _factors(orbit, durations[row, :used], rates[:used], blocks)
+            mesh.accumulate(durations[row], times)
+            orbit = _Orbit(linear, nodes[row], times, durations[row], p[row], scale[row])
+            count, flow, excess = _factors(orbit, steps, rates[:used], blocks)
             periodic_schur(blocks[:count], logs[row], shapes[row])
             # Beside such growth, the flow's own multiplier says nothing.
             trivial[row], logs[row, 0] = xp.where(excess > 0, 0.0, flow), logs[row, 0] + excess
@@ -249,7 +309,7 @@ def log_multipliers(
     flow is lost; the missing growth then belongs to the multiplier of the saddle's leading rates.
     """
     (count, _, order, n), durations = nodes.shape, widths * period[:, None]
-    k, address = n - (not space.field.forced), linearisation(space, False).address
+    k, address = n - (not space.field.forced), linearisation(space, LANES).address
     trivial, logs, shapes = np.empty(count), np.empty((count, k)), np.empty((count, 2, k, k))
 
     def run(first: int, end: int) -> None:

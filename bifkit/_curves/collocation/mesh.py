@@ -12,7 +12,7 @@ from bifkit._native import xp
 from bifkit._native.arrays import Array, Vector, constant, stored, workspace
 from bifkit._native.control import Variables, loop, when
 from bifkit._native.kernel import native, rowwise
-from bifkit._native.scalars import Real, Whole
+from bifkit._native.scalars import Real, Whole, lanes_of
 
 DEGREE = 6
 FEWEST_INTERVALS, MOST_INTERVALS = 8, 512
@@ -38,6 +38,10 @@ class Basis(NamedTuple):
         """From values at the `points`, those at the ends less what the Gauss points predict."""
         powers = np.vander(2 * self.points - 1, len(self.points) - 2)
         return np.hstack([-powers[-2:] @ np.linalg.inv(powers[:-2]), np.eye(2)])
+
+    def integrals(self, shares: np.ndarray) -> Float[np.ndarray, "share gauss"]:
+        """How far a polynomial has risen at these places, from its slopes at the Gauss points."""
+        return self.at(shares)[:, 1:] @ np.linalg.inv(self.slopes[:-2, 1:])
 
     def at(self, share: Any, slope: bool = False) -> np.ndarray:
         """The Lagrange polynomials [..., nodes], or their slopes, at these places."""
@@ -74,10 +78,10 @@ def lagrange_at(order: int, share: Real, slope: bool = False) -> Float[Array, " 
 def within(nodes: Float[Array, "node d"], share: Real, slope: bool = False) -> Vector:
     """In a kernel: one interval's polynomials at a share of it, or their slopes by that share."""
     lagrange = lagrange_at(nodes.shape[0], share, slope)
-    return Vector(nodes.shape[1], lambda a: (lagrange * nodes[:, a]).sum())
+    return Vector(nodes.shape[1], lambda a: (lagrange * nodes[:, a]).sum(), lanes_of(nodes, share))
 
 
-def _accumulate(widths: Vector, ends: Array) -> None:
+def accumulate(widths: Vector, ends: Array) -> None:
     ends[0] = 0.0
     for j in loop(widths.size):
         ends[j + 1] = ends[j] + widths[j]
@@ -110,7 +114,7 @@ def _evaluate(
     out: Float[Array, "place d"],
 ) -> None:
     with workspace(1, widths.size + 1) as (ends,):
-        _accumulate(widths, ends)
+        accumulate(widths, ends)
         for k in loop(places.size):
             j = xp.searchsorted(ends[1 : widths.size], places[k])
             values = within(nodes[j], (places[k] - ends[j]) / widths[j], slope)
@@ -158,8 +162,8 @@ def _equidistribute(
     widths: Float[Array, " old"], parts: Float[Array, " old"], new: Float[Array, " new"]
 ) -> None:
     with workspace(2, widths.size + 1) as (ends, total):
-        _accumulate(widths, ends)
-        _accumulate(parts, total)
+        accumulate(widths, ends)
+        accumulate(parts, total)
         now = Variables(begin=0.0)
         for j in loop(new.size):
             end = _interpolated((j + 1) / new.size * total[widths.size], total, ends)
@@ -182,8 +186,8 @@ def _transfer(
 ) -> None:
     old, degree, now = widths.size, nodes.shape[2] - 1, Variables(begin=0.0, shift=0.0)
     with workspace(2, old + 1) as (ends, shifts):
-        _accumulate(widths, ends)
-        _accumulate(stretch * widths, shifts)
+        accumulate(widths, ends)
+        accumulate(stretch * widths, shifts)
         new_nodes[:, 0, 0] = nodes[:, 0, 0]
         for i in loop(new_widths.size):
             with when(i > 0):

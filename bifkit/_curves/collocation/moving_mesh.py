@@ -13,17 +13,15 @@ almost linear. The minimum gives one equation at each mesh point: its two interv
 equally. They take the place of the phase condition.
 """
 
-from collections.abc import Iterable, Iterator
-
 import numpy as np
 from jaxtyping import Float
 
 from bifkit._curves.collocation.mesh import basis
 from bifkit._curves.collocation.system import Constants, OrbitSystem
 from bifkit._native import xp
-from bifkit._native.arrays import Array, Vector
+from bifkit._native.arrays import Array, Vector, constant, empty
+from bifkit._native.control import loop
 from bifkit._native.kernel import rowwise
-from bifkit._native.scalars import Real
 
 RIGIDITY = 10.0  # α. From 3 to 30, stiff branches take about as few steps; below 0.1 they stall.
 _FLOOR = 1e-3  # of a state's extent: a smaller bend in an interval is no feature to follow
@@ -61,19 +59,22 @@ def stretch(widths: Vector, logs: Vector, result: Array) -> None:
     result[:] = result * (1 / result.sum())
 
 
-def _dot(left: Iterable[Real], right: Iterable[Real]) -> Real:
-    return sum(a * b for a, b in zip(left, right, strict=True))
-
-
-def pulls(nodes: list[Real]) -> Iterator[tuple[list[Real], Real]]:
-    """How one scaled state of an interval pulls on each of its ends, in a kernel: the derivatives
-    by its nodes, and by the logarithm of the duration."""
-    local = basis(len(nodes) - 1)
-    first = [_dot(row, nodes) for row in local.node_slopes]
-    second = [_dot(row, first) for row in local.node_slopes]
-    sizes = [a * a + b * b for a, b in zip(first, second, strict=True)]
-    inverse = 1 / (_dot(local.quadrature, sizes) + _FLOOR**2)
-    for shares in (1 - local.nodes, local.nodes):
-        pairs = zip(second, shares * local.quadrature, strict=True)
-        weights = [bend * inverse * share for bend, share in pairs]
-        yield [_dot(column, weights) for column in local.node_slopes.T], -_dot(weights, first)
+def pulls(nodes: Float[Array, " node"], by_node: Float[Array, "2 node"]) -> Float[Array, "2"]:
+    """How one scaled state of an interval pulls on each of its ends, in a kernel. Fills in the
+    derivatives by its nodes, and returns those by the logarithm of the duration."""
+    local, lanes = basis(nodes.size - 1), nodes.lanes
+    slopes, quadrature = constant(local.node_slopes), constant(local.quadrature)
+    both, by_duration = empty(3, nodes.size, lanes=lanes), empty(2, lanes=lanes)
+    both[0] = nodes
+    for order in loop(2):
+        for k in loop(nodes.size):
+            both[order + 1, k] = (slopes[k] * both[order]).sum()
+    weights, first, second = both
+    inverse = 1 / ((quadrature * (first**2 + second**2)).sum() + _FLOOR**2)
+    shares = constant(np.array([1 - local.nodes, local.nodes]) * local.quadrature)
+    for end in loop(2):
+        weights[:] = second * inverse * shares[end]
+        for k in loop(nodes.size):
+            by_node[end, k] = (slopes[:, k] * weights).sum()
+        by_duration[end] = -(weights * first).sum()
+    return by_duration

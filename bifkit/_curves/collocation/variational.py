@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bifkit._curves.collocation import mesh
-from bifkit._curves.collocation.cyclic import CyclicFactors, Intervals, sparse_factors
+from bifkit._curves.collocation.cyclic import CyclicFactors, InnerNodes, sparse_factors
 from bifkit._curves.collocation.mesh import Shape
 from bifkit._dynamics.dense import generic
 from bifkit._dynamics.derivatives import forms, linearise
@@ -79,9 +79,9 @@ class CycleExpansion:
         )
 
     @cached_property
-    def _intervals(self) -> Intervals:
+    def _inner_nodes(self) -> InnerNodes:
         count, k = len(self.shape.widths), self.shape.degree * self.space.size
-        return Intervals(self.entries.reshape(count, k, -1), self.by_period.reshape(count, k))
+        return InnerNodes(self.entries.reshape(count, k, -1), self.by_period.reshape(count, k))
 
     def _factors(self, multiplier: complex, aside: float) -> Any:
         """For the multiplier 1 of an autonomous cycle, log T is free and the phase is fixed."""
@@ -91,7 +91,7 @@ class CycleExpansion:
             flow = (mesh.basis(m).node_slopes @ nodes / self.scale)[:, :m].ravel()
             phase = 1e-3 * flow / abs(flow).max()
         if not self.space.field.delay_count:
-            return CyclicFactors(self._intervals, gain, phase)
+            return CyclicFactors(self._inner_nodes, gain, phase)
         turns = self.columns // size
         gains = gain ** np.arange(turns.min(), turns.max() + 1)
         entries, columns = self.entries * gains[turns - turns.min()], self.columns - turns * size
