@@ -108,11 +108,13 @@ class Program:
         subprocess.run([*command, *objects, "-o", self._executable], cwd=build, check=True)
         self.compile_seconds = time.perf_counter() - begun
 
-    def _execute(self, constants: Mapping[str, Any], repeats: int, limit: float) -> float:
+    def _execute(
+        self, constants: Mapping[str, Any], repeats: int, limit: float, in_turns: bool
+    ) -> float:
         lines = (f"{name} = {value!r}\n" for name, value in constants.items())
         (self._files / "fort.2").write_text("".join(lines))
         best = np.inf
-        for _ in rounds(repeats):
+        for _ in rounds(repeats, in_turns):
             begun = time.perf_counter()
             # With a pipe the wait ends when AUTO does; without one a timeout is polled for.
             subprocess.run(
@@ -136,8 +138,8 @@ class Program:
         if restart is not None:
             (self._files / "fort.3").write_bytes(restart.solutions)
         # A problem type that does not exist makes AUTO stop once it has read its constants.
-        starting = self._execute(constants | {"IPS": 99, "IRS": 0}, max(repeats, 3), limit)
-        seconds = self._execute(constants, repeats, limit) - starting
+        starting = self._execute(constants | {"IPS": 99, "IRS": 0}, max(repeats, 3), limit, False)
+        seconds = self._execute(constants, repeats, limit, True) - starting
         diagram = self._files / "fort.7"
         lines = diagram.read_text().splitlines() if diagram.exists() else []
         rows = [line.split() for line in lines]

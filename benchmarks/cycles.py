@@ -11,7 +11,7 @@ gives its time with those.
 import itertools
 import subprocess
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,7 @@ class Cycles:
 
         tuned, default = run(**_TUNED), run()
         extras = {"steps": tuned.answer.sizes["point"], "settings": _TUNED}
-        return Timing(tuned.seconds, tuned.answer, extras | {"with_defaults": default.seconds})
+        return replace(tuned, extras=extras | {"with_defaults": default.seconds})
 
     def _our_values(self, result: Any) -> np.ndarray:
         period, values = result.period.values, result.parameters.sel(parameter=self.name).values

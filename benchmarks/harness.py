@@ -9,6 +9,7 @@ import pkgutil
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from itertools import count, takewhile
 from pathlib import Path
@@ -17,6 +18,7 @@ from typing import Any
 import numpy as np
 
 _MANY, _LEAST_SECONDS = 20, 10.0
+_TURN_SECONDS = 0.2  # for which each side runs, while they take turns
 
 
 class Skipped(Exception):
@@ -29,11 +31,14 @@ class Disagreement(Exception):
 
 @dataclass(frozen=True)
 class Timing:
-    """One side of a job. `answer` is for the comparison, and `extras` go into the report."""
+    """One side of a job. `answer` is for the comparison, and `extras` go into the report.
+
+    A brief job can be called `again`, which then happens in turns with its peer."""
 
     seconds: float
     answer: Any = None
     extras: Mapping[str, Any] = field(default_factory=dict)
+    again: Callable[[], Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -59,10 +64,39 @@ class Job:
     one_core: bool = True
 
 
-def rounds(repeats: int) -> Iterator[int]:
-    """So many, and more if they are many but brief: a shared machine is slow for seconds on end."""
-    end = time.perf_counter() + _LEAST_SECONDS * (repeats >= _MANY)
-    return takewhile(lambda k: k < repeats or time.perf_counter() < end, count())
+def _seconds(call: Callable[[], Any]) -> tuple[float, Any]:
+    begun = time.perf_counter()
+    answer = call()
+    return time.perf_counter() - begun, answer
+
+
+@dataclass
+class _Rival:
+    """Our side, and its times while the peer's were taken."""
+
+    call: Callable[[], Any] | None = None
+    times: list[float] = field(default_factory=list)
+
+    def take_turn(self) -> None:
+        end = time.perf_counter() + _TURN_SECONDS
+        while self.call is not None and time.perf_counter() < end:
+            self.times.append(_seconds(self.call)[0])
+
+
+_RIVAL = ContextVar[_Rival | None]("rival", default=None)
+
+
+def rounds(repeats: int, in_turns: bool = False) -> Iterator[int]:
+    """So many, and more if they are many but brief. A shared machine is slow for seconds on end, so
+    a peer's rounds go `in_turns` with ours."""
+    rival = _RIVAL.get() if in_turns and repeats >= _MANY else None
+    turn = time.perf_counter()
+    end = turn + _LEAST_SECONDS * (repeats >= _MANY) * (2 if rival else 1)
+    for k in takewhile(lambda k: k < repeats or time.perf_counter() < end, count()):
+        yield k
+        if rival and time.perf_counter() > turn + _TURN_SECONDS:
+            rival.take_turn()
+            turn = time.perf_counter()
 
 
 def timed(call: Callable[[], Any], repeats: int = 5, warm_up: bool = True) -> Timing:
@@ -71,10 +105,9 @@ def timed(call: Callable[[], Any], repeats: int = 5, warm_up: bool = True) -> Ti
         call()
     best = np.inf
     for _ in rounds(repeats):
-        begun = time.perf_counter()
-        answer = call()
-        best = min(best, time.perf_counter() - begun)
-    return Timing(best, answer)
+        seconds, answer = _seconds(call)
+        best = min(best, seconds)
+    return Timing(best, answer, again=call if repeats >= _MANY else None)
 
 
 def require(module: str) -> Any:
@@ -124,15 +157,19 @@ def measure(job: Job) -> dict[str, Any]:
         ours = job.ours()
         report |= {"ours": ours.seconds, "peak_megabytes": peak_megabytes(), **ours.extras}
         if job.peer is not None:
+            _RIVAL.set(rival := _Rival(ours.again))
             peer = job.peer(ours.answer)
-            report |= {"peer": peer.seconds, **peer.extras}
+            report |= {"ours": min(rival.times, default=ours.seconds), "peer": peer.seconds}
+            report |= peer.extras
             if job.compare is not None:
                 report |= job.compare(ours.answer, peer.answer) or {}
-            report["ratio"] = peer.seconds / ours.seconds
+            report["ratio"] = peer.seconds / report["ours"]
     except Skipped as reason:
         report["skipped"] = str(reason)
     except Disagreement as reason:
         report["error"] = str(reason)
+    finally:
+        _RIVAL.set(None)
     if job.target is not None:
         report["target"] = job.target
     if job.limits:
