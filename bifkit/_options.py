@@ -94,7 +94,10 @@ def _shown(value: object) -> str:
 
 def checked_options(options: Options | None) -> Options:
     if options is None:
-        return Options()
+        return USUAL
     if not isinstance(options, Options):
         raise BifkitError(f"options must be a bifkit.Options, not {type(options).__name__}")
     return options
+
+
+USUAL = Options()

@@ -4,15 +4,20 @@ They are kept as complex logarithms, and a negative one has the imaginary part +
 """
 
 from contextlib import suppress
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from jaxtyping import Complex, Float, Int8
 
 from bifkit._curves.criticality import Expansion, flip_coefficient, is_semisimple, torus_coefficient
 from bifkit._dynamics import spectra
 from bifkit._engine.curve import Branch, Cause, Special
 from bifkit._engine.locate import locate
 from bifkit._engine.rows import Rows
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.control import Variables, loop, when
+from bifkit._native.kernel import rowwise
 
 HUGE = 16.0  # in the logarithm of a multiplier, which then magnifies any error of its orbit past 1
 # On each kind of curve: the points at which a further multiplier is 1, -1, or one of a pair.
@@ -69,12 +74,26 @@ def gauge(rates: np.ndarray) -> np.ndarray:
     return np.expm1(np.minimum(rates, 30.0))
 
 
+@rowwise()
+def _flip_test(logs: Complex[Array, " root"], signs: Int8[Array, " root"]) -> Float[Any, "1"]:
+    now = Variables(real=1.0, imag=0.0)
+    for k in loop(signs.size):
+        rate, angle = logs[k]
+        size = xp.where((rate == rate) & (angle == angle), xp.exp(xp.minimum(rate, 30.0)), 0.0)
+        real, imag = 1 + size * xp.cos(angle), size * xp.sin(angle)
+        with when(size > 0):
+            now.real, now.imag = (
+                now.real * real - now.imag * imag,
+                now.real * imag + now.imag * real,
+            )
+        with when((angle == np.pi) & (signs[k] == 0)):
+            now.real = now.imag = 0.0
+    return [now.real]
+
+
 def flip_test(rows: Rows) -> np.ndarray:
     """det(I + M) sees a multiplier that rushes past -1 and +1 in one step."""
-    logs = np.nan_to_num(rows.spectrum, nan=-99.0)
-    factors = 1 + np.exp(np.minimum(logs.real, 30.0) + 1j * logs.imag)
-    factors[(logs.imag == np.pi) & (rows.signs == 0)] = 0.0
-    return np.prod(factors, axis=1).real[:, None]
+    return _flip_test(rows.spectrum, rows.signs)
 
 
 def resolves(rows: Rows, at: np.ndarray) -> np.ndarray:

@@ -38,9 +38,9 @@ def _is_masked(space: StateSpace) -> bool:
     return space.size <= _ALWAYS_MASKED or bool(space.log.any())
 
 
-def linearisation(space: StateSpace, lanes: int = 1) -> Routine:
+def linearisation(space: StateSpace, lanes: int = 1, by_parameter: bool = True) -> Routine:
     """(history, t, p) -> (rate, blocks, derivatives [n, 2] by the free parameters), in working
-    coordinates. Several `lanes` share p, and leave the derivatives by it zero."""
+    coordinates. Without those derivatives, all `lanes` share p."""
     field, masked = space.field, _is_masked(space)
     n, lags, count = field.size, 1 + field.delay_count, len(field.parameters)
 
@@ -58,10 +58,10 @@ def linearisation(space: StateSpace, lanes: int = 1) -> Routine:
         return value, jacobian[:, :-2].reshape(n, lags, n).swapaxes(0, 1), jacobian[:, -2:]
 
     free = np.zeros((2, count + 1))
-    if lanes == 1:
+    if by_parameter:
         free[: len(space.free)] = space.setting.free[:, :-1]
     shapes = [(lags, n), (), (count,)], [(n,), (lags, n, n), (n, 2)]
-    definition = Definition(linearised, *shapes, lanes, shared=1)
+    definition = Definition(linearised, *shapes, lanes, shared=int(not by_parameter))
     return routine(field, ("linearise", masked), definition, space.log * 1.0, free)
 
 

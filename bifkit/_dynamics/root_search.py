@@ -11,20 +11,24 @@ from bifkit._dynamics.derivatives import linearisation, steady
 from bifkit._dynamics.newton import Iterate, advanced, newton_step, per_head_system, row_factors
 from bifkit._dynamics.state_space import Box, Setting, StateSpace
 from bifkit._integrate.coordinates import LOWEST_LOG, outward
+from bifkit._native import xp
 from bifkit._native.arrays import Array, call, empty, workspace
-from bifkit._native.control import Variables, loop, while_
+from bifkit._native.control import Variables, loop, when, while_
 from bifkit._native.kernel import native
+from bifkit._native.lanes import LANES
+from bifkit._native.linear import WRITTEN_OUT
 from bifkit._native.routine import ANY_MODEL, Definition, routine
-from bifkit._native.scalars import Whole
+from bifkit._native.scalars import WHOLE, Whole
 from bifkit._parallel import on_all_cores
 
 EXACT = 1e-13  # Newton's last step, in the states' sizes, at rounding
+_IDLE = -1
 _SCALARS = 4  # of an `Iterate`, after its four vectors
 _WORK_AT_ONCE = 10**6  # starts times n³, between looks for Ctrl-C
 
 
-def _packed(now: Iterate, xp: Any) -> Any:
-    return xp.concatenate([*now[:4], xp.stack(now[4:], axis=-1)], axis=-1)
+def _packed(now: Iterate, numpy: Any) -> Any:
+    return numpy.concatenate([*now[:4], numpy.stack(now[4:], axis=-1)], axis=-1)
 
 
 def _advance(
@@ -86,23 +90,41 @@ def _search(
     states: Float[Array, "property n"],
     widths: Float[Array, " free"],
     iterations: Whole,
+    *,
+    lanes: int,
 ) -> None:
-    (_, lags, n), going, taken = histories.shape, empty(1), Variables(steps=0)
+    """Each lane takes the next start when it has finished one."""
+    (count, lags, n), waiting = histories.shape, Variables(start=0, done=0)
+    (going, head, time), numbers = (
+        (empty(1, lanes=lanes) for _ in range(3)),
+        empty(lanes, 2, dtype=WHOLE),
+    )
     with (
-        workspace(2, n, 2) as (rate, by_parameter),
-        workspace(1, lags, n, n) as (blocks,),
-        workspace(1, iterates.shape[1]) as (after,),
+        workspace(2, n, 2, lanes=lanes) as (rate, by_parameter),
+        workspace(1, lags, n, n, lanes=lanes) as (blocks,),
+        workspace(2, iterates.shape[1], lanes=lanes) as (now, after),
+        workspace(1, lags, n, lanes=lanes) as (history,),
+        workspace(1, p.shape[1], lanes=lanes) as (own,),
     ):
-        for row in loop(iterates.shape[0]):
-            now, own, history, going[0] = iterates[row], p[row], histories[row], 1.0
-            taken.steps = 0
-            with while_(lambda: (taken.steps < iterations) & (going[0] > 0)):
+        going[0], time[0], numbers[:] = 0.0, 0.0, _IDLE
+        with while_(lambda: waiting.done < count):
+            for lane in loop(lanes):
+                row, taken = numbers[lane]
+                numbers[lane, 1] = taken + 1
+                with when(~(going.lane(lane)[0] > 0) | (taken >= iterations)):
+                    with when((row != _IDLE) & (row < count)):
+                        iterates[row], waiting.done = now.lane(lane), waiting.done + 1
+                    row, numbers[lane] = xp.minimum(waiting.start, count - 1), [waiting.start, 1]
+                    now.lane(lane)[:], history.lane(lane)[:] = iterates[row], histories[row]
+                    own.lane(lane)[:], head.lane(lane)[0] = p[row], per_head[row]
+                    waiting.start += 1
+            with when(waiting.done < count):
                 for k in loop(free.size):
                     own[free[k]] = now[n + k]
-                call(linearise, history, 0.0, own, rate, blocks, by_parameter)
-                local = per_head[row], rate, blocks, by_parameter
+                call(linearise, history, time, own, rate, blocks, by_parameter)
+                local = head, rate, blocks, by_parameter
                 call(advance, now, *local, limits, states, widths, after, history, going)
-                now[:], taken.steps = after, taken.steps + 1
+                now[:] = after
 
 
 def searched(
@@ -114,7 +136,7 @@ def searched(
     loose: bool,
     iterations: int,
 ) -> tuple[Float[np.ndarray, "start unknown"], Float[np.ndarray, " start"]]:
-    """The `best` and `least` of each start's last `Iterate`. This changes the free ones of `p`."""
+    """The `best` and `least` of each start's last `Iterate`."""
     n, lags, free = space.size, 1 + space.field.delay_count, list(space.free)
     iterates = _packed(Iterate.first(np.hstack([outward(v, space.log), p[:, free]]), np), np)
     iterates, histories, p = map(np.ascontiguousarray, (iterates, steady(space, v), p))
@@ -122,13 +144,14 @@ def searched(
     inputs = [packed, (), (n,), (lags, n, n), (n, 2), (5, size), (5, n), (len(free),)]
     function = partial(_advance, loose, space.logarithmic)
     name = "advance", loose, space.logarithmic, *inputs
-    advance = routine(ANY_MODEL, name, Definition(function, inputs, [packed, (lags, n), ()]))
-    addresses, at_once = (linearisation(space).address, advance.address), 1 + _WORK_AT_ONCE // n**3
+    lanes = LANES if n <= WRITTEN_OUT else 1
+    definition = Definition(function, inputs, [packed, (lags, n), ()], lanes, shared=3)
+    addresses = linearisation(space, lanes).address, routine(ANY_MODEL, name, definition).address
     shared = free, np.array(box, float), space.setting.states, space.widths
 
     def run(first: int, end: int) -> None:
         own = (each[first:end] for each in (iterates, histories, p, per_head))
-        _search(*addresses, *own, *shared, iterations)
+        _search(*addresses, *own, *shared, iterations, lanes=lanes)
 
-    on_all_cores(run, len(v), 1 + 2000 // n**2, at_once)
+    on_all_cores(run, len(v), 1 + 2000 // n**2, 1 + _WORK_AT_ONCE // n**3)
     return iterates[:, 3 * size : 4 * size], iterates[:, -2]

@@ -1,5 +1,6 @@
 """Equilibria from many starts, by Newton's method."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from bifkit._remarks import Doubt, Remark
 # at a double root, which is the square root of rounding.
 _SIMPLE, _ROUGH = 1e-11, 1e-7
 _SLACK = 0.02  # of the box: a root on a wall may be reached from outside
+_FEW = 8192  # random numbers, which are worth keeping
 _WORK = 3e7  # about the number of starts times n³ that one search may take
 
 
@@ -39,20 +41,27 @@ def start_count(space: StateSpace, share: float = 1.0) -> int:
     )
 
 
+def _draws(count: int, size: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each start and state: its share of the box, that of the decades by which it shrinks, and
+    whether it lies on a face."""
+    random, shape = np.random.default_rng(seed), (count, size)
+    diagonal = random.random((count, 1)) < (0.15 if size < 12 else 0.6)
+    unit = np.where(diagonal, random.random((count, 1)), random.random(shape))
+    decades = np.where(diagonal, random.random((count, 1)), random.random(shape)) ** 2
+    decades *= random.random((count, 1)) < 0.5
+    return unit, decades, (random.random(shape) < 0.5) & (random.random((count, 1)) < 0.4)
+
+
+_few_draws = lru_cache(64)(_draws)
+
+
 def scattered(space: StateSpace, count: int, seed: int = 0) -> np.ndarray:
     """Starts in the box: spread evenly, near zero on all scales, on the diagonal, and on faces."""
-    random, (low, high) = np.random.default_rng(seed), space.walls
-    shape = (count, space.size)
-    diagonal = random.random((count, 1)) < (0.15 if space.size < 12 else 0.6)
-    unit = np.where(diagonal, random.random((count, 1)), random.random(shape))
-    anchor = np.clip(0.0, low, high)
-    decades = np.where(diagonal, random.random((count, 1)), random.random(shape)) ** 2
-    shrink = np.where(
-        random.random((count, 1)) < 0.5, 10 ** (-np.where(space.log, 3, 7) * decades), 1
-    )
+    draws, (low, high) = _few_draws if count * space.size <= _FEW else _draws, space.walls
+    (unit, decades, on_face), anchor = draws(count, space.size, seed), np.clip(0.0, low, high)
+    shrink = 10 ** (np.where(space.log, -3, -7) * decades)
     v = anchor + (low + unit * (high - low) - anchor) * shrink
-    faces = space.invariant & ~space.log & (anchor == 0)
-    v[faces & (random.random(shape) < 0.5) & (random.random((count, 1)) < 0.4)] = 0.0
+    v[space.invariant & ~space.log & (anchor == 0) & on_face] = 0.0
     v[-1] = anchor
     if space.model.start is not None:
         given = space.model._state_vector(space.model.start)[space.kept]

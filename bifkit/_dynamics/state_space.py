@@ -24,11 +24,10 @@ from bifkit._native import xp
 from bifkit._native.arrays import Array
 from bifkit._native.control import Variables, loop, when
 from bifkit._native.kernel import rowwise
-from bifkit._options import Options
+from bifkit._options import USUAL, Options
 
 _LOG_FLOOR = 1e-30  # the low end of a logarithmic state whose domain begins at zero
 _LOG_SPAN = 12.0  # this many e-folds of a logarithmic state count as the whole box
-_USUAL = Options()
 
 
 class Setting(NamedTuple):
@@ -383,7 +382,7 @@ def whole_space(model: Model, box: Any = 0.0, options: Options | None = None) ->
     box, log, laws = np.zeros((2, n)) + box, np.zeros(n, bool), np.zeros((0, n))
     box = np.where(model._periods > 0, [0 * model._periods, model._periods], box)
     values = np.append(model._values, [1.0] * model.discrete)
-    return StateSpace(model, options or _USUAL, box, log, values, np.arange(n), laws)
+    return StateSpace(model, options or USUAL, box, log, values, np.arange(n), laws)
 
 
 def conserving(

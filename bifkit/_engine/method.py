@@ -58,7 +58,7 @@ class Method:
     ) -> Routine:
         """`function(*inputs, data)`, which a kernel calls with the two arrays of `data`.
 
-        Only so many `varying` inputs have lanes; by default, all do."""
+        Only so many `varying` inputs have lanes; by default all do, as in a batch."""
 
         def apply(*arrays: Any) -> Any:
             *own, states, free, state_masks, free_masks = arrays
@@ -67,7 +67,7 @@ class Method:
         shapes = [*inputs, data.states.shape, data.free.shape]
         name = repr(self.system), function.__name__, *shapes
         shared = len(shapes) - varying if varying else 0
-        definition = Definition(apply, shapes, outputs, lanes, shared)
+        definition = Definition(apply, shapes, outputs, lanes, shared, lanes > 1 and not shared)
         return routine(self.system.field, name, definition, *data.masks())
 
     def newton_routines(self, data: Any, constants: int) -> list[Routine]:

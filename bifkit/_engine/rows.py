@@ -13,7 +13,7 @@ from bifkit._native.arguments import data_of
 from bifkit._native.arrays import Array, copy_bytes
 from bifkit._native.control import Variables, loop
 from bifkit._native.kernel import native, rowwise
-from bifkit._native.scalars import Whole
+from bifkit._native.scalars import Real, Whole
 
 UNTAGGED = -1
 _ROOM = 100  # rows for each spare one
@@ -89,8 +89,10 @@ class Rows:
 
     def between(self, at: np.ndarray, fraction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cubic Hermite interpolant from each row `at` to the next, and its tangent."""
-        ends = self.x[at], self.x[at + 1], self.tangent[at], self.tangent[at + 1]
-        return hermite(fraction, self.arc[at + 1] - self.arc[at], *ends)
+        found = np.empty((2, len(at), self.x.shape[1]))
+        if not _between(found, at, fraction, self.x, self.tangent, self.arc):
+            raise IndexError("a step is beyond the rows")
+        return found[0], found[1]
 
     def with_inserted(self, at: np.ndarray, new: "Rows") -> "Rows":
         """Each new row goes after its row `at`, in the order of arclength."""
@@ -180,15 +182,25 @@ def _positive(signs: Int8[Array, " root"]) -> Int[Any, ""]:
     return (signs > 0).count()
 
 
-@rowwise()
-def hermite(
-    s: Float[Array, ""],
-    length: Float[Array, ""],
-    x: Float[Array, " n"],
-    end: Float[Array, " n"],
-    first: Float[Array, " n"],
-    second: Float[Array, " n"],
-) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
+@native(scans=True)
+def _between(
+    found: Float[Array, "2 step n"],
+    at: Int[Array, " step"],
+    fractions: Float[Array, " step"],
+    x: Float[Array, "row n"],
+    tangent: Float[Array, "row n"],
+    arc: Float[Array, " row"],
+) -> Whole:
+    fit = ((at >= 0) & (at < arc.size - 1)).all()
+    for k in loop(at.size * fit):
+        row, fraction = at[k], fractions[k]
+        ends = (each[row + side] for each in (x, tangent) for side in (0, 1))
+        found[0, k], found[1, k] = hermite(fraction, arc[row + 1] - arc[row], *ends)
+    return fit
+
+
+def hermite(s: Real, length: Real, x: Any, end: Any, first: Any, second: Any) -> tuple[Any, Any]:
+    """In a kernel: the cubic with these ends and slopes, and its slope, at a share s of its step."""
     slope = (end - x) * (1 / xp.where(length > 0, length, 1.0))
     square, cube = 3 * slope - 2 * first - second, first + second - 2 * slope
     return x + length * s * (first + s * (square + s * cube)), first + s * (

@@ -16,8 +16,9 @@ from bifkit._native import xp
 from bifkit._native.arrays import Array, Vector, call, empty, stored
 from bifkit._native.control import Variables, each, loop, when, while_
 from bifkit._native.kernel import native, rowwise
+from bifkit._native.lanes import LANES
 from bifkit._native.routine import Definition, routine
-from bifkit._native.scalars import Real, Truth, Whole
+from bifkit._native.scalars import Real, Truth, Whole, in_any_lane
 
 RUNNING, ESCAPED, FAILED = 0, 1, 2
 # The rows of `units`: is logarithmic; the scale; the size below which the tolerance is absolute;
@@ -105,8 +106,8 @@ def _routines(field: Field, stiff: bool) -> list[int]:
 def _state(v: Vector, log: Vector, scale: Array, u: Array) -> None:
     u[:] = v
     for k in each(u.size):
-        with when(log[k]):
-            u[k] = xp.exp(xp.maximum(u[k], FLOOR))
+        with when(in_any_lane(log[k])):
+            u[k] = xp.where(log[k], xp.exp(xp.maximum(u[k], FLOOR)), u[k])
     u[:] = u * scale
 
 
@@ -140,7 +141,7 @@ class _Attempt(NamedTuple):
             drift[:] = slope / width * xp.where(log, state, scale)
 
     def _arguments(self, time: Real, v: Array, drift: Array | None = None) -> list[Any]:
-        u, lagged = empty(v.size), empty(self.delays.size, v.size)
+        u, lagged = empty(v.size, lanes=v.lanes), empty(self.delays.size, v.size)
         if self.ends is not None:
             reach = self.delays.max() if self.delays.size else 0.0
             time = _clear_of_stops(time, *self.ends, reach, xp)
@@ -152,7 +153,7 @@ class _Attempt(NamedTuple):
         return [u, lagged, time, self.p]
 
     def rate(self, time: Real, v: Array) -> Vector:
-        arguments, derivative = self._arguments(time, v), empty(v.size)
+        arguments, derivative = self._arguments(time, v), empty(v.size, lanes=v.lanes)
         call(self.addresses[0], *arguments, derivative)
         return self.coordinates.rate(v, arguments[0], derivative, xp)
 
@@ -192,6 +193,73 @@ def _next_guess(piece: Array, ratio: Real, accepted: Truth, v: Array, guess: Arr
         guess[0], guess[1:] = v, 0.0
 
 
+def coordinates_of(units: Float[Array, "property n"]) -> Coordinates:
+    return Coordinates(units[LOG] > 0, units[SCALE])
+
+
+def _error(
+    estimate: Any, v: Array, end: Array, units: Array, tolerance: Real
+) -> tuple[Real, Array]:
+    """A step's error over its tolerance, and each state's tolerance."""
+    sizes = coordinates_of(units).sizes(xp.maximum(abs(v), abs(end)), units[ABSOLUTE_BELOW], xp)
+    # An angle is no larger for the turns that it has made, until they show in its rounding.
+    allowed = stored(tolerance * xp.minimum(sizes, units[TURN] + 1e-4 * sizes))
+    error = xp.sqrt(((estimate / allowed) ** 2).sum() / v.size)
+    return xp.maximum(error, overturning(end - v, units[TURN])), allowed
+
+
+def _smallest(t: Real) -> Real:
+    """A shorter step, once rejected, could be rounded back to its old size for ever."""
+    return 8 * EPSILON * abs(t) + 1e-290
+
+
+def _first_size(rate: Any, v: Array, units: Array, t: Real, stop: Real) -> Real:
+    speed = (abs(rate) / coordinates_of(units).sizes(v, units[ABSOLUTE_BELOW], xp)).max()
+    estimate = xp.minimum(1e-3 / speed, 1e-3 * abs(stop - t))
+    return xp.maximum(xp.where(speed < np.inf, estimate, np.nan), 1e3 * _smallest(t))
+
+
+def _status(v: Array, units: Array, t: Real, h: Real) -> Whole:
+    escaped = (xp.where(units[LOG] > 0, v, abs(v)) > units[BOUND]).any()
+    return xp.where(escaped, ESCAPED, xp.where(h > _smallest(t), RUNNING, FAILED))
+
+
+def rates_in_lanes(field: Field) -> int:
+    inputs = [(field.size,), (0, field.size), (), (len(field.parameters),)]
+    return routine(field, "rhs", Definition(field.rhs, inputs, inputs[:1], LANES)).address
+
+
+class Runs(NamedTuple):
+    """Explicit runs of an autonomous ODE, one in each lane. `clock` holds the time, the size of the
+    next step (0 at the start), and the time to head for. `first` is the rate at v."""
+
+    addresses: Int[Array, "1"]
+    p: Float[Array, " parameter"]
+    units: Float[Array, "property n"]
+    v: Float[Array, " n"]
+    first: Float[Array, " n"]
+    clock: Float[Array, "3"]
+
+    def attempt(self, tolerance: Real, piece: Float[Array, "power n"]) -> tuple[Truth, Whole]:
+        """One step, as in `take_steps`. Returns whether it is accepted, and the status."""
+        addresses, p, units, v, first, (t, size, stop) = self
+        later, none = t + xp.copysign(xp.minimum(size, abs(stop - t)), stop), empty(0)
+        attempt = _Attempt(addresses, p, none, coordinates_of(units), none, none, 0, 0.0, None)
+        step = lanes_step(attempt.rate, t, v, later - t, first, stored, xp)
+        end, piece[:], fresh = stored(step.end), step.piece, size == 0
+        error = _error(step.error, v, end, units, tolerance)[0]
+        accepted, self.clock[1] = (
+            (error <= 1) & (later != t),
+            abs(later - t) * step_factor(error, xp),
+        )
+        with when(in_any_lane(fresh)):
+            estimate = _first_size(step.last_rate, v, units, t, stop)
+            self.clock[1] = xp.where(fresh, estimate, self.clock[1])
+        v[:], self.clock[0] = xp.where(accepted, end, v), xp.where(accepted, later, t)
+        first[:] = xp.where(accepted | fresh, step.last_rate, first)
+        return accepted, _status(v, units, t, self.clock[1])
+
+
 @native("n", "delay", "power", "routine")
 def take_steps(
     addresses: Int[Array, " routine"],
@@ -214,7 +282,7 @@ def take_steps(
 
     Returns the number of pieces. With two routines, the method is the stiff one."""
     n, stiff, t = v.size, addresses.size > 1, times[count]
-    coordinates, floor = Coordinates(units[LOG] > 0, units[SCALE]), units[ABSOLUTE_BELOW]
+    coordinates = coordinates_of(units)
     direction = xp.where(stops[0] > t, 1.0, -1.0)
     now = Variables(
         count=count, h=report[NEXT_STEP], status=RUNNING, stiff_steps=0, known=False, stop=0,
@@ -242,11 +310,7 @@ def take_steps(
         end = stored(step.end)
         piece[:] = step.piece
 
-        sizes = coordinates.sizes(xp.maximum(abs(v), abs(end)), floor, xp)
-        # An angle is no larger for the turns that it has made, until they show in its rounding.
-        allowed = stored(tolerance * xp.minimum(sizes, units[TURN] + 1e-4 * sizes))
-        error = xp.sqrt(((step.error / allowed) ** 2).sum() / n)
-        error = xp.maximum(error, overturning(end - v, units[TURN]))
+        error, allowed = _error(step.error, v, end, units, tolerance)
         accepted, size = (error <= 1) & (h != 0), abs(h) * step_factor(error, xp)
         size = xp.where(accepted & lands, xp.maximum(size, now.h), size)
         if delays.size:
@@ -258,19 +322,15 @@ def take_steps(
             now.iteration = xp.where(repeat, now.iteration + 1, 0)
             _next_guess(piece, xp.where(repeat, 1.0, size / h), accepted, v, guess)
 
-        # A shorter step, once rejected, could be rounded back to its old size for ever.
-        smallest, fresh, now.h = 8 * EPSILON * abs(t) + 1e-290, now.h == 0, size
+        fresh, now.h = now.h == 0, size
         with when(fresh):
-            speed = (abs(step.first_rate) / coordinates.sizes(v, floor, xp)).max()
-            estimate = xp.minimum(1e-3 / speed, 1e-3 * abs(stop - t))
-            now.h = xp.maximum(xp.where(speed < np.inf, estimate, np.nan), 1e3 * smallest)
+            now.h = _first_size(step.first_rate, v, units, t, stop)
         now.known = ~(accepted & lands)
         with when(accepted):
             v[:], first[:], now.count = end, step.last_rate, count + 1
             now.stiff_steps += step.stiffness > 1
             now.stop, now.since = now.stop + lands, xp.where(lands, stop, now.since)
-        escaped = (xp.where(coordinates.log, v, abs(v)) > units[BOUND]).any()
-        now.status = xp.where(escaped, ESCAPED, xp.where(now.h > smallest, RUNNING, FAILED))
+        now.status = _status(v, units, t, now.h)
 
     report[NEXT_STEP], report[STATUS], report[STIFF_STEPS] = now.h, now.status, now.stiff_steps
     return now.count

@@ -59,6 +59,13 @@ def data_of(identity: Whole) -> Whole:
     return at_address(identity, (0,), WHOLE)[_DATA]
 
 
+def _product(lengths: Array, count: Value) -> Value:
+    current().globals["product"] = _PRODUCT
+    return Value(
+        WHOLE, current().result(f"call i64 @product(ptr {lengths.pointer}, i64 {count.name})")
+    )
+
+
 def _array(
     parameter: Parameter, name: str, lengths: dict[str, Whole], by_rows: bool
 ) -> tuple[Array, Whole, Truth]:
@@ -72,12 +79,7 @@ def _array(
         length = given[leading + k]
         fits &= lengths.setdefault(axis, int(axis) if axis.isdigit() else length) == length
     shape = [lengths[axis] for axis in axes] + [2] * (parameter.dtype == np.complex128)
-    rows: Whole = 1
-    if by_rows:
-        listing.globals["product"] = _PRODUCT
-        rows = Value(
-            WHOLE, listing.result(f"call i64 @product(ptr {given.pointer}, i64 {leading.name})")
-        )
+    rows = _product(given, leading) if by_rows else 1
     return at_address(fields[_DATA], tuple(shape), parameter.kind), rows, fits
 
 

@@ -18,7 +18,7 @@ WIDTH = 4
 _WIDE = f"<{WIDTH} x double>"
 _FEW = 10  # groups, which fit in registers. A wider matrix may be sparse.
 _MOST_ROWS = 1 << 16
-_WRITTEN_OUT = 6  # unknowns
+WRITTEN_OUT = 6  # unknowns
 
 
 def tableau(rows: int, columns: int) -> Float[Array, "row column"]:
@@ -167,7 +167,7 @@ def eliminate(
 def solved(rows: list[list[Any]]) -> list[list[Any]]:
     """X, for the rows of [A B] with A X = B."""
     size, width = len(rows), len(rows[0])
-    if size > _WRITTEN_OUT:
+    if size > WRITTEN_OUT:
         matrix = tableau(size, width)
         for i, row in enumerate(rows):
             for j, entry in enumerate(row):

@@ -45,18 +45,15 @@ class Definition(NamedTuple):
     """`function` takes float64 arrays of the shapes `inputs`, and returns those of `outputs`.
 
     The routine may be for several `lanes` at once. Its arrays then have a last axis of them, but
-    for the last `shared` inputs. With none shared it is a whole step of a batch: each lane gets the
-    very numbers that it would alone, and the routine is of use only if it `is_native`."""
+    for the last `shared` inputs. If it `is_batch`, each lane gets the very numbers that it would
+    alone, and the routine is of use only if it `is_native`."""
 
     function: Callable[..., Any]
     inputs: Sequence[Shape]
     outputs: Sequence[Shape]
     lanes: int = 1
     shared: int = 0
-
-    @property
-    def is_batch(self) -> bool:
-        return self.lanes > 1 and not self.shared
+    is_batch: bool = False
 
     def arrays(self) -> list[tuple[Shape, int]]:
         """The shapes and lanes of the inputs, and then of the outputs."""
@@ -186,7 +183,7 @@ def _routine(
             owner.kernels["trace", name] = tracing.traced(definition.function, shapes)
         return owner.kernels["trace", name]
 
-    key = owner.key and (owner.key, name, definition.lanes, [each.tolist() for each in known])
+    key = owner.key and (owner.key, name, definition[3:], [each.tolist() for each in known])
     if ("called", name) not in owner.kernels:
         try:
             effort = Effort.FULL if definition.is_batch else Effort.STRAIGHT
@@ -205,6 +202,6 @@ def routine(
     apart from the owner.
 
     The function also gets the arrays `known`, as constants: what masks rule out costs nothing."""
-    variant = name, definition.lanes, *[each.tobytes() for each in known]
+    variant = name, definition[3:], *[each.tobytes() for each in known]
     found = owner.kernels.get(variant)
     return found or owner.kernels.setdefault(variant, _routine(owner, name, definition, known))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,10 @@ class Attractor:
     sample: Branch | None = None
     peaks: Float[np.ndarray, "peak state"] | None = None
     drift: Float[np.ndarray, " state"] | None = None
+
+    @cached_property
+    def centre(self) -> Float[np.ndarray, " state"]:
+        return self.v.sum(axis=0) / len(self.v)
 
 
 class Witness(NamedTuple):

@@ -12,6 +12,7 @@ from bifkit._curves.orbits import cycle
 from bifkit._curves.orbits.cycle import Cycles
 from bifkit._curves.orbits.loops import Loop, cycle_near, track_of
 from bifkit._curves.orbits.march import Ending
+from bifkit._curves.orbits.orbit import PERIOD_SHARE
 from bifkit._curves.orbits.patience import Patience
 from bifkit._curves.steady.normal_forms import expansion_at
 from bifkit._dynamics import dense
@@ -23,6 +24,7 @@ from bifkit._remarks import LOOSE_ENDS, Doubt, End, Note
 MOST_BRANCHES = 60
 _MOST_UNSTABLE = 4  # a long delay gives ever more Hopf points, with ever more unstable cycles
 _SAME_END = 1e-4  # between signatures: as well as a singular end is located
+_DOUBLING = PERIOD_SHARE * np.log(2)  # in a signature
 _TAIL = 1e-3  # of the range, around a homoclinic orbit
 
 
@@ -136,7 +138,7 @@ class CycleSearch:
             return False
         marks = branch.curve.signature(ends)
         for other in self.deepest:
-            levels = (marks[:, 1] - other[1]) * 4 / np.log(2)
+            levels = (marks[:, 1] - other[1]) / _DOUBLING
             near = np.abs(np.delete(marks - other, 1, axis=1)).max(axis=1) < 2e-2
             if (near & (levels > 0.9) & (np.abs(levels - np.round(levels)) < 0.1)).any():
                 return True
@@ -280,7 +282,11 @@ class CycleSearch:
         points = [point for _, point in sorted(ranked, key=lambda each: each[0] > 0)]
         marks = [
             np.hstack(
-                [space.unit(space.free_of(p)), np.log(2 * np.pi / omega) / 4, space.warped(v)]
+                [
+                    space.unit(space.free_of(p)),
+                    np.log(2 * np.pi / omega) * PERIOD_SHARE,
+                    space.warped(v),
+                ]
             )
             for v, p, omega in points
         ]
@@ -299,7 +305,7 @@ class CycleSearch:
 def _doubled(curve: Cycles, rows: Rows) -> np.ndarray:
     """The signatures of these cycles, run through twice."""
     signatures = curve.signature(rows)
-    signatures[:, 1] += np.log(2) / 4
+    signatures[:, 1] += _DOUBLING
     return signatures
 
 

@@ -309,7 +309,7 @@ def log_multipliers(
     flow is lost; the missing growth then belongs to the multiplier of the saddle's leading rates.
     """
     (count, _, order, n), durations = nodes.shape, widths * period[:, None]
-    k, address = n - (not space.field.forced), linearisation(space, LANES).address
+    k, address = n - (not space.field.forced), linearisation(space, LANES, False).address
     trivial, logs, shapes = np.empty(count), np.empty((count, k)), np.empty((count, 2, k, k))
 
     def run(first: int, end: int) -> None:

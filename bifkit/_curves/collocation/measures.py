@@ -128,7 +128,7 @@ def harmonics(
 ) -> None:
     """The scaled Fourier coefficients of the first `HARMONICS` frequencies, and of the odd ones."""
     order, now, waves = nodes.shape[1], Variables(begin=0.0), out[0]
-    points, weights = legendre.leggauss(2 * (order - 1))
+    points, weights = legendre.leggauss(order + 1)
     shares, lagrange = constant((points + 1) / 2), constant(basis(order - 1).at((points + 1) / 2))
     out.flat[:] = 0.0
     for j in loop((widths > 0).count()):

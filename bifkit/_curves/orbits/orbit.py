@@ -26,6 +26,7 @@ from bifkit._native.arrays import Array, empty
 from bifkit._native.kernel import rowwise
 
 STEP_FACTOR = 5.0  # orbits take longer steps than equilibria, in their own norm
+PERIOD_SHARE = 0.25  # a signature holds this share of log T
 _TARGET = 0.015  # of the tolerance, on a new mesh: room for some steps before the next
 _LOCATED = 0.01  # of the tolerance, which is then about the error of a special point
 _KINK_TOLERANCE = 1e-5
@@ -248,7 +249,7 @@ class Orbits(Problem):
     def head(self, rows: Rows) -> np.ndarray:
         """The first columns of the signature, which cost nothing: the parameters and the period."""
         free = self.space.unit(rows.x[:, : self.free])
-        return np.concatenate([free, rows.x[:, self.free, None] / 4], axis=1)
+        return np.concatenate([free, rows.x[:, self.free, None] * PERIOD_SHARE], axis=1)
 
     def _moments(self, rows: Rows) -> np.ndarray:
         nodes, widths = self.polynomials(rows)

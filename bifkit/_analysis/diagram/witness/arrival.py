@@ -22,10 +22,11 @@ from bifkit._integrate.flow import floor_after
 from bifkit._integrate.path import points_at
 from bifkit._integrate.steppers import DEGREE
 from bifkit._native import xp
-from bifkit._native.arrays import Array, Vector, empty, stored
+from bifkit._native.arrays import Array, Vector, empty, stored, workspace
 from bifkit._native.control import Variables, loop, when, while_
 from bifkit._native.kernel import native
-from bifkit._native.scalars import Real, Whole
+from bifkit._native.lanes import LANES
+from bifkit._native.scalars import WHOLE, Real, Whole, in_lane
 from bifkit._parallel import on_all_cores
 from bifkit._results.witnesses import Attractor
 
@@ -64,6 +65,9 @@ class _Past(NamedTuple):
             with when(own[k] & ~self.log[k]):
                 v[k] = xp.exp(point[k]) * scale[k]
 
+    def window(self, count: Whole) -> Float[Array, "point n"]:
+        return self.v[xp.maximum(count - _WINDOW, 0) : count + 1]
+
     def miss_of_cycle(self, count: Whole, period: Real, line: Array, sizes: Array) -> Real:
         """The last period must go round the line, and end where it began."""
         times, n, miss = self.times[: count + 1], sizes.size, Variables(it=np.inf)
@@ -81,59 +85,102 @@ class _Past(NamedTuple):
         return miss.it
 
 
-@native("n", "routine")
+class _Goals(NamedTuple):
+    """Each has a span of the `lines`."""
+
+    spans: Int[Array, "goal 2"]
+    periods: Float[Array, " goal"]
+    sizes: Float[Array, "goal n"]
+    lines: Float[Array, "point n"]
+
+    def reached(self, past: _Past, count: Whole, first: Whole, end: Whole) -> Whole:
+        best = Variables(goal=_UNKNOWN, miss=1.0)
+        for goal in loop(first, end):
+            line, miss = self.lines[self.spans[goal, 0] : self.spans[goal, 1]], Variables(it=np.inf)
+            period, sizes = self.periods[goal], self.sizes[goal]
+            with when(period > 0):
+                miss.it = past.miss_of_cycle(count, period, line, sizes)
+            with when(~(period > 0)):
+                miss.it = nearness.miss_of_rest(past.window(count), line[0], sizes)
+            with when(miss.it < best.miss):
+                best.goal, best.miss = goal, miss.it
+        return best.goal
+
+
+@native("n")
 def _arrive(
     starts: Float[Array, "run n"],
-    units: Float[Array, "run property n"],
+    units: Float[Array, "run 5 n"],
     p: Float[Array, "run parameter"],
     backward: Bool[Array, " run"],
-    goals: Int[Array, "run 2"],
+    wanted: Int[Array, "run 2"],
     found: Int[Array, "run 2"],
-    addresses: Int[Array, " routine"],
+    addresses: Int[Array, "1"],
     states: Float[Array, "5 n"],
     spans: Int[Array, "goal 2"],
     periods: Float[Array, " goal"],
     sizes: Float[Array, "goal n"],
     lines: Float[Array, "point n"],
 ) -> None:
-    """Each run has a range of `goals`, and each goal a span of `lines`. `found` gets the number of
-    the goal that is reached, and the steps."""
-    n, report, now = starts.shape[1], empty(3), Variables(count=0, goal=0, going=True)
-    buffers = empty(_MOST_STEPS + 1), empty(_MOST_STEPS, DEGREE + 1, n), empty(_MOST_STEPS + 1, n)
-    for run in loop(starts.shape[0]):
-        own, v = units[run], starts[run]
-        coordinates = Coordinates(own[stepping.LOG] > 0, own[stepping.SCALE])
-        past, end = _Past(*buffers, coordinates, states[0] > 0), xp.where(backward[run], -1, 1)
-        now.count, now.goal, now.going, report[:], past.times[0] = 0, _UNKNOWN, True, 0.0, 0.0
-        with while_(lambda: now.going):
-            first = now.count
-            now.count = count = stepping.take_steps.inline(
-                addresses, p[run], empty(0), own, _TOLERANCE, 0.0, stored(end * FOREVER),
-                past.times, past.pieces, first, xp.maximum(first + _STRIDE, _WINDOW), v, report,
-                forced=False,
-            )  # fmt: skip
-            floor, status = own[stepping.ABSOLUTE_BELOW], report[stepping.STATUS]
-            for k in loop(first, count + 1):
-                point = v.either(k < count, past.pieces[k, 0])
-                past.convert(point, past.v[k])
+    """Each run has a range of `wanted` goals. `found` gets the number of the goal that is reached,
+    and the steps. A lane takes the next run when it has finished one."""
+    (total, n), goals = starts.shape, _Goals(spans, periods, sizes, lines)
+    times, points = empty(LANES, _MOST_STEPS + 1), empty(LANES, _MOST_STEPS + 1, n)
+    pieces, piece = empty(LANES, _MOST_STEPS, DEGREE + 1, n), empty(DEGREE + 1, n, lanes=LANES)
+    # Of each lane: its run, its steps, and those at its last look.
+    places, now = empty(LANES, 3, dtype=WHOLE), Variables(waiting=0, done=0, goal=0)
+    with workspace(1, p.shape[1], lanes=LANES) as (own_p,):
+        shapes = (5, n), (n,), (n,), (3,)
+        runs = stepping.Runs(addresses, own_p, *(empty(*each, lanes=LANES) for each in shapes))
+        places[:] = total
+
+        def begin(lane: Whole) -> None:
+            """A spare lane repeats the last run, unseen."""
+            run = xp.minimum(now.waiting, total - 1)
+            clock = [0.0, 0.0, xp.where(backward[run], -FOREVER, FOREVER)]
+            for array, values in zip(
+                runs[1:], (p[run], units[run], starts[run], 0.0, clock), strict=True
+            ):
+                array.lane(lane)[:] = values
+            places[lane], times[lane, 0], now.waiting = [now.waiting, 0, 0], 0.0, now.waiting + 1
+
+        def look(lane: Whole, status: Whole) -> None:
+            (run, count, seen), own = places[lane], runs.units.lane(lane)
+            coordinates, floor = stepping.coordinates_of(own), own[stepping.ABSOLUTE_BELOW]
+            past = _Past(times[lane], pieces[lane], points[lane], coordinates, states[0] > 0)
+            v, places[lane, 2] = stored(runs.v.lane(lane)), count
+            for k in loop(seen, count + 1):
+                past.convert(point := v.either(k < count, past.pieces[k, 0]), past.v[k])
                 floor[:] = floor_after(floor, point, xp)
-            running = (status == stepping.RUNNING) & (abs(past.times[count]) < FOREVER)
-            window, best = past.v[xp.maximum(count - _WINDOW, 0) : count + 1], Variables(miss=1.0)
-            for goal in loop(goals[run, 0], goals[run, 1] * (status == stepping.RUNNING)):
-                line, miss = lines[spans[goal, 0] : spans[goal, 1]], Variables(it=np.inf)
-                with when(periods[goal] > 0):
-                    miss.it = past.miss_of_cycle(count, periods[goal], line, sizes[goal])
-                with when(~(periods[goal] > 0)):
-                    miss.it = nearness.miss_of_rest(window, line[0], sizes[goal])
-                with when(miss.it < best.miss):
-                    now.goal, best.miss = goal, miss.it
+            running = status == stepping.RUNNING
+            now.goal = goals.reached(past, count, wanted[run, 0], wanted[run, 1] * running)
             with when(backward[run] & (status != stepping.FAILED)):
-                rests = nearness.is_still(
-                    window, stored(Setting(states, None).sizes(past.v[count], xp))
-                )
+                own_sizes = stored(Setting(states, None).sizes(past.v[count], xp))
+                rests = nearness.is_still(past.window(count), own_sizes)
                 now.goal = xp.where(rests | (status == stepping.ESCAPED), _NOTHING, now.goal)
-            now.going = running & (now.goal == _UNKNOWN) & (count + _STRIDE <= _MOST_STEPS)
-        found[run] = [now.goal, now.count]
+            goes_on = (
+                running & (abs(past.times[count]) < FOREVER) & (count + _STRIDE <= _MOST_STEPS)
+            )
+            with when(~goes_on | (now.goal != _UNKNOWN)):
+                found[run], places[lane, 0], now.done = [now.goal, count], total, now.done + 1
+
+        with while_(lambda: now.done < total):
+            for lane in loop(LANES):
+                with when((places[lane, 0] >= total) & (now.waiting < xp.maximum(total, LANES))):
+                    begin(lane)
+            accepted, statuses = runs.attempt(_TOLERANCE, piece)
+            for lane in loop(LANES):
+                with when(places[lane, 0] < total):
+                    (_, count, seen), time = places[lane], runs.clock.lane(lane)[0]
+                    pieces[lane, count].flat[:], times[lane, count + 1] = (
+                        piece.flat.lane(lane),
+                        time,
+                    )
+                    places[lane, 1] = count = count + in_lane(accepted, lane)
+                    status = in_lane(statuses, lane)
+                    due = (count >= xp.maximum(seen + _STRIDE, _WINDOW)) | ~(abs(time) < FOREVER)
+                    with when(due | (status != stepping.RUNNING)):
+                        look(lane, status)
 
 
 def _applies(space: StateSpace) -> bool:
@@ -142,7 +189,7 @@ def _applies(space: StateSpace) -> bool:
 
 def compile_ahead(space: StateSpace) -> None:
     if _applies(space):
-        _arrive.expect({"n": space.size, "routine": 1})
+        _arrive.expect({"n": space.size})
 
 
 def arrivals(space: StateSpace, runs: Sequence[tuple[Place, InitialState]]) -> list[Arrival]:
@@ -163,12 +210,12 @@ def arrivals(space: StateSpace, runs: Sequence[tuple[Place, InitialState]]) -> l
         v, units, np.array([place.p for place in places]),
         np.array([start.backward for start in starts]), _spans(wanted)[chosen], found,
     )  # fmt: skip
-    centres = np.reshape([line.sum(axis=0) / len(line) for line in lines], (-1, space.size))
+    centres = np.reshape([each.centre for each in goals], (-1, space.size))
     shared = (
-        stepping.routines(field, False), space.setting.states, _spans(lines),
+        [stepping.rates_in_lanes(field)], space.setting.states, _spans(lines),
         [each.period for each in goals], space.sizes(centres), np.concatenate([v[:0], *lines]),
     )  # fmt: skip
-    on_all_cores(lambda a, b: _arrive(*(x[a:b] for x in each_run), *shared), len(chosen), 4)
+    on_all_cores(lambda a, b: _arrive(*(x[a:b] for x in each_run), *shared), len(chosen), LANES)
     for k, (goal, steps) in zip(chosen, found.tolist(), strict=True):
         ends[k] = Arrival(goal != _UNKNOWN, goals[goal] if goal >= 0 else None, steps)
     return ends

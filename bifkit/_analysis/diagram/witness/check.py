@@ -309,7 +309,7 @@ class Check(Witnessing):
         unit = np.ptp(embedded(cycle.v, periods), axis=0) + 1e-300
 
         def distance(v: np.ndarray, loop: np.ndarray) -> float:
-            return float(nearness.distance(embedded(v, periods), embedded(loop, periods), unit))
+            return float(nearness.from_line(embedded(v, periods), embedded(loop, periods), unit))
 
         if len(cycle.v) > _SPIKY or distance(begun, cycle.v) > _KICK:
             return False  # it has drawn the run in

@@ -24,22 +24,23 @@ def cycle_of(curve: Orbits | MapOrbits, rows: Rows, k: int = 0) -> Attractor:
     return Attractor("cycle", v, float(np.exp(shape.scalars[0, 1])))
 
 
-def on_branch(branch: Branch, values: np.ndarray, sign: int = -1) -> list[tuple[int, Attractor]]:
-    """A branch's stable solutions, or with the `sign` 1 its repelling ones, at
-     these values of its parameter, each with its value's number.
+def on_branch(branch: Branch, values: np.ndarray) -> list[tuple[int, Attractor, bool]]:
+    """A branch's stable solutions at these values of its parameter, and in the plane its repelling
+    cycles. Each comes with its value's number, and whether it is stable.
 
     They are interpolated, which is accurate enough to recognise them."""
     at, which, guesses = interpolated(branch, 0, values)
     signs, curve, found = branch.rows.signs, branch.curve, []
-    # One end of a step may be a special point.
-    stable = (sign * (signs[at] + signs[at + 1]) > 0).all(axis=1)
-    for k in np.flatnonzero(stable).tolist():
+    sides = signs[at] + signs[at + 1]  # one end of a step may be a special point
+    stable, repelling = (sides < 0).all(axis=1), (sides > 0).all(axis=1)
+    repelling &= curve.space.dynamics.planar and curve.kind == "cycle"
+    for k in np.flatnonzero(stable | repelling).tolist():
         if curve.kind == "cycle":
             attractor = cycle_of(curve, guesses, k)
         else:
             attractor = Attractor("equilibrium", curve.state(guesses)[[k]])
         attractor.branch = branch
-        found.append((int(which[k]), attractor))
+        found.append((int(which[k]), attractor, bool(stable[k])))
     return found
 
 

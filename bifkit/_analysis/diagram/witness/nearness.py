@@ -27,8 +27,11 @@ _FAR = 10.0  # misses, beyond which they are not measured
 _SAMPLES = 24
 
 
-def from_line(point: Array, line: Float[Array, "corner n"], unit: Any) -> Real:
-    """In a kernel: the distance to a polyline."""
+@rowwise("n")
+def from_line(
+    point: Float[Array, " n"], line: Float[Array, "corner n"], unit: Float[Array, " n"]
+) -> Float[Any, ""]:
+    """The distance to a polyline."""
     weights = stored(1 / unit)
 
     def from_chord(k: Whole) -> Real:
@@ -37,13 +40,6 @@ def from_line(point: Array, line: Float[Array, "corner n"], unit: Any) -> Real:
         return abs(offset - xp.clip(along, 0.0, 1.0) * chord).max()
 
     return Vector(line.shape[0] - 1, from_chord).min()
-
-
-@rowwise("n")
-def distance(
-    point: Float[Array, " n"], line: Float[Array, "corner n"], unit: Float[Array, " n"]
-) -> Float[Any, ""]:
-    return from_line(point, line, unit)
 
 
 def unit_of(line: Float[Array, "point n"], sizes: Array) -> tuple[Array, Float[Array, "2 n"]]:
@@ -107,7 +103,7 @@ def miss(space: StateSpace, v: np.ndarray, period: float, known: Attractor) -> f
     off = abs(turns / max(round(turns), 1) - 1) if math.isfinite(turns) else np.inf
     if known.kind == "cycle" and not off < _FAR * ON_CYCLE:
         return np.inf
-    sizes, line = space.sizes(known.v.sum(axis=0) / len(known.v)), known.v
+    sizes, line = space.sizes(known.centre), known.v
     if space.periods.any():
         sizes = for_embedded(sizes, space.periods)
         v, line = embedded(v, space.periods), embedded(line, space.periods)

@@ -60,8 +60,5 @@ class Witnessing:
     def _look_up(self, branches: Sequence[Branch], places: list[Place]) -> None:
         values = np.array([self.space.free_of(place.p)[0] for place in places])
         for branch in branches if places else ():
-            for k, attractor in known.on_branch(branch, values):
-                places[k].followed.append(attractor)
-            if self.space.dynamics.planar and branch.curve.kind == "cycle":
-                for k, cycle in known.on_branch(branch, values, 1):
-                    places[k].repellers.append(cycle)
+            for k, each, stable in known.on_branch(branch, values):
+                (places[k].followed if stable else places[k].repellers).append(each)

@@ -86,9 +86,9 @@ def spread(space: StateSpace, p: np.ndarray, seed: int) -> Float[np.ndarray, "st
 
 def _near_equilibria(
     builder: DiagramBuilder, p: Float[np.ndarray, "place parameter"], ways: Sequence[bool]
-) -> list[dict[bool, list[np.ndarray]]]:
+) -> list[list[InitialState]]:
     space, counts = builder.space, np.zeros(len(p), int)
-    found: list[dict[bool, list[np.ndarray]]] = [{way: [] for way in ways} for _ in p]
+    found: list[list[InitialState]] = [[] for _ in p]
     values = space.free_of(p)[:, 0]
     for branch in builder.of_kind("equilibrium"):
         located = crossings(branch, 0, values)[1]
@@ -105,7 +105,7 @@ def _near_equilibria(
             states, own = states[useful], owners[useful.nonzero()[0]]
             inside = are_inside(space, states, p[own])
             for v, k in zip(states[inside], own[inside].tolist(), strict=True):
-                found[k][backward].append(v)
+                found[k].append(InitialState(v, backward))
     return found
 
 
@@ -122,12 +122,8 @@ def further(
         gone = absent(space, v).sum()
         return not gone or space.dynamics.dimension - gone > 1 or bool(space.periods.any())
 
-    return [
-        [
-            InitialState(v, way)
-            for way in ways
-            for v in (*near[way], *own[1 - way :])
-            if is_useful(v)
-        ]
-        for near, own in zip(_near_equilibria(builder, p, ways), spreads, strict=True)
-    ]
+    found = _near_equilibria(builder, p, ways)
+    for near, own in zip(found, spreads, strict=True):
+        near += [InitialState(v, way) for way in ways for v in own[1 - way :]]
+        near[:] = sorted((x for x in near if is_useful(x.v)), key=lambda each: each.backward)
+    return found
