@@ -200,7 +200,7 @@ def _between(
 
 
 def hermite(s: Real, length: Real, x: Any, end: Any, first: Any, second: Any) -> tuple[Any, Any]:
-    """In a kernel: the cubic with these ends and slopes, and its slope, at a share s of its step."""
+    """In a kernel: the cubic with these ends and slopes, and its slope, at a share s of it."""
     slope = (end - x) * (1 / xp.where(length > 0, length, 1.0))
     square, cube = 3 * slope - 2 * first - second, first + second - 2 * slope
     return x + length * s * (first + s * (square + s * cube)), first + s * (

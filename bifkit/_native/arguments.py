@@ -59,7 +59,7 @@ def data_of(identity: Whole) -> Whole:
     return at_address(identity, (0,), WHOLE)[_DATA]
 
 
-def _product(lengths: Array, count: Value) -> Value:
+def _product(lengths: Array, count: Whole) -> Value:
     current().globals["product"] = _PRODUCT
     return Value(
         WHOLE, current().result(f"call i64 @product(ptr {lengths.pointer}, i64 {count.name})")
