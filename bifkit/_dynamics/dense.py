@@ -13,6 +13,7 @@ from bifkit._native.kernel import rowwise
 from bifkit._native.scalars import Whole
 
 GOLDEN = (5**0.5 - 1) / 2
+_DWARFED = 1e-6  # least squares square this, and then barely tell it from rounding
 _NUDGE = 3e-16  # of a row's largest entry: makes a singular matrix merely ill-conditioned
 
 
@@ -77,6 +78,25 @@ def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve for one vector a row. A singular matrix gives a huge null vector, and NaN gives NaN."""
     real = matrices.dtype.kind != "c" and right.dtype.kind != "c"
     return (_solve_real if real else _solve_complex)(matrices, right)
+
+
+def hidden_steps(
+    jacobians: Float[np.ndarray, "row n n"], rates: Float[np.ndarray, "row n"]
+) -> Float[np.ndarray, " row"]:
+    """The lengths of Newton's steps where a very fast state dwarfs a slow one, and 0 elsewhere.
+
+    Such a Jacobian seems singular, and so a state that drifts seems to lie on a line of rest."""
+    lengths = np.zeros(len(rates))
+    with np.errstate(all="ignore"):
+        rows = np.abs(jacobians).max(axis=2)
+        columns = np.abs(matrices := jacobians / rows[..., None]).max(axis=1)
+        which = np.flatnonzero((columns < _DWARFED).any(axis=1) & (columns > 0).all(axis=1))
+        if which.size:
+            matrices, columns = matrices[which] / columns[which, None], columns[which]
+            values = np.linalg.svd(matrices, compute_uv=False)
+            steps = np.abs(solve(matrices, rates[which] / rows[which]) / columns).max(axis=1)
+            lengths[which] = np.where(values[:, -1] > _DWARFED * values[:, 0], steps, 0.0)
+    return lengths
 
 
 def balanced(matrices: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -114,14 +114,17 @@ def converge(
 
 def _is_root(space: StateSpace, v: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Newton's steps are also small beside a pole or a jump, where the rate is not."""
-    nudge = 1e-4 * space.sizes(v) * np.abs(dense.generic(space.size))
+    sizes = space.sizes(v)
+    nudge = 1e-4 * sizes * np.abs(dense.generic(space.size))
     local = linearise(
         space, steady(space, np.vstack([v, v + nudge, v - nudge])), np.vstack([p] * 3)
     )
     here, *beside = np.abs(local.rate).reshape(3, *v.shape)
     slope = np.einsum("rab,rb->ra", np.abs(local.blocks[: len(v)]).sum(axis=1), nudge)
     around = np.fmax(*beside)
-    return ((here <= 0.02 * around) | (here <= 1e-6 * slope) & (here <= 10 * around)).all(axis=1)
+    small = (here <= 0.02 * around) | (here <= 1e-6 * slope) & (here <= 10 * around)
+    jacobians = local.blocks[: len(v)].sum(axis=1) * sizes[:, None]
+    return small.all(axis=1) & ~(dense.hidden_steps(jacobians, local.rate[: len(v)]) > _SLACK)
 
 
 @native()

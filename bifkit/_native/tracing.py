@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from bifkit._errors import BifkitError
 from bifkit._native import scalars
 from bifkit._native.arrays import Array
 from bifkit._native.control import Cell, when, while_
@@ -47,8 +48,14 @@ def _for_kernel() -> Iterator[None]:
 
 
 def traced(function: Callable[..., Any], shapes: Sequence[Shape]) -> Any:
-    with own_settings(), _for_kernel():
-        return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(x, np.float64) for x in shapes))
+    try:
+        with own_settings(), _for_kernel():
+            return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(x, np.float64) for x in shapes))
+    except NotImplementedError as error:
+        cause = str(error).partition("\n")[0].partition(" (")[0][:200]
+        raise BifkitError(
+            f"this needs derivatives of the model up to the third, and JAX lacks one: {cause}"
+        ) from error
 
 
 def _constants(value: Any, dtype: np.dtype) -> np.ndarray:

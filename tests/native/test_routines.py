@@ -5,13 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jaxtyping import Float
 
 import bifkit as bk
 from bifkit._dynamics.derivatives import linearise, real_forms
 from bifkit._dynamics.state_space import make_space, working_rate
 from bifkit._engine.linear import solve, with_jacobian
 from bifkit._native import machine
+from bifkit._native.arrays import Array, call
+from bifkit._native.kernel import native
 from bifkit._native.routine import Definition, routine
+from bifkit._native.scalars import Whole
 
 MATRIX = np.random.default_rng(0).normal(size=(4, 4))
 LARGE = np.random.default_rng(2).normal(size=(14, 14))
@@ -176,3 +180,30 @@ def test_an_error_in_a_function_that_is_called_back_comes_through():
     found = compiled(lambda x: jax.pure_callback(fails, x, x), [(2,)], [(2,)])
     with pytest.raises(Exception, match="in the model"):
         found.over(3, np.ones((3, 2)))
+
+
+@native()
+def _in_lanes(address: Whole, x: Float[Array, "4 4"], y: Float[Array, "4 4"]) -> None:
+    call(address, x, y)
+
+
+@pytest.mark.parametrize("name", [*SPELLED_OUT, *CALLED_BACK])
+def test_each_lane_gets_its_own_result(name):
+    function, x = (SPELLED_OUT | CALLED_BACK)[name], np.random.default_rng(3).normal(size=(4, 4))
+    owner = bk.Model.from_function(lambda u, p: -u, ["x"])._field
+    found = routine(owner, function, Definition(function, [(4,)], [(4,)], lanes=4))
+    _in_lanes(found.address, x, y := np.empty((4, 4)))
+    assert found.is_native == (name in SPELLED_OUT)
+    np.testing.assert_allclose(y.T, [function(jnp.array(each)) for each in x.T], 1e-11, 1e-13)
+
+
+def test_a_derivative_that_jax_lacks_is_named():
+    def field(u, p):
+        square = jnp.linalg.eigvals(jnp.array([[u @ u, 1.0], [0.0, -5.0]])).real.max()
+        return jnp.array([p.m * u[0] - u[1], u[0] + p.m * u[1]]) - square * u
+
+    model = bk.Model.from_function(
+        field, ["x", "y"], {"m": 0.1}, domain=dict.fromkeys("xy", (-2, 2))
+    )
+    with pytest.raises(bk.BifkitError, match=r"JAX lacks one: .*eigenvectors"):
+        bk.continuation(model, {"m": (-0.5, 0.5)}, [0, 0])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bifkit._dynamics.dense import hidden_steps
 from bifkit._dynamics.motion import Motion
 from bifkit._integrate.coordinates import EPSILON, EXTINCT, FLOOR
 from bifkit._integrate.path import Path, extremes
@@ -45,8 +46,16 @@ def resting_place(
         place = place + step * allowed
         if np.abs(step).max() < _ARRIVED:
             zero = np.where(motion.invariant, u == 0, np.abs(place) < _ZERO * allowed)
-            return np.where(zero, 0.0, place)
+            return None if _drifts(motion, place, faded, allowed) else np.where(zero, 0.0, place)
     return None
+
+
+def _drifts(motion: Motion, u: np.ndarray, faded: np.ndarray, allowed: np.ndarray) -> bool:
+    matrix = (motion.jacobians(u[None])[0].sum(axis=0) * allowed)[~faded][:, ~faded]
+    return (
+        matrix.size > 0
+        and hidden_steps(matrix[None], motion.rates(u)[None, ~faded])[0] > 1 / _ARRIVED
+    )
 
 
 def _step_to_rest(

@@ -171,3 +171,31 @@ def test_a_budget_that_ends_midway_keeps_the_finished_branches(monkeypatch):
     with pytest.warns(bk.BifkitWarning, match="during runs in time.*still to come: the rest"):
         result = bk.diagram(BAUTIN, OVER, marks={"mu": [0.2]}, options=bk.Options(max_seconds=600))
     assert stable_at(result, "cycle", "mu", 0.2).period.item() == pytest.approx(2 * np.pi)
+
+
+REACTORS = {
+    "stirred": (
+        {"u": "-u + D*(1 - u)*exp(v)", "v": "-3.891*v + 13.277*D*(1 - u)*exp(v)"},
+        [0.4, 7.2],
+        (0.01, 0.4),
+    ),
+    "two steps": (
+        {
+            "u": "1 - u - D*u*exp(v)",
+            "w": "D*u*exp(v) - w - 0.01*D*w*exp(v)",
+            "v": "-4*v + D*exp(v)*(12*u + 0.02*w)",
+        },
+        [0.9, 0.1, 8],
+        (0.02, 0.5),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", REACTORS)
+def test_a_hot_reactor_that_has_burnt_its_fuel_is_not_at_rest(name):
+    """There the fuel's rate constant is 1e16 times the cooling's. There is only one equilibrium."""
+    equations, start, span = REACTORS[name]
+    result = bk.diagram(bk.Model(equations, {"D": 0.1}, start=start), {"D": span})
+    assert sorted(bk.special_points(result)["type"]) == ["HB", "HB", "LPC"]
+    assert (result.witness_branch[result.witness_kind == "equilibrium"] == 0).all()
+    assert "states of rest" not in result.attrs["notes"]
