@@ -123,3 +123,35 @@ def test_a_doubling_of_a_delay_equation():
         MACKEY_GLASS, {"n": (7, 8.5), "tau": (1.65, 2.05)}, point, marks={"tau": [1.7]}
     )
     assert values(curve, "UZ", "n") == pytest.approx([8.053947411], rel=1e-7)
+
+
+@pytest.mark.parametrize("a", [-1.295, -1.28, -1.215, -1.192, -1.14])
+def test_a_doubled_branch_that_starts_almost_upright_has_no_branch_point(a):
+    """With x + iy = r exp(2it) and u + iv = p exp(it): r' = r (m + 2r² - r⁴ + p²) and
+    p' = p (a + r - p²). The doubled cycles begin at m = a⁴ - 2a², and never turn for these a."""
+    equations = {
+        "x": "g*x - 2*y",
+        "y": "2*x + g*y",
+        "u": "(a - q)*u - v + x*u + y*v",
+        "v": "u + (a - q)*v + y*u - x*v",
+    }
+    definitions = {"s": "x^2 + y^2", "q": "u^2 + v^2", "g": "m + 2*s - s^2 + q"}
+    domain = dict.fromkeys(equations, (-2, 2))
+    model = bk.Model(equations, {"m": -0.5, "a": a}, definitions=definitions, domain=domain)
+    result = bk.diagram(model, {"m": (-1.5, 0.2)})
+    found = dict(bk.special_points(result)["m"])
+    assert found == pytest.approx({"HB1": 0, "LPC1": -1, "PD1": a**4 - 2 * a**2}, abs=1e-7)
+    assert result.branch.max() == 2
+
+
+@pytest.mark.parametrize("cubic", [1e-6, 2.5e-6, 1.6e-5, 6.3e-5])
+def test_both_halves_of_a_weak_pitchfork_of_cycles_are_followed(cubic):
+    """The mean of y over the cycle in the plane z = 0 is zero, so it loses stability at m = 0."""
+    equations = {"x": "g*x - w*y", "y": "w*x + g*y", "z": "(m + 0.4*y - c*z^2)*z"}
+    definitions = {"g": "1 - x^2 - y^2 + 0.3*z^2", "w": "1 + 0.2*x"}
+    domain = dict.fromkeys(equations, (-2, 2))
+    model = bk.Model(equations, {"m": 0, "c": cubic}, definitions=definitions, domain=domain)
+    result = bk.diagram(model, {"m": (-1, 1)}, marks={"m": [1e-3]})
+    assert values(result, "BPC", "m") == pytest.approx([0], abs=1e-8)
+    low, none, high = np.sort(result.states[(result.type == "UZ") & (result.kind == "cycle"), 2])
+    assert none == 0 and low < -0.1 and high > 0.1

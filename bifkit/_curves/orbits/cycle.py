@@ -21,7 +21,7 @@ from bifkit._dynamics.spectra import in_order
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch, Cause, Special
 from bifkit._engine.events import find_events
-from bifkit._engine.rows import Rows, concatenate, widened
+from bifkit._engine.rows import UNTAGGED, Rows, concatenate, widened
 from bifkit._integrate.coordinates import LOWEST_LOG
 from bifkit._native import xp
 from bifkit._native.arrays import Array
@@ -37,7 +37,9 @@ _LATE = 1e-4  # of the range
 _RIPPLE = 1e-4  # the error of a tangent's scaled parameter
 _UNEVEN = 6.0  # a mesh whose widths differ by this factor has fronts, and moves with them
 _TOUCHING = 1e-4  # in the logarithm of a multiplier: as near to 1 as a singular point is located
-_SENSITIVITY = 1e3  # of that logarithm to a scaled step, with room for long periods
+_SENSITIVITY = 1e3  # of that logarithm, or a slope, to a scaled step; with room for long periods
+# From a branch point. After a round one, the first step back would land on the singular point.
+_ACROSS = (1.7e-2, 1.3e-3)
 _SLANTS = (0.0, 1.0, -1.0, 5.0, -5.0)
 
 
@@ -95,20 +97,30 @@ class Cycles(Periodic):
 
     def _measure_to_the_ends(self, branch: Branch) -> None:
         rows = branch.rows
-        if self.space.dynamics.planar:
-            self._sharpen(rows)
+        self._sharpen(rows)
         rows.spectrum, noise = self.spectrum(rows)
         if ends := branch.points("HOM", "HET"):
             self._extrapolate(rows, noise, ends)
         self.classify(rows, noise)
 
     def _sharpen(self, rows: Rows) -> None:
-        """In the plane the multiplier comes from Newton's last iterate but one. Where that could
-        decide its side, as beside a Hopf point, take it from the solution itself."""
-        logs = np.abs(rows.payload[:, DIVERGENCE])
-        if (at := np.flatnonzero((logs > 0) & (logs < _SENSITIVITY * rows.residual))).size:
+        """Tangents, and in the plane the multiplier, come from Newton's last iterate but one. Where
+        that could decide a sign, as beside a Hopf point, take them from the solution itself."""
+        slopes, logs = rows.tangent[:, 0] / self.units, np.abs(rows.payload[:, DIVERGENCE])
+        signed = np.flatnonzero(np.abs(slopes) > self.flat)
+        doubtful = (np.abs(slopes) < _SENSITIVITY * rows.residual) & (slopes != 0)
+        turns = np.diff(slopes[signed] > 0)
+        doubtful &= (doubtful[signed[1:][turns]] | doubtful[signed[:-1][turns]]).any()
+        if self.space.dynamics.planar:
+            doubtful |= (logs > 0) & (logs < _SENSITIVITY * rows.residual)
+        doubtful &= rows.tag == UNTAGGED
+        if (at := np.flatnonzero(doubtful)).size:
             found = self.probe(rows.x[at], rows.tangent[at], rows.constants[at])
-            rows.payload[at[found.solved], DIVERGENCE] = found.payload[found.solved, DIVERGENCE]
+            at, found = at[found.solved], found.where(found.solved)
+            rows.tangent[at], rows.payload[at, DIVERGENCE] = (
+                found.tangent,
+                found.payload[:, DIVERGENCE],
+            )
 
     def _extrapolate(self, rows: Rows, noise: np.ndarray, ends: list[tuple[int, Special]]) -> None:
         """Near a saddle with real leading rates, the multipliers' logarithms grow linearly with the
@@ -365,7 +377,7 @@ def from_branch_point(curve: Cycles, point: Rows) -> list[tuple[Cycles, Rows]]:
     nodes[..., np.abs(nodes / curve.scales(shape)[0]).max(axis=(0, 1)) < 1e-8] = 0.0
     found = []
     for sign in (1, -1):
-        if pair := curve.leave(shape.heading(sign * scalars, sign * nodes), (1e-2, 1e-3), shape):
+        if pair := curve.leave(shape.heading(sign * scalars, sign * nodes), _ACROSS, shape):
             found += in_own_coordinates(curve, pair[0])
     return found
 
