@@ -78,6 +78,10 @@ class Curve(ABC):
     def signature(self, rows: Rows) -> np.ndarray:
         """Coordinates of about unit range that tell solutions apart, whatever their mesh."""
 
+    def sharpen(self, rows: Rows) -> None:  # noqa: B027
+        """Tangents and payloads come from Newton's last iterate but one. Where that could decide a
+        sign, take them from the solution itself, and measure again."""
+
     def gauge(self, rates: np.ndarray) -> np.ndarray:
         """A function of growth rates with their sign, nearly linear along the curve."""
         return rates

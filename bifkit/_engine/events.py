@@ -47,6 +47,7 @@ def _find_in_windows(branch: Branch) -> None:
 
 def _find_all(branch: Branch) -> None:
     curve = branch.curve
+    curve.sharpen(branch.rows)
     branch.rows = _refined(curve, _clear_of_turns(branch.rows) if curve.free == 1 else branch.rows)
     if curve.free == 1:
         find_turns(branch, Cause.FOLD)

@@ -1,23 +1,30 @@
 """Branches of equilibria in one parameter: f(u, p) = 0."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Complex, Float, Int8
 
 from bifkit._curves.multipliers import criticality
 from bifkit._curves.steady import normal_forms
 from bifkit._curves.steady.steady import Steady, SteadySystem
 from bifkit._dynamics import dense
 from bifkit._dynamics.derivatives import linearise, steady
+from bifkit._dynamics.stability import largest_of
 from bifkit._dynamics.state_space import Setting
 from bifkit._engine.curve import Branch, Cause, Special
 from bifkit._engine.linear import solve_bordered
 from bifkit._engine.rows import UNTAGGED, Rows, widened
+from bifkit._native.arrays import Array as Symbols
+from bifkit._native.kernel import rowwise
 
 SEVERAL_ZEROS = "several zero eigenvalues"
 # From a simple branch point, and also from a multiple one, whose branches part only further out.
 _SWITCH_DISTANCES = (1e-3, 3e-2, 0.3)
 _VERTICAL = 1e-8  # of the range, in one unit of arclength
+_SENSITIVITY = 100.0  # of an eigenvalue, over the largest, to a scaled step
 _SLANTS = np.array([0.0, 1.0, -1.0, 4.0, -4.0, 16.0, -16.0])
 
 
@@ -30,6 +37,13 @@ class EquilibriumSystem(SteadySystem):
         step, tangent = solve_bordered(jacobian, border, value, self.weights(x, constants, data))
         moving = self.moving(x, data)
         return jnp.where(moving, step, 0.0), jnp.where(moving, tangent, 0.0), blocks.ravel()
+
+
+@rowwise()
+def _within_newtons_error(
+    roots: Complex[Symbols, " root"], signs: Int8[Symbols, " root"], step: Float[Symbols, ""]
+) -> Bool[Any, ""]:
+    return ((signs != 0) & (abs(roots.real) < _SENSITIVITY * step * largest_of(roots))).any()
 
 
 class Equilibria(Steady):
@@ -66,6 +80,15 @@ class Equilibria(Steady):
         found = self.probe(x, np.where(regular, np.eye(x.shape[1])[0], null) * scales, p)
         found.x[regular[:, 0], 0] = x[regular[:, 0], 0]
         return found
+
+    def sharpen(self, rows: Rows) -> None:
+        doubtful = _within_newtons_error(rows.spectrum, rows.signs, rows.residual)
+        if (at := np.flatnonzero(doubtful)).size:
+            found = self.probe(rows.x[at], rows.tangent[at], rows.constants[at])
+            if (good := found.solved & (rows.tag[at] == UNTAGGED)).any():
+                at, found = at[good], found[good]
+                found.x, found.arc, found.piece = rows.x[at], rows.arc[at], rows.piece[at]
+                rows[at] = self.measure(found)
 
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
         every = np.arange(len(rows))

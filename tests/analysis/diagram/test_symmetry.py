@@ -68,3 +68,12 @@ def test_the_fold_of_a_doubled_cycle_is_followed_in_two_parameters():
     # By shooting in SciPy's DOP853.
     assert places(of_kind(result, "LPC"), "UZ", "w") == pytest.approx([2.0906785], 1e-6)
     assert values_of(of_kind(result, "LPC"), "h").max() == 0.06
+
+
+@pytest.mark.parametrize("cubic", np.geomspace(1e-6, 1e-5, 6).tolist())
+def test_a_pitchfork_that_is_almost_upright_has_no_fold(cubic):
+    """On its branch m = c z², and the eigenvalue -2m is smaller than Newton's last step."""
+    equations = {"x": "x - y", "y": "x + y", "z": "(m - c*z^2)*z"}
+    model = bk.Model(equations, {"m": 0, "c": cubic}, domain=dict.fromkeys("xyz", (-2, 2)))
+    result = bk.diagram(model, {"m": (-1, 1)}, cycles=False)
+    assert list(bk.special_points(result)["type"]) == ["BP"]
