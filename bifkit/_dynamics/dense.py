@@ -57,7 +57,7 @@ def _solve_real(
 
 
 @rowwise("n")
-def _solve_complex(
+def solve_complex(
     matrix: Complex[Array, "n n"], right: Complex[Array, " n"], *, out: Complex[Array, " n"]
 ) -> None:
     """As a real system, in which each entry is the block [[a, -b], [b, a]]."""
@@ -77,7 +77,7 @@ def _solve_complex(
 def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve for one vector a row. A singular matrix gives a huge null vector, and NaN gives NaN."""
     real = matrices.dtype.kind != "c" and right.dtype.kind != "c"
-    return (_solve_real if real else _solve_complex)(matrices, right)
+    return (_solve_real if real else solve_complex)(matrices, right)
 
 
 def hidden_steps(

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from scipy.integrate import solve_ivp
 
 import bifkit as bk
-from bifkit._curves.collocation.cyclic import CyclicFactors, InnerNodes
+from bifkit._curves.collocation.cyclic import CyclicFactors, inner_nodes
+from bifkit._curves.collocation.mesh import basis
 from bifkit._native import lanes, xp
 from bifkit._native.arrays import Array, empty
 from bifkit._native.control import loop
@@ -75,8 +76,11 @@ def test_the_exponential_of_extreme_numbers():
 @SEEDS
 def test_cyclic_factors_solve_the_whole_matrix_and_its_adjoint(gain, free, seed):
     random, count, n, k = np.random.default_rng(seed), 5, 2, 6
-    blocks, size = random.normal(size=(count, k, n + k)), count * k
-    blocks[:, :, n:] += 6 * np.eye(k)
+    jacobians, local, size = random.normal(size=(count, k // n, n, n)), basis(k // n), count * k
+    blocks = np.einsum("gk,ab->gakb", local.slopes[:-2], np.eye(n))
+    blocks = (blocks - np.einsum("gk,jgab->jgakb", local.values[:-2], jacobians)).reshape(
+        count, k, -1
+    )
     by_period, phase = random.normal(size=(2, size))
     whole = np.zeros((size + 1, size + n), type(gain))
     for j, block in enumerate(blocks):
@@ -84,8 +88,8 @@ def test_cyclic_factors_solve_the_whole_matrix_and_its_adjoint(gain, free, seed)
     whole[:, :n] += gain * whole[:, size:]
     whole[:, size], whole[size, :size] = [*by_period, 0], phase
     whole, right = whole[: size + free, : size + free], random.normal(size=size + free) * gain
-    own = InnerNodes(blocks, by_period.reshape(count, k))
-    factors = CyclicFactors(own, gain, phase if free else None)
+    own = inner_nodes(jacobians, by_period.reshape(count, k))
+    factors = CyclicFactors(*own, gain, phase if free else None)
     np.testing.assert_allclose(whole @ factors.solve(right), right, atol=1e-8)
     np.testing.assert_allclose(whole.conj().T @ factors.solve(right, "H"), right, atol=1e-8)
 

@@ -29,7 +29,7 @@ from bifkit._native.scalars import Real, Truth, Whole, in_lane
 from bifkit._native.tracing import inline, store
 
 # Pivots prefer the chain, or back substitution would run against the stable modes.
-_SHY = 2.0**-8
+SHY = 2.0**-8
 
 
 class OrbitMethod(Method):
@@ -237,12 +237,12 @@ class Condensation(OrbitMethod):
         matrix[inner:, :joint] = chain[:, :joint]
         matrix[inner:, inner + joint : inner + layout.rest] = chain[:, joint:]
         for a in loop(d):
-            add(matrix[a], last[a], _SHY)
-            matrix[a, inner + a] = -_SHY
+            add(matrix[a], last[a], SHY)
+            matrix[a, inner + a] = -SHY
         for r in loop(conditions.shape[0]):
-            add(matrix[d + r + joint * (r >= pulls)], conditions[r], xp.where(r < pulls, _SHY, 1.0))
+            add(matrix[d + r + joint * (r >= pulls)], conditions[r], xp.where(r < pulls, SHY, 1.0))
         if pulls:
-            matrix[d, d], matrix[d + 1, inner + d] = _SHY, -_SHY * ratio
+            matrix[d, d], matrix[d + 1, inner + d] = SHY, -SHY * ratio
 
     def _carry(self, matrix: Array, chain: Array, pivots: Array) -> None:
         """Move the chain on to the interval's last node."""

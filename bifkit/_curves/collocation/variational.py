@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bifkit._curves.collocation import mesh
-from bifkit._curves.collocation.cyclic import CyclicFactors, InnerNodes, sparse_factors
+from bifkit._curves.collocation.cyclic import CyclicFactors, inner_nodes
 from bifkit._curves.collocation.mesh import Shape
 from bifkit._dynamics.dense import generic
 from bifkit._dynamics.derivatives import forms, linearise
@@ -35,8 +35,21 @@ def _matrix(
     return csc_array((entries, (rows, columns)), shape=shape)
 
 
+def _sparse_factors(entries: np.ndarray, columns: np.ndarray, last: np.ndarray | None) -> Any:
+    """SuperLU's, of a matrix with equally many entries in each row, but for a full `last` one."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.linalg import splu
+
+    size = len(entries)
+    parts = [entries.ravel(), columns.ravel(), np.arange(size + 1) * columns.shape[1]]
+    if last is not None:
+        more = last, np.arange(len(last)), np.array(columns.size + len(last))
+        parts, size = [np.append(*pair) for pair in zip(parts, more, strict=True)], size + 1
+    return splu(csr_array(tuple(parts), (size, size)).tocsc())
+
+
 class CycleExpansion:
-    """L v = v' - T Σ A_k v(s - τ_k/T) at the Gauss points, in scaled states; `columns` before 0 are
+    """L v = v' - T Σ A_k v(s - τ_k/T) at the Gauss points, in scaled states; columns before 0 are
     of earlier periods. It is a `criticality.Expansion`, whose perturbations are the present and
     delayed values [point, 1 + delays, n]."""
 
@@ -50,8 +63,17 @@ class CycleExpansion:
         self.durations = np.repeat(widths, m)[:, None] * period
         self.period, found = period, linearise(space, self.states, shape.p, self.times)
         self.blocks = found.blocks * self.durations[..., None, None] / scale[:, None]
+        # How the delayed states change with log T.
+        self.slip = self.lags * self._seen(shape.nodes[0, ..., :n], 1.0, slope=True)
+        self.by_period = -self.durations * found.rate / scale - self._driven(self.slip)
+
+    @cached_property
+    def sparse(self) -> tuple[np.ndarray, np.ndarray]:
+        """L's columns and entries."""
+        m, n, widths = self.shape.degree, self.space.size, self.shape.widths
+        local, total = mesh.basis(m), len(widths) * m
         interval, share = mesh.find(widths, self.past % 1)
-        entries = -local.at(share)[..., None, None] * (self.blocks * scale)[:, :, None]
+        entries = -local.at(share)[..., None, None] * (self.blocks * self.scale)[:, :, None]
         entries[:, 0] += np.tile(local.slopes[:m], (len(widths), 1))[..., None, None] * np.eye(n)
         nodes = (interval * m + np.floor(self.past).astype(int) * total)[..., None] + np.arange(
             m + 1
@@ -59,10 +81,7 @@ class CycleExpansion:
         # Row by row, which spares sorting them.
         entries = entries.transpose(0, 3, 1, 2, 4)
         columns = np.broadcast_to(nodes[:, None, :, :, None] * n + np.arange(n), entries.shape)
-        self.columns, self.entries = columns.ravel(), entries.ravel()
-        # How the delayed states change with log T.
-        self.slip = self.lags * self._seen(shape.nodes[0, ..., :n], 1.0, slope=True)
-        self.by_period = -self.durations * found.rate / scale - self._driven(self.slip)
+        return columns.ravel(), entries.ravel()
 
     def _seen(self, nodes: np.ndarray, multiplier: complex, slope: bool = False) -> np.ndarray:
         values = mesh.evaluate(nodes, self.shape.widths, self.past % 1, slope)
@@ -79,9 +98,10 @@ class CycleExpansion:
         )
 
     @cached_property
-    def _inner_nodes(self) -> InnerNodes:
-        count, k = len(self.shape.widths), self.shape.degree * self.space.size
-        return InnerNodes(self.entries.reshape(count, k, -1), self.by_period.reshape(count, k))
+    def _inner_nodes(self) -> list[np.ndarray]:
+        count, n = len(self.shape.widths), self.space.size
+        jacobians = (self.blocks * self.scale).reshape(count, -1, n, n)
+        return inner_nodes(jacobians, self.by_period.reshape(count, -1))
 
     def _factors(self, multiplier: complex, aside: float) -> Any:
         """For the multiplier 1 of an autonomous cycle, log T is free and the phase is fixed."""
@@ -91,15 +111,16 @@ class CycleExpansion:
             flow = (mesh.basis(m).node_slopes @ nodes / self.scale)[:, :m].ravel()
             phase = 1e-3 * flow / abs(flow).max()
         if not self.space.field.delay_count:
-            return CyclicFactors(self._inner_nodes, gain, phase)
-        turns = self.columns // size
+            return CyclicFactors._make([*self._inner_nodes, gain, phase])
+        columns, entries = self.sparse
+        turns = columns // size
         gains = gain ** np.arange(turns.min(), turns.max() + 1)
-        entries, columns = self.entries * gains[turns - turns.min()], self.columns - turns * size
+        entries, columns = entries * gains[turns - turns.min()], columns - turns * size
         entries, columns = entries.reshape(size, -1), columns.reshape(size, -1)
         if phase is not None:
             entries = np.column_stack([entries, self.by_period.ravel()])
             columns = np.column_stack([columns, np.full(size, size)])
-        return sparse_factors(entries, columns, phase)
+        return _sparse_factors(entries, columns, phase)
 
     def null_vectors(self, multiplier: complex) -> tuple[np.ndarray, float, np.ndarray]:
         """By inverse iteration: the nodes of v with v(s + 1) = multiplier v(s), its log T, and w.
@@ -154,7 +175,7 @@ def delay_multipliers(
     from scipy.sparse.linalg import splu
 
     local = CycleExpansion(space, shape, period, scale)
-    columns, entries, size = local.columns, local.entries, local.size
+    (columns, entries), size = local.sparse, local.size
     rows = np.arange(size).repeat(len(entries) // size)
     known, first = columns < space.size, int(columns.min())
     length = space.size - first
