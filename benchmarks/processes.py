@@ -18,6 +18,7 @@ import numpy as np
 import bifkit as bk
 from benchmarks.harness import Disagreement, Job, Skipped, Timing, agree
 
+_TRIES = 4
 _SONG = "diagram song2025-asymmetric --over b1=0.5:0.8"
 _SONG_PLANE = "diagram song2025 --over b=0.01:1 --over c=0:1"
 _LAKKIES_PLANE = "diagram lakkies --over tau1=0:4 --over tau2=0:4 --no-cycles"
@@ -119,6 +120,11 @@ def _edited() -> Timing:
     return Timing(seconds)
 
 
+def _quickest(side: Callable[[], Timing]) -> Timing:
+    """Of as many tries as the imports get, each with a new folder."""
+    return min((side() for _ in range(_TRIES)), key=lambda each: each.seconds)
+
+
 def _check_song(result: Any) -> None:
     agree("special points", np.sort(bk.special_points(result)["b1"]), _SONG_POINTS, 1e-7)
 
@@ -134,7 +140,7 @@ def _check_lakkies_plane(result: Any) -> None:
 def _imports(_: object) -> Timing:
     with tempfile.TemporaryDirectory() as folder:
         code = "import jax, xarray, netCDF4, matplotlib.pyplot"
-        return Timing(min(_python(["-c", code], folder).seconds for _ in range(4)))
+        return Timing(min(_python(["-c", code], folder).seconds for _ in range(_TRIES)))
 
 
 def _branch(source: str, repeats: int, side: str) -> Timing:
@@ -169,7 +175,7 @@ def jobs(device: str) -> list[Job]:
         Job("next_branch_vs_jaxcont", partial(ours, 10), partial(_jaxcont, 3), _same_events, 200),
         Job(
             "first_diagram_vs_import",
-            song,
+            partial(_quickest, song),
             _imports,
             target=0.3,
             limits={"peak_megabytes": 2000},
@@ -182,7 +188,13 @@ def jobs(device: str) -> list[Job]:
             target=0.7,
             one_core=False,
         ),
-        Job("edited_model_vs_import", _edited, _imports, target=0.5, one_core=False),
+        Job(
+            "edited_model_vs_import",
+            partial(_quickest, _edited),
+            _imports,
+            target=0.5,
+            one_core=False,
+        ),
         Job(
             "plane_vs_import",
             partial(_command, _SONG_PLANE, _check_song_plane),

@@ -15,12 +15,11 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from bifkit._engine import stepping
-from bifkit._engine.linear import put
 from bifkit._engine.pool import Tally, places
 from bifkit._engine.stepping import UNTRIED, Base, Control, Stop, Trial, norm
 from bifkit._engine.trail import NO_JOB, Trail
 
-TRIPS = 128  # in one call
+ROWS = 128  # of one lane, in one call
 
 
 class Queue(NamedTuple):
@@ -57,7 +56,7 @@ class Walking(NamedTuple):
     stops: Int[Any, " job"]
 
 
-Carry = tuple[Walking, Trail, Tally]
+Carry = tuple[Walking, Trail, Tally, Array]
 
 
 def first_lanes(lanes: int, jobs: int, size: int) -> Walking:
@@ -136,12 +135,14 @@ def one_trip(
     return after, row, stop
 
 
-def walker(system: Any) -> Callable[[Queue, Walking], Carry]:
-    """Up to `TRIPS` trips, with their rows [lane, trip, ...]: the host reads a curve's in turn."""
+def walker(system: Any) -> Callable[[Queue, Walking], tuple[Walking, Trail, Tally]]:
+    """Trips until a lane has `ROWS` rows [lane, row, ...]. A trip that finds none leaves no gap."""
 
-    def walk(queue: Queue, start: Walking) -> Carry:
+    def walk(queue: Queue, start: Walking) -> tuple[Walking, Trail, Tally]:
+        count = len(start.lanes.job)
+
         def trip(carry: Carry) -> Carry:
-            now, rows, tally = carry
+            now, rows, tally, filled = carry
             lanes, new, stops = jax.vmap(partial(one_trip, system, queue))(now.lanes)
             ended, own = stops > 0, lanes.job
             after = Walking(
@@ -149,19 +150,16 @@ def walker(system: Any) -> Callable[[Queue, Walking], Carry]:
                 now.waiting + ended.sum(),
                 now.stops.at[own].max(stops, mode="drop"),
             )
-            more = Tally.of(jnp.sum(own < queue.count), len(own), 1)
-            return (
-                after,
-                jax.tree.map(partial(put, index=tally.passes), rows, new),
-                tally.plus(more),
-            )
+            slots = np.arange(count), filled
+            rows = jax.tree.map(lambda x, y: x.at[slots].set(y, unique_indices=True), rows, new)
+            more = Tally.of(jnp.sum(own < queue.count), count, 1)
+            return after, rows, tally.plus(more), filled + (new.job != NO_JOB)
 
         def going(carry: Carry) -> Array:
-            return (carry[2].passes < TRIPS) & (carry[0].lanes.job < queue.count).any()
+            return (carry[3] < ROWS).all() & (carry[0].lanes.job < queue.count).any()
 
-        forms = Trail.empty(len(start.lanes.job), system.size, system.payload_size)
-        rows = Trail(*(jnp.full((TRIPS, *each.shape), NO_JOB, each.dtype) for each in forms))
-        now, rows, tally = lax.while_loop(going, trip, (start, rows, Tally.of()))
-        return now, Trail(*(each.swapaxes(0, 1) for each in rows)), tally
+        forms = Trail.empty(count, system.size, system.payload_size)
+        rows = Trail(*(jnp.full((count, ROWS, *x.shape[1:]), NO_JOB, x.dtype) for x in forms))
+        return lax.while_loop(going, trip, (start, rows, Tally.of(), jnp.zeros(count, int)))[:3]
 
     return walk
