@@ -48,9 +48,11 @@ class Tracer:
     _wide: bool = False
     _addresses: dict[bool, np.ndarray] = field(default_factory=dict)
 
-    def compile_ahead(self, size: int = 0) -> None:
-        """For so many unknowns, where their number is fixed."""
-        self._walk.expect({"limit": self.limits.shape[1], "unknown": size}, method=self.method)
+    def compile_ahead(self, size: int = 0) -> bool:
+        """For so many unknowns, where their number is fixed. See `NativeKernel.expect`."""
+        return self._walk.expect(
+            {"limit": self.limits.shape[1], "unknown": size}, method=self.method
+        )
 
     @property
     def _walk(self) -> NativeKernel:

@@ -10,8 +10,7 @@ from functools import cache
 from typing import Any
 
 LONG = 6000  # instructions: beyond this, choosing registers well takes seconds
-# How ELF, Mach-O and COFF files begin. A user's `sitecustomize` may print something before them.
-OBJECT_FILES = b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\x64\x86", b"\x64\xaa"
+OBJECT = b"object "  # begins the line before a result. A `sitecustomize` may print others.
 
 
 class Effort(Enum):
@@ -68,5 +67,15 @@ def compiled(text: str, effort: Effort) -> bytes:
         return target.emit_object(module)
 
 
+def _serve() -> None:
+    """Each request is a line with the effort and a length, and then so many bytes of text."""
+    requests, results = sys.stdin.buffer, sys.stdout.buffer
+    for line in requests:
+        effort, size = line.decode().split()
+        image = compiled(requests.read(int(size)).decode(), Effort[effort])
+        results.write(b"\n%b%d\n%b" % (OBJECT, len(image), image))
+        results.flush()
+
+
 if __name__ == "__main__":
-    sys.stdout.buffer.write(compiled(sys.stdin.read(), Effort[sys.argv[1]]))
+    _serve()

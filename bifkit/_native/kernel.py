@@ -4,6 +4,7 @@ import ctypes
 import inspect
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import Any, get_args
 
 import numpy as np
@@ -53,6 +54,7 @@ class NativeKernel:
         listed = inspect.signature(function).parameters.values()
         self._function, self._constant, self._scans = function, constant, scans
         self._parameters = [Parameter.of(x.annotation) for x in listed if x.kind != x.KEYWORD_ONLY]
+        self._has_keywords = any(x.kind == x.KEYWORD_ONLY and x.name != "out" for x in listed)
         self._types = [each.dtype for each in self._parameters]
         self._places = [self._place(axis) for axis in constant]
         self._short = {axis: self._place(axis) for axis in short}
@@ -116,12 +118,18 @@ class NativeKernel:
         effort = Effort.LIGHT if self._scans else Effort.FULL
         return lambda: self._text(constants, keywords), effort, name
 
-    def expect(self, lengths: Mapping[str, int], **keywords: Any) -> None:
-        """It will probably be called soon, with these lengths of its constant axes."""
+    def is_determined(self, module: ModuleType, lengths: Mapping[str, int]) -> bool:
+        own = self._function.__module__ == module.__name__
+        return own and not self._has_keywords and lengths.keys() >= {*self._constant}
+
+    def expect(self, lengths: Mapping[str, int], **keywords: Any) -> bool:
+        """It will probably be called soon, with these lengths of its constant axes. Says whether
+        that has set a spare core to work."""
         key = (*[lengths[axis] for axis in self._constant], keywords and repr(keywords) or "")
-        if key not in self._compiled and key not in self._expected:
-            self._expected.add(key)
-            expect(*self._source(key, keywords))
+        if key in self._compiled or key in self._expected:
+            return False
+        self._expected.add(key)
+        return expect(*self._source(key, keywords))
 
     def _compile(self, key: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, ...]:
         code = machine_code(*self._source(key, keywords))
@@ -182,6 +190,13 @@ class Rowwise(NativeKernel):
             found = self._function(*inputs, **keywords)
             for array, value in zip(out, found if out[1:] else [found], strict=True):
                 array[()] = value
+
+
+def expect_all(module: ModuleType, lengths: Mapping[str, int]) -> None:
+    """`expect` those of a module's own kernels that these lengths determine."""
+    for each in vars(module).values():
+        if isinstance(each, NativeKernel) and each.is_determined(module, lengths):
+            each.expect(lengths)
 
 
 def native(

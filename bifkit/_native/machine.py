@@ -7,7 +7,7 @@ import re
 import sys
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -59,13 +59,14 @@ def _may_store() -> bool:
     return _store.is_allowed() and _sources.hold_for_loaded()
 
 
-def expect(write: Callable[[], str], effort: Effort, key: object) -> None:
-    """Begin on a spare core what `machine_code` will probably be asked for."""
+def expect(write: Callable[[], str], effort: Effort, key: object) -> bool:
+    """Begin on a spare core what `machine_code` will probably be asked for. Says if it has."""
     with _LOCK:
-        name = _file_name(key)
-        known = ahead.has_begun(name) or _may_store() and _store.holds(name)
-        if not known and ahead.is_possible():
-            ahead.begin(name, write(), effort)
+        name, kept = _file_name(key), _may_store()
+        if kept and _store.holds(name) or not ahead.is_possible():
+            return False
+        ahead.begin(name, write(), effort, partial(_store.write, name) if kept else None)
+        return True
 
 
 def machine_code(write: Callable[[], str], effort: Effort, key: object = None) -> Code:

@@ -44,7 +44,13 @@ def test_without_a_python_to_start_it_is(doubled, monkeypatch, tmp_path, name):
     assert doubled() == ([0, 2, 4], 1)
 
 
-def test_a_greeting_at_start_up_is_not_taken_for_code(doubled, monkeypatch, tmp_path):
-    (tmp_path / "sitecustomize.py").write_text("print('hello', flush=True)")
+def test_a_greeting_at_start_up_does_no_harm(doubled, monkeypatch, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("print('hello', end='', flush=True)")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert doubled() == ([0, 2, 4], 0)
+
+
+def test_a_process_that_dies_costs_only_time(doubled, monkeypatch, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("import os; os._exit(1)")
     monkeypatch.syspath_prepend(tmp_path)
     assert doubled() == ([0, 2, 4], 1)

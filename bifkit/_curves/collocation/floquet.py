@@ -290,11 +290,6 @@ def _monodromies(
             trivial[row], logs[row, 0] = xp.where(excess > 0, 0.0, flow), logs[row, 0] + excess
 
 
-def compile_ahead(space: StateSpace, degree: int) -> None:
-    n = space.size
-    _monodromies.expect({"node": degree + 1, "n": n, "k": n - (not space.field.forced), "side": 2})
-
-
 def log_multipliers(
     space: StateSpace,
     nodes: Float[np.ndarray, "row interval node n"],

@@ -183,18 +183,13 @@ def _arrive(
                         look(lane, status)
 
 
-def _applies(space: StateSpace) -> bool:
+def applies(space: StateSpace) -> bool:
     return not (space.field.forced or space.field.delay_count or space.periods.any())
-
-
-def compile_ahead(space: StateSpace) -> None:
-    if _applies(space):
-        _arrive.expect({"n": space.size})
 
 
 def arrivals(space: StateSpace, runs: Sequence[tuple[Place, InitialState]]) -> list[Arrival]:
     field, ends = space.field, [Arrival(False, None, 0)] * len(runs)
-    if not _applies(space):
+    if not applies(space):
         return ends
     wanted = [place.repellers if start.backward else place.followed for place, start in runs]
     chosen = [k for k, (_, start) in enumerate(runs) if wanted[k] or start.backward]
