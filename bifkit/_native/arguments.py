@@ -1,19 +1,21 @@
 """How a kernel receives NumPy's arrays, and checks their shapes."""
 
-import ctypes
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bifkit._native import xp
-from bifkit._native.arrays import BYTE, Array, at_address
+from bifkit._native.arrays import BYTE, HALF, Array, at_address
+from bifkit._native.control import Variables, when
 from bifkit._native.listing import current
-from bifkit._native.scalars import REAL, TRUTH, WHOLE, Truth, Value, Whole
+from bifkit._native.scalars import REAL, TRUTH, WHOLE, Truth, Value, Whole, cast
 
-# In words: NumPy's binary interface puts these right after an array's object header. A kernel
-# reads them itself, since asking Python for them would take longer than most kernels do.
-_DATA, _RANK, _LENGTHS = (object.__basicsize__ // 8 + k for k in range(3))
+MISFIT = -(2**62)  # what a kernel returns if the shapes of its arguments do not fit
+# In words: NumPy's binary interface puts these at the end of an array's object header, and after.
+_TYPE, _DATA, _RANK, _LENGTHS, _STRIDES, _BASE, _DTYPE, _FLAGS = (
+    object.__basicsize__ // 8 + k for k in range(-1, 7)
+)
 _KINDS = {"float64": REAL, "complex128": REAL, "int64": WHOLE, "int8": BYTE, "bool": TRUTH}
 # Of so many lengths. A loop of its own for each argument would take much of the time to compile.
 _PRODUCT = """define private i64 @product(ptr %lengths, i64 %count) nounwind noinline {
@@ -45,18 +47,44 @@ class Parameter(NamedTuple):
         name = next(each for each in _KINDS if each in annotation.dtypes)
         return cls(_KINDS[name], np.dtype(name), tuple(annotation.dim_str.split()))
 
-    @property
-    def c_type(self) -> Any:
-        numbers = {REAL: ctypes.c_double, WHOLE: ctypes.c_int64}
-        return numbers[self.kind] if self.dtype is None else ctypes.py_object
 
-    def head(self, number: int) -> str:
-        return f"{self.kind if self.dtype is None else 'ptr'} %a{number}"
+class ArrayObject:
+    """A NumPy array, from its `id`. Asking Python would take longer than most kernels do."""
+
+    def __init__(self, identity: Whole) -> None:
+        self.fields = at_address(identity, (0,), WHOLE)
+
+    def _half(self, field: int) -> Whole:
+        return Array(self.fields[field:].pointer, (0,), HALF)[0]
+
+    @property
+    def data(self) -> Whole:
+        return self.fields[_DATA]
+
+    @property
+    def rank(self) -> Whole:
+        return self._half(_RANK)
+
+    @property
+    def lengths(self) -> Array:
+        return at_address(self.fields[_LENGTHS], (0,), WHOLE)
+
+    @property
+    def size(self) -> Whole:
+        return _product(self.lengths, self.rank)
+
+    def is_plain(self, ndarray: Whole, dtype: Whole) -> Truth:
+        """Of any object: whether it is a C-contiguous array of this very type and dtype."""
+        plain = Variables(it=False)
+        with when(self.fields[_TYPE] == ndarray):
+            flags = self._half(_FLAGS)
+            plain.it = (self.fields[_DTYPE] == dtype) & (flags > 2 * (flags // 2))
+        return plain.it
 
 
 def data_of(identity: Whole) -> Whole:
     """The address of an array's numbers, from its `id`."""
-    return at_address(identity, (0,), WHOLE)[_DATA]
+    return ArrayObject(identity).data
 
 
 def _product(lengths: Array, count: Whole) -> Value:
@@ -67,32 +95,32 @@ def _product(lengths: Array, count: Whole) -> Value:
 
 
 def _array(
-    parameter: Parameter, name: str, lengths: dict[str, Whole], by_rows: bool
+    parameter: Parameter, own: ArrayObject, lengths: dict[str, Whole], by_rows: bool
 ) -> tuple[Array, Whole, Truth]:
-    fields, listing, axes = Array(name, (0,), WHOLE), current(), parameter.axes
-    rank = listing.result(f"load i32, ptr {fields[_RANK:].pointer}")
-    leading = Value(WHOLE, listing.result(f"sext i32 {rank} to i64")) - len(axes)
+    axes = parameter.axes
+    leading = own.rank - len(axes)
     fits = leading >= 0 if by_rows else leading == 0
-    given = fields.either(fits, at_address(fields[_LENGTHS], (0,), WHOLE))
+    given = own.fields.either(fits, own.lengths)
     leading = xp.maximum(leading, 0) if by_rows else 0
     for k, axis in enumerate(axes):
         length = given[leading + k]
         fits &= lengths.setdefault(axis, int(axis) if axis.isdigit() else length) == length
     shape = [lengths[axis] for axis in axes] + [2] * (parameter.dtype == np.complex128)
     rows = _product(given, leading) if by_rows else 1
-    return at_address(fields[_DATA], tuple(shape), parameter.kind), rows, fits
+    return at_address(own.data, tuple(shape), parameter.kind), rows, fits
 
 
 def bound(
-    parameters: Sequence[Parameter], lengths: dict[str, Whole], by_rows: bool
+    parameters: Sequence[Parameter], words: Array, lengths: dict[str, Whole], by_rows: bool
 ) -> tuple[list[Any], list[Whole], Truth]:
     """The arguments, or their first rows; how many rows each has; and whether all shapes fit."""
     arguments, counts, all_fit = list[Any](), list[Whole](), True
     for k, parameter in enumerate(parameters):
-        argument: Any = Value(parameter.kind, f"%a{k}")
-        rows = None
+        argument, rows = words[k], None
+        if parameter.dtype is None and parameter.kind == REAL:
+            argument = cast("bitcast", argument, REAL)
         if parameter.dtype is not None:
-            argument, rows, fits = _array(parameter, f"%a{k}", lengths, by_rows)
+            argument, rows, fits = _array(parameter, ArrayObject(argument), lengths, by_rows)
             all_fit &= fits & ((rows == 1) | (rows == counts[0]) if by_rows and k else True)
         arguments.append(argument)
         counts.append(rows)

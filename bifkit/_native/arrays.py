@@ -243,9 +243,17 @@ def stored(values: Any) -> Array:
 
 def call(address: Whole, *arguments: Any) -> None:
     """Call a routine on contiguous arrays and on numbers: its inputs, and then its outputs."""
-    arrays = [x if isinstance(x, Array) else stored(x) for x in arguments]
+    foreign(address, *(x if isinstance(x, Array) else stored(x) for x in arguments))
+
+
+def foreign(address: Whole, *arguments: Whole | Array, kind: str = WHOLE) -> Value:
+    """Call a function of C, which takes whole numbers and addresses."""
+    listed = (
+        f"ptr {x.pointer}" if isinstance(x, Array) else f"i64 {operand(x, WHOLE)}"
+        for x in arguments
+    )
     target = at_address(address, ()).pointer
-    current().result(f"call i64 {target}({', '.join(f'ptr {x.pointer}' for x in arrays)})")
+    return Value(kind, current().result(f"call {kind} {target}({', '.join(listed)})"))
 
 
 def copy_bytes(target: Whole, source: Whole, count: Whole) -> None:

@@ -1,6 +1,5 @@
 """Python functions on scalars and arrays, as machine code."""
 
-import ctypes
 import inspect
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -9,21 +8,18 @@ from typing import Any, get_args
 
 import numpy as np
 
-from bifkit._native.arguments import Parameter, bound
-from bifkit._native.arrays import Vector
+from bifkit._native.arguments import MISFIT, Parameter, bound
+from bifkit._native.arrays import Array, Vector
 from bifkit._native.compiler import Effort
 from bifkit._native.control import Variables, loop, when
+from bifkit._native.entry import Result, entry
 from bifkit._native.listing import writing
 from bifkit._native.machine import expect, machine_code
-from bifkit._native.scalars import Value
+from bifkit._native.scalars import WHOLE, Value
 
-_MISFIT = -(2**62)
 _SYMBOLS = Vector, Value
-_BRIEF = 20_000  # numbers
-_LONG, _SHORT = (
-    50_000,
-    8,
-)  # numbers that repay code of their own, if they lie in rows as short as this
+_BRIEF = 20_000  # numbers in a first argument, for which a scan keeps Python's lock
+_LONG, _SHORT = 50_000, 8  # so many numbers repay code of their own, if their rows are so short
 
 
 class _Failure(threading.local):
@@ -55,10 +51,11 @@ class NativeKernel:
         self._function, self._constant, self._scans = function, constant, scans
         self._parameters = [Parameter.of(x.annotation) for x in listed if x.kind != x.KEYWORD_ONLY]
         self._has_keywords = any(x.kind == x.KEYWORD_ONLY and x.name != "out" for x in listed)
-        self._types = [each.dtype for each in self._parameters]
+        self._count, self._results = len(self._parameters), list[Result]()
         self._places = [self._place(axis) for axis in constant]
         self._short = {axis: self._place(axis) for axis in short}
-        self._compiled: dict[Any, tuple[Any, ...]] = {}
+        self._compiled: dict[Any, Callable[..., Any]] = {}
+        self._latest: dict[str, Callable[..., Any]] = {}
         self._expected: set[Any] = set()
 
     def _place(self, axis: str) -> tuple[int, int]:
@@ -66,31 +63,32 @@ class NativeKernel:
         k, axes = next((k, x.axes) for k, x in enumerate(self._parameters) if axis in x.axes)
         return k, axes.index(axis) - len(axes)
 
-    def _arrays(self, arguments: Sequence[Any]) -> list[Any]:
-        pairs = zip(arguments, self._types, strict=True)
-        return [x if dtype is None else np.asarray(x, dtype, "C") for x, dtype in pairs]
+    def _key(self, arguments: Sequence[Any], keywords: str, long: bool) -> tuple[Any, ...]:
+        def length(place: tuple[int, int]) -> int:
+            return np.shape(arguments[place[0]])[place[1]]
 
-    def _run(self, passed: list[Any], keywords: dict[str, Any], brief: bool = False) -> int:
-        """A `brief` call keeps Python's lock, which another thread would be slow to give back."""
-        key = (
-            *[passed[k].shape[axis] for k, axis in self._places],
-            keywords and repr(keywords) or "",
-        )
-        if self._short and passed[0].size > _LONG:
-            lengths = {name: passed[k].shape[axis] for name, (k, axis) in self._short.items()}
-            key += tuple(pair for pair in lengths.items() if pair[1] <= _SHORT)
-        result = (self._compiled.get(key) or self._compile(key, keywords))[brief](*passed)
+        short = [(name, length(place)) for name, place in self._short.items() if long]
+        return *map(length, self._places), keywords, *(each for each in short if each[1] <= _SHORT)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if isinstance(arguments[0], _SYMBOLS):
+            return self.inline(*arguments, **keywords)
+        # Machine code checks its constant lengths itself, so the latest is simply tried.
+        words = repr(keywords) if keywords else ""
+        long = bool(self._short) and np.size(arguments[0]) > _LONG
+        latest = None if long else self._latest.get(words)
+        if latest is None or (result := latest(*arguments)) is NotImplemented:
+            key = self._key(arguments, words, long)
+            function = self._compiled.get(key) or self._compile(key, keywords)
+            if not long:
+                self._latest[words] = function
+            if (result := function(*arguments)) is NotImplemented:
+                shapes = ", ".join(str(np.shape(each)) for each in arguments)
+                raise ValueError(f"{self._function.__name__} cannot take the shapes {shapes}")
         if (error := FAILURE.error) is not None:
             FAILURE.error = None
             raise error
-        if result == _MISFIT:
-            shapes = ", ".join(str(np.shape(each)) for each in passed)
-            raise ValueError(f"{self._function.__name__} cannot take the shapes {shapes}")
         return result
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        passed = self._arrays(arguments)
-        return self._run(passed, keywords, self._scans and passed[0].size < _BRIEF)
 
     def inline(self, *arguments: Any, **keywords: Any) -> Any:
         """Its instructions, within another kernel."""
@@ -101,13 +99,13 @@ class NativeKernel:
 
     def _text(self, lengths: dict[str, Any], keywords: dict[str, Any]) -> str:
         with writing() as listing:
-            arguments, rows, fits = bound(self._parameters, lengths, self.by_rows)
-            now = Variables(result=_MISFIT)
+            words = Array("%words", (0,), WHOLE)
+            arguments, rows, fits = bound(self._parameters, words, lengths, self.by_rows)
+            now = Variables(result=MISFIT)
             with when(fits):
                 result = self._body(arguments, rows, keywords)
                 now.result = 0 if result is None else result
-            heads = [each.head(k) for k, each in enumerate(self._parameters)]
-            return listing.text(heads, now.result.name)
+            return listing.text(["ptr %words"], now.result.name)
 
     def _source(
         self, key: tuple[Any, ...], keywords: dict[str, Any]
@@ -131,12 +129,10 @@ class NativeKernel:
         self._expected.add(key)
         return expect(*self._source(key, keywords))
 
-    def _compile(self, key: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, ...]:
-        code = machine_code(*self._source(key, keywords))
-        types = [each.c_type for each in self._parameters]
-        kinds = ctypes.CFUNCTYPE, ctypes.PYFUNCTYPE
-        functions = [kind(ctypes.c_int64, *types)(code.address) for kind in kinds]
-        return self._compiled.setdefault(key, (*functions, code))
+    def _compile(self, key: tuple[Any, ...], keywords: dict[str, Any]) -> Callable[..., Any]:
+        code, given = machine_code(*self._source(key, keywords)), self._parameters[: self._count]
+        brief = _BRIEF * (self._scans and given[0].dtype is not None)
+        return self._compiled.setdefault(key, entry(code, given, self._results, brief))
 
 
 class Rowwise(NativeKernel):
@@ -159,22 +155,10 @@ class Rowwise(NativeKernel):
         )
         results = [Parameter.of(each) for each in get_args(shapes) or [shapes]]
         self._results = [
-            (each.dtype, [int(x) if x.isdigit() else self._place(x) for x in each.axes])
+            Result(np.dtype(each.dtype), [int(x) if x.isdigit() else self._place(x) for x in each.axes])
             for each in results
         ]
-        self._rank = len(self._parameters[0].axes)
         self._parameters += results
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        if isinstance(arguments[0], _SYMBOLS):
-            return self.inline(*arguments, **keywords)
-        passed, results = self._arrays(arguments), []
-        rows = passed[0].shape[: passed[0].ndim - self._rank]
-        for dtype, axes in self._results:
-            own = [x if isinstance(x, int) else passed[x[0]].shape[x[1]] for x in axes]
-            results.append(np.empty((*rows, *own), dtype))
-        self._run(passed + results, keywords, passed[0].size < _BRIEF)
-        return results[0] if len(results) == 1 else results
 
     def _body(self, arguments: list[Any], rows: list[Any], keywords: dict[str, Any]) -> None:
         for row in loop(rows[0]):
@@ -182,7 +166,7 @@ class Rowwise(NativeKernel):
                 x if count is None else x.part(row * (count > 1) * x.size, *x.shape)
                 for x, count in zip(arguments, rows, strict=True)
             ]
-            inputs, out = own[: len(self._types)], own[len(self._types) :]
+            inputs, out = own[: self._count], own[self._count :]
             inputs = [x if isinstance(x, Value) else x[()] for x in inputs]
             if self._fills:
                 self._function(*inputs, **keywords, out=out if out[1:] else out[0])

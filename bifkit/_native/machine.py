@@ -34,14 +34,18 @@ def _linker() -> Any:
     return binding().create_lljit_compiler()
 
 
+def capsule_address(capsule: Any) -> int:
+    api = ctypes.pythonapi
+    label = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    kind = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    return kind(("PyCapsule_GetPointer", api))(capsule, label(capsule))
+
+
 def _fortran_address(name: str) -> int:
     from scipy.linalg import cython_blas, cython_lapack
 
     modules: Any = cython_blas, cython_lapack
-    capsule, api = (modules[0].__pyx_capi__ | modules[1].__pyx_capi__)[name], ctypes.pythonapi
-    label = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(("PyCapsule_GetName", api))
-    kind = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
-    return kind(("PyCapsule_GetPointer", api))(capsule, label(capsule))
+    return capsule_address((modules[0].__pyx_capi__ | modules[1].__pyx_capi__)[name])
 
 
 @cache
