@@ -11,7 +11,7 @@ from numpy.polynomial.polynomial import polyval
 from bifkit._integrate.coordinates import Coordinates
 from bifkit._native import xp
 from bifkit._native.arrays import Array
-from bifkit._native.control import loop
+from bifkit._native.control import Variables, loop
 from bifkit._native.kernel import rowwise
 
 
@@ -111,7 +111,11 @@ def points_at(
 def extremes(points: Float[Array, "point n"], *, out: Float[Array, "2 n"]) -> None:
     """The least and the greatest of each column. NumPy is ten times slower with few columns."""
     for k in loop(points.shape[1]):
-        out[:, k] = [points[:, k].min(), points[:, k].max()]
+        ends = Variables(low=np.inf, high=-np.inf)
+        for row in loop(points.shape[0]):
+            value = points[row, k]
+            ends.low, ends.high = xp.minimum(ends.low, value), xp.maximum(ends.high, value)
+        out[:, k] = [ends.low, ends.high]
 
 
 def joined(paths: list[Path]) -> Path:

@@ -7,11 +7,13 @@ from jaxtyping import Float
 
 from bifkit._native import xp
 from bifkit._native.arrays import Array, Vector, empty
+from bifkit._native.compiler import processor
 from bifkit._native.control import Cell, loop, when
 from bifkit._native.listing import fusing
 from bifkit._native.scalars import Real, Whole, in_any_lane, in_lane
 
-LANES = 4
+# Those of the widest vectors. Each lane gets the same numbers, however many there are.
+LANES = 8 if "+avx512f" in processor()[1] else 4
 # A pivot stays in its row unless it is below this share of its column's largest entry. Sparse
 # solvers do with 0.001 to 0.1, and rows are exchanged one lane at a time.
 _PIVOT = 1 / 16

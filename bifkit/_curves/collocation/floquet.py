@@ -224,7 +224,7 @@ def _factors(
     Returns their number, the log of the flow's multiplier, and the growth that is not in them."""
     n, points, start = orbit.scale.size, constant(_radau()[0]), empty(orbit.scale.size)
     total, skipped = _gauge(orbit, steps, rates, start), n - blocks.shape[1]
-    now = Variables(count=0, trivial=0.0, excess=0.0)
+    now = Variables(count=0, trivial=0.0, excess=0.0, growth=0.0)
     scaled, block, first, last, basis = (
         empty(_STAGES, n, n, lanes=LANES),
         *(empty(n, n) for _ in range(4)),
@@ -245,8 +245,9 @@ def _factors(
             interval, nth, parts = steps[group * LANES + lane]
             j = converted(interval, WHOLE)
             block[:], stiff = product(transfer.lane(lane), block), rates[j, 0] > _BLOCK_GROWTH
-            now.excess += in_lane(more, lane)
-            with when((nth + 1 >= parts) | stiff):
+            now.excess, rise = now.excess + in_lane(more, lane), rates[j, 0] / parts
+            now.growth += rise
+            with when((nth + 1 >= parts) | (now.growth + rise > _BLOCK_GROWTH)):
                 if skipped:
                     _basis_along(orbit.flow(j, (nth + 1) / parts, rate.lane(lane), stiff), basis)
                     with when(group * LANES + lane == total - 1):
@@ -254,7 +255,7 @@ def _factors(
                     block[:], last[:] = product(basis, product(block, last)), basis
                     now.trivial += xp.log(abs(block[0, 0]) + 1e-300)
                 blocks[now.count] = block[skipped:, skipped:]
-                now.count += 1
+                now.count, now.growth = now.count + 1, 0.0
                 set_identity(block)
     return now.count, now.trivial, now.excess
 

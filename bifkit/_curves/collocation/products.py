@@ -9,13 +9,24 @@ from bifkit._dynamics.dense import generic
 from bifkit._dynamics.spectra import eigenvalues, in_order, in_the_plane, logarithms
 from bifkit._native import linear, xp
 from bifkit._native.arrays import Array, Vector, constant, empty
-from bifkit._native.control import Variables, loop, when
+from bifkit._native.control import Variables, loop, when, while_
 from bifkit._native.kernel import rowwise
 from bifkit._native.linear import product
-from bifkit._native.scalars import Real
+from bifkit._native.scalars import Real, Truth, Whole
 
 _SWEEPS = 3
+_ROUGH = 1e-6  # in the right angles of the earlier sweeps, which only find a start for the last
 _SEPARATED = 1e-12  # what is left of the rotation between two groups of multipliers
+
+
+def _wants_pass(basis: Float[Array, "k k"], done: Whole, exact: Truth) -> Truth:
+    """Of Gram and Schmidt's method. Two are enough, and for a rough basis mostly one."""
+    skew = Vector(basis.shape[0] - 1, lambda i: _overlaps(basis, i + 1)).sum()
+    return done < 1 + (exact | ~(skew < _ROUGH))
+
+
+def _overlaps(basis: Float[Array, "k k"], i: Whole) -> Real:
+    return Vector(i, lambda j: abs((basis[i] * basis[j]).sum())).sum()
 
 
 def periodic_schur(
@@ -28,7 +39,8 @@ def periodic_schur(
     basis, before = empty(size, size), empty(size, size)  # in rows
     basis[:] = constant(np.linalg.qr(generic(size, size))[0])
     for sweep in loop(_SWEEPS):
-        before[:], logs[:] = basis, 0.0
+        linear.orthonormalise(basis, size, size)
+        before[:], logs[:], last = basis, 0.0, sweep == _SWEEPS - 1
         linear.set_identity(shape)
         for j in loop(blocks.shape[0]):
             image = product(basis, blocks[j].T)
@@ -36,9 +48,11 @@ def periodic_schur(
                 # A direction that is lost in rounding must still give an orthonormal row.
                 image[i] = image[i] + (1e-16 * abs(image[i]).max() + 1e-150) * basis[i]
             basis[:] = image
-            for _ in loop(2):
+            passes = Variables(done=0)
+            with while_(lambda passes=passes, last=last: _wants_pass(basis, passes.done, last)):
                 linear.orthonormalise(basis, size, size)
-            with when(sweep == _SWEEPS - 1):
+                passes.done += 1
+            with when(last):
                 triangle = product(basis, image.T)
                 for i in loop(size):
                     row, diagonal = triangle[i], abs(triangle[i, i]) + 1e-200

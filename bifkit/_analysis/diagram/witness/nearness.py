@@ -12,7 +12,7 @@ from bifkit._integrate.path import extremes
 from bifkit._model.angles import embedded, for_embedded
 from bifkit._native import xp
 from bifkit._native.arrays import Array, Vector, empty, stored
-from bifkit._native.control import Variables, loop, when
+from bifkit._native.control import Variables, loop, while_
 from bifkit._native.kernel import rowwise
 from bifkit._native.scalars import Real, Whole
 from bifkit._results.witnesses import Attractor
@@ -27,19 +27,19 @@ _FAR = 10.0  # misses, beyond which they are not measured
 _SAMPLES = 24
 
 
+def _from_chord(point: Array, line: Float[Array, "corner n"], k: Whole, weights: Array) -> Real:
+    chord, offset = (line[k + 1] - line[k]) * weights, (point - line[k]) * weights
+    along = (offset * chord).sum() / ((chord**2).sum() + 1e-300)
+    return abs(offset - xp.clip(along, 0.0, 1.0) * chord).max()
+
+
 @rowwise("n")
 def from_line(
     point: Float[Array, " n"], line: Float[Array, "corner n"], unit: Float[Array, " n"]
 ) -> Float[Any, ""]:
     """The distance to a polyline."""
     weights = stored(1 / unit)
-
-    def from_chord(k: Whole) -> Real:
-        chord, offset = (line[k + 1] - line[k]) * weights, (point - line[k]) * weights
-        along = (offset * chord).sum() / ((chord**2).sum() + 1e-300)
-        return abs(offset - xp.clip(along, 0.0, 1.0) * chord).max()
-
-    return Vector(line.shape[0] - 1, from_chord).min()
+    return Vector(line.shape[0] - 1, lambda k: _from_chord(point, line, k, weights)).min()
 
 
 def unit_of(line: Float[Array, "point n"], sizes: Array) -> tuple[Array, Float[Array, "2 n"]]:
@@ -64,13 +64,21 @@ def _miss_of_box(
 def miss_of_loop(
     v: Float[Array, "point n"], line: Float[Array, "corner n"], sizes: Float[Array, " n"]
 ) -> Float[Any, ""]:
-    unit, box = unit_of(line, sizes)
-    miss = Variables(it=_boxes_apart(v, unit, box) / 2 / ON_CYCLE)
+    """That of the farthest of some points. Each is looked for from where the one before was,
+    and only until a chord shows that it is not the farthest."""
+    (unit, box), chords = unit_of(line, sizes), line.shape[0] - 1
+    now = Variables(gap=_boxes_apart(v, unit, box) / 2, chord=0)
+    weights, far = stored(1 / unit), _FAR * ON_CYCLE
     for k in loop(_SAMPLES):
-        with when(miss.it < _FAR):
-            point = v[k * (v.shape[0] - 1) // (_SAMPLES - 1)]
-            miss.it = xp.maximum(miss.it, from_line(point, line, unit) / ON_CYCLE)
-    return xp.where(miss.it < _FAR, miss.it, np.inf)
+        point = v[k * (v.shape[0] - 1) // (_SAMPLES - 1)]
+        own = Variables(gap=np.inf, chord=now.chord, left=chords)
+        with while_(lambda own=own: (now.gap < far) & (own.gap > now.gap) & (own.left > 0)):
+            gap = _from_chord(point, line, own.chord, weights)
+            now.chord = xp.where(gap < own.gap, own.chord, now.chord)
+            own.gap, own.left = xp.minimum(own.gap, gap), own.left - 1
+            own.chord = xp.where(own.chord + 1 < chords, own.chord + 1, 0)
+        now.gap = xp.maximum(now.gap, own.gap)
+    return xp.where(now.gap < far, now.gap / ON_CYCLE, np.inf)
 
 
 @rowwise()
