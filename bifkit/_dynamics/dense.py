@@ -4,10 +4,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from bifkit._native import linear, xp
-from bifkit._native.arrays import Array, Vector, empty
+from bifkit._native.arrays import Array, Vector, empty, workspace
 from bifkit._native.control import Variables, loop, when, while_
 from bifkit._native.kernel import rowwise
 from bifkit._native.scalars import Whole
@@ -31,8 +31,8 @@ def _askew(places: Vector) -> Vector:
     return 0.5 + turns - xp.floor(turns)
 
 
-def _solve_into(entry: Any, right: Vector, solution: Array) -> None:
-    """`entry(i)` is the row i of the matrix."""
+def solve_into(entry: Any, right: Vector, solution: Array) -> None:
+    """In a kernel. `entry(i)` is the row i of the matrix."""
     size = solution.size
     matrix, now = linear.tableau(size, size + 1), Variables(tries=0, again=True)
     with while_(lambda: now.again):
@@ -53,7 +53,7 @@ def _solve_into(entry: Any, right: Vector, solution: Array) -> None:
 def _solve_real(
     matrix: Float[Array, "n n"], right: Float[Array, " n"], *, out: Float[Array, " n"]
 ) -> None:
-    _solve_into(matrix.__getitem__, right, out)
+    solve_into(matrix.__getitem__, right, out)
 
 
 @rowwise("n")
@@ -71,13 +71,24 @@ def solve_complex(
         )
         return both.flat
 
-    _solve_into(entry, right.flat, out.flat)
+    solve_into(entry, right.flat, out.flat)
 
 
 def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve for one vector a row. A singular matrix gives a huge null vector, and NaN gives NaN."""
     real = matrices.dtype.kind != "c" and right.dtype.kind != "c"
     return (_solve_real if real else solve_complex)(matrices, right)
+
+
+@rowwise()
+def _is_dwarfed(jacobian: Float[Array, "n n"]) -> Bool[Any, ""]:
+    """Whether a column is, though it is not zero, once all rows are of one size."""
+    with workspace(1, jacobian.shape[0]) as (columns,):
+        columns[:] = 0.0
+        for i in loop(columns.size):
+            columns[:] = xp.maximum(columns, abs(jacobian[i]) / abs(jacobian[i]).max())
+        least = columns.min()
+    return (least > 0) & (least < _DWARFED)
 
 
 def hidden_steps(
@@ -87,14 +98,12 @@ def hidden_steps(
 
     Such a Jacobian seems singular, and so a state that drifts seems to lie on a line of rest."""
     lengths = np.zeros(len(rates))
-    with np.errstate(all="ignore"):
-        rows = np.abs(jacobians).max(axis=2)
-        columns = np.abs(matrices := jacobians / rows[..., None]).max(axis=1)
-        which = np.flatnonzero((columns < _DWARFED).any(axis=1) & (columns > 0).all(axis=1))
-        if which.size:
-            matrices, columns = matrices[which] / columns[which, None], columns[which]
-            values = np.linalg.svd(matrices, compute_uv=False)
-            steps = np.abs(solve(matrices, rates[which] / rows[which]) / columns).max(axis=1)
+    if (which := np.flatnonzero(_is_dwarfed(jacobians))).size:
+        with np.errstate(all="ignore"):
+            rows = np.abs(jacobians[which]).max(axis=2)
+            columns = np.abs(matrices := jacobians[which] / rows[..., None]).max(axis=1)
+            values = np.linalg.svd(matrices := matrices / columns[:, None], compute_uv=False)
+            steps = np.abs(solve(matrices, rates[which] / rows) / columns).max(axis=1)
             lengths[which] = np.where(values[:, -1] > _DWARFED * values[:, 0], steps, 0.0)
     return lengths
 
@@ -104,7 +113,7 @@ def balanced(matrices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 @rowwise("n")
-def _null_vectors(
+def null_pair(
     matrix: Float[Array, "n n"], *, out: tuple[Float[Array, " n"], Float[Array, " n"]]
 ) -> None:
     size, (right, left) = matrix.shape[0], out
@@ -114,7 +123,7 @@ def _null_vectors(
     given[:] = _askew(xp.arange(size))
     for turn in loop(3):
         adjoint, found = turn == 1, empty(size)
-        _solve_into(
+        solve_into(
             lambda i, adjoint=adjoint: xp.where(adjoint, scaled[:, i], scaled[i]), given, found
         )
         left[:], given[:] = given, found / abs(found).max()
@@ -127,5 +136,5 @@ def null_vectors(matrices: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, n
     if scaled.dtype.kind == "c":
         scaled = np.stack([scaled.conj(), 1j * scaled.conj()], axis=2).view(float)
         scaled = scaled.reshape(count, 2 * n, 2 * n)
-    right, left = (vector.view(matrices.dtype) for vector in _null_vectors(scaled))
+    right, left = (vector.view(matrices.dtype) for vector in null_pair(scaled))
     return right * sizes, left.conj() / sizes

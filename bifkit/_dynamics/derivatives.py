@@ -98,15 +98,9 @@ def roots_at(space: StateSpace, v: Float[np.ndarray, "row n"], p: np.ndarray) ->
     return space.dynamics.exponents(linear_at(space, v, p))[0]
 
 
-def real_forms(
-    space: StateSpace, v: np.ndarray, p: np.ndarray, terms: Sequence[Sequence[Any]], t: Any = 0.0
-) -> tuple[np.ndarray, np.ndarray]:
-    """B(a, b) and C(a, b, c) [terms, rows, n]: the second and third derivatives at v.
-
-    Each term is (a, b) or (a, b, c), of real histories [rows, 1 + delays, n]. So is v, unless it
-    holds constant states.
-    """
-    field, count, masked = space.field, len(v), _is_masked(space)
+def forms_routine(space: StateSpace) -> Routine:
+    """(history, a, b, c, t, p) -> (B(a, b), C(a, b, c)), the second and third derivatives."""
+    field, masked = space.field, _is_masked(space)
     shape = 1 + field.delay_count, field.size
 
     def derivatives(at: Any, a: Any, b: Any, c: Any, t: Any, p: Any, log: Any) -> Any:
@@ -119,8 +113,19 @@ def real_forms(
         return jax.jvp(second, (at,), (c,))
 
     shapes = [shape] * 4 + [(), (len(field.parameters),)], [(field.size,)] * 2
-    compiled = routine(field, ("forms", masked), Definition(derivatives, *shapes), space.log * 1.0)
-    at, p = steady(space, v) if v.ndim == 2 else v, _for_rows(p, count)
+    return routine(field, ("forms", masked), Definition(derivatives, *shapes), space.log * 1.0)
+
+
+def real_forms(
+    space: StateSpace, v: np.ndarray, p: np.ndarray, terms: Sequence[Sequence[Any]], t: Any = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """B(a, b) and C(a, b, c) [terms, rows, n] at v.
+
+    Each term is (a, b) or (a, b, c), of real histories [rows, 1 + delays, n]. So is v, unless it
+    holds constant states.
+    """
+    compiled, count = forms_routine(space), len(v)
+    at, p, shape = steady(space, v) if v.ndim == 2 else v, _for_rows(p, count), compiled.inputs[0]
     found = [compiled.over(count, at, *(*term, np.zeros(shape))[:3], t, p) for term in terms]
     return np.array([second for second, _ in found]), np.array([third for _, third in found])
 

@@ -1,10 +1,10 @@
 """Equilibria from many starts, by Newton's method."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bifkit._budget import is_spent
 from bifkit._dynamics import dense
@@ -14,16 +14,18 @@ from bifkit._dynamics.root_search import EXACT, searched
 from bifkit._dynamics.state_space import Box, StateSpace
 from bifkit._integrate.coordinates import inward, outward
 from bifkit._model.angles import reduced
-from bifkit._native.arrays import Array
+from bifkit._native import xp
+from bifkit._native.arrays import Array, Vector
 from bifkit._native.control import Variables, loop, when, while_
-from bifkit._native.kernel import native
-from bifkit._native.scalars import Truth, Whole
+from bifkit._native.kernel import native, rowwise
+from bifkit._native.scalars import Real, Whole
 from bifkit._remarks import Doubt, Remark
 
 # Newton's last step, in the states' sizes: below which a root is simple, and as short as it gets
 # at a double root, which is the square root of rounding.
 _SIMPLE, _ROUGH = 1e-11, 1e-7
 _SLACK = 0.02  # of the box: a root on a wall may be reached from outside
+_RECENT = 16  # roots, with which a new one is compared
 _FEW = 8192  # random numbers, which are worth keeping
 _WORK = 3e7  # about the number of starts times n³ that one search may take
 
@@ -82,6 +84,27 @@ def _bounds(space: StateSpace, boxed: bool) -> Box:
     return Box(low, high, scale, log, invariant)
 
 
+@native(scans=True)
+def _first_arrivals(
+    u: Float[Array, "start n"],
+    least: Float[Array, " start"],
+    p: Float[Array, "start parameter"],
+    per_head: Bool[Array, " start"],
+    kept: Int[Array, " start"],
+) -> Whole:
+    """List the starts that have converged, but not most of those that repeat a simple root."""
+    now = Variables(count=0, back=0, new=True)
+    for k in loop(least.size):
+        now.back, now.new = xp.minimum(now.count, _RECENT) * (least[k] <= _SIMPLE), True
+        with while_(lambda: (now.back > 0) & now.new):
+            j, now.back = kept[now.count - now.back], now.back - 1
+            with when((per_head[j] == per_head[k]) & (least[j] <= _SIMPLE) & (p[j] == p[k]).all()):
+                now.new = ~(abs(u[j] - u[k]) <= _SIMPLE * abs(u[k])).all()
+        with when(now.new & (least[k] < _ROUGH)):
+            kept[now.count], now.count = k, now.count + 1
+    return now.count
+
+
 def converge(
     space: StateSpace,
     v: Float[np.ndarray, "start state"],
@@ -90,7 +113,7 @@ def converge(
     boxed: bool = True,
     iterations: int = ITERATIONS,
 ) -> Roots:
-    """The starts that reach an equilibrium. If `loose`, the free parameters move too.
+    """The equilibria that starts reach, some more than once. If `loose`, the parameters move too.
 
     In the box, most starts solve per head, and the others can reach a face."""
     n, free = space.size, list(space.free)
@@ -99,12 +122,15 @@ def converge(
     per_head = (np.arange(len(v)) % 4 > 0)[:, None] & boxed
     populations = space.invariant & ~space.log
     best, least = searched(space, _bounds(space, boxed), v, p, per_head[:, 0], loose, iterations)
+    p[:, free], kept = best[:, n:], np.empty(len(v), np.int64)
+    kept = kept[: _first_arrivals(best[:, :n], least, p, per_head[:, 0], kept)]
+    best, least, p, per_head = (each[kept] for each in (best, least, p, per_head))
     with np.errstate(all="ignore"):
-        p[:, free], v = best[:, n:], inward(reduced(best[:, :n], space.periods), space.log)
+        v = inward(reduced(best[:, :n], space.periods), space.log)
         reach = EXACT * space.sizes(v) * ~(populations & per_head)
         for wall in (*space.walls * (space.periods == 0), 0.0):
             v = np.where(np.abs(v - wall) < reach, wall, v)
-        reached = (least < _ROUGH) & np.isfinite(v).all(axis=1)
+        reached = np.isfinite(v).all(axis=1)
         v, p, least = v[reached], p[reached], least[reached]
         keep = _is_root(space, v, p)
         if boxed:
@@ -119,12 +145,27 @@ def _is_root(space: StateSpace, v: np.ndarray, p: np.ndarray) -> np.ndarray:
     local = linearise(
         space, steady(space, np.vstack([v, v + nudge, v - nudge])), np.vstack([p] * 3)
     )
-    here, *beside = np.abs(local.rate).reshape(3, *v.shape)
-    slope = np.einsum("rab,rb->ra", np.abs(local.blocks[: len(v)]).sum(axis=1), nudge)
-    around = np.fmax(*beside)
-    small = (here <= 0.02 * around) | (here <= 1e-6 * slope) & (here <= 10 * around)
-    jacobians = local.blocks[: len(v)].sum(axis=1) * sizes[:, None]
-    return small.all(axis=1) & ~(dense.hidden_steps(jacobians, local.rate[: len(v)]) > _SLACK)
+    (here, *beside), blocks = local.rate.reshape(3, *v.shape), local.blocks[: len(v)]
+    hidden = dense.hidden_steps(blocks.sum(axis=1) * sizes[:, None], here)
+    return _is_small(here, *beside, blocks, nudge) & ~(hidden > _SLACK)
+
+
+@rowwise()
+def _is_small(
+    rate: Float[Array, " n"],
+    above: Float[Array, " n"],
+    below: Float[Array, " n"],
+    blocks: Float[Array, "lag n n"],
+    nudge: Float[Array, " n"],
+) -> Bool[Any, ""]:
+    """Beside the rates at a nudge to either side, or beside the change that the slopes foretell."""
+
+    def change(i: Whole) -> Real:
+        return Vector(blocks.shape[0], lambda k: (abs(blocks[k, i]) * nudge).sum()).sum()
+
+    here, around = abs(rate), xp.fmax(abs(above), abs(below))
+    foretold = (here <= 1e-6 * Vector(rate.size, change)) & (here <= 10 * around)
+    return ((here <= 0.02 * around) | foretold).all()
 
 
 @native()
@@ -135,18 +176,16 @@ def _thin(
     most: Whole,
 ) -> Whole:
     """Move those that are `apart` from all chosen before them to the front of `order`."""
-    now = Variables(root=0, chosen=0, other=0)
-
-    def differs() -> Truth:
-        gap = abs(marks[now.root] - marks[order[now.other]]).max()
-        return (now.other < now.chosen) & (gap > apart[now.root])
-
-    for place in loop(order.size):
-        now.root, now.other = order[place], 0
-        with while_(differs):
-            now.other += 1
-        with when((now.other == now.chosen) & (now.chosen < most)):
-            order[now.chosen], now.chosen = now.root, now.chosen + 1
+    now = Variables(place=0, chosen=0, other=0, new=True)
+    with while_(lambda: (now.place < order.size) & (now.chosen < most)):
+        root, now.other, now.new = order[now.place], 0, True
+        with while_(lambda: (now.other < now.chosen) & now.new):
+            gaps, now.other = abs(marks[root] - marks[order[now.other]]), now.other + 1
+            with when(~(gaps[0] > apart[root])):
+                now.new = gaps.max() > apart[root]
+        with when(now.new):
+            order[now.chosen], now.chosen = root, now.chosen + 1
+        now.place += 1
     return now.chosen
 
 

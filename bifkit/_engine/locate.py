@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from bifkit._engine.rows import Rows, concatenate
 from bifkit._native import xp
@@ -22,6 +22,7 @@ _ROOT = 4  # its place in `_brackets`
 _ROUNDING = 2e-13  # in arclength
 _SPENT = 1e-7  # of its first size: a value that has fallen so far is not at a steep place
 _ROUGH = 1e-11  # the error of an interpolated parameter, in its unit
+_ALONG = 0.95  # a cosine: a step turns by less, and crossing branches mostly part by more
 _OFFSETS = np.array([-2.0, -1.0, 1.0, 2.0])
 _TO_CUBIC = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
 
@@ -53,15 +54,23 @@ def cosines(
     return (first * second).sum() / xp.sqrt((first**2).sum() * (second**2).sum())
 
 
+@rowwise()
+def _unless_astray(
+    tangent: Float[Array, " n"],
+    direction: Float[Array, " n"],
+    weights: Float[Array, " n"],
+    residual: Float[Array, ""],
+) -> Float[Any, ""]:
+    """Next to a singular point, Newton's method may slip onto the other branch."""
+    return xp.where(cosines(tangent, direction, weights) > _ALONG, residual, np.inf)
+
+
 def probe_between(curve: Probed, rows: Rows, at: np.ndarray, fraction: np.ndarray) -> Rows:
     """Solutions at these fractions of the way from the rows `at` to the next."""
-    guess, direction = rows.between(at, fraction)
-    constants, before = rows.constants[at], rows.arc[at]
-    found = curve.probe(guess, direction, constants)
-    # Next to a singular point, Newton's method may slip onto the other branch.
-    along = cosines(found.tangent, direction, curve.weights(guess, constants)) > 0.95
-    found.residual[~along] = np.inf
-    found.arc, found.piece = before + fraction * (rows.arc[at + 1] - before), rows.piece[at]
+    guess, direction, constants, *place = rows.between(at, fraction)
+    found, weights = curve.probe(guess, direction, constants), curve.weights(guess, constants)
+    found.residual = _unless_astray(found.tangent, direction, weights, found.residual)
+    found.arc, found.piece = place
     return found
 
 
@@ -81,7 +90,7 @@ def locate(
     be singular is not if its exponent turns out to be complex.
     """
     located, root = _solve(curve, rows, at, value, ends, np.zeros(len(at), bool) | singular)
-    failed = np.flatnonzero(~located.genuine)
+    failed = (~located.genuine).nonzero()[0]
     if not (retries and failed.size):
         return located
     # Guesses in a long step may be too rough, so solve on both sides of the zero to shorten it.
@@ -114,9 +123,10 @@ def _brackets(fa: Float[Array, ""], fb: Float[Array, ""]) -> Float[Any, "8"]:
 def _narrow(
     brackets: Float[Array, "bracket 8"],
     lengths: Float[Array, " bracket"],
+    suspected: Bool[Array, " bracket"],
     singular: Bool[Array, " bracket"],
     live: Int[Array, " live"],
-    values: Float[Array, " live"],
+    values: Complex[Array, " live"],
     turn: Whole,
     near_singular: Real,
     precision: Real,
@@ -126,9 +136,9 @@ def _narrow(
     Those that go on are moved to the front of `live`. Returns their number."""
     kept, first = Variables(count=0), turn == 0
     for place in loop(live.size):
-        k, value = live[place], values[place]
+        k, (value, frequency) = live[place], values[place]
         own, finite = brackets[k], xp.isfinite(value)
-        singular[k] |= ~finite
+        singular[k] = suspected[k] & ~(abs(frequency) > abs(value)) | ~finite
         with when(finite & ~first):
             a, b, fa, fb, root = own[: _ROOT + 1]
             crossed, damping = value * fb < 0, 1 - value / fb
@@ -146,37 +156,54 @@ def _narrow(
     return kept.count
 
 
+@rowwise()
+def _verdict(
+    bracket: Float[Array, "8"],
+    residual: Float[Array, ""],
+    singular: Bool[Array, ""],
+    slopes: Float[Array, " free"],
+    units: Float[Array, " free"],
+) -> tuple[Float[Any, " free"], Bool[Any, ""], Bool[Any, ""]]:
+    """The parameters' errors, whether the zero is genuine, and whether to interpolate it."""
+    (gap, left, size), solved = bracket[_ROOT + 1 :], xp.isfinite(residual)
+    error = gap * abs(slopes) + xp.minimum(residual, 1.0) * units
+    return error, solved & (left <= 1e-4 * size), singular & ~((left > 2 * size) & solved)
+
+
+def _unsolved(rows: Rows) -> Rows:
+    rows.residual[:] = np.inf
+    return rows
+
+
 def _solve(
     curve: Probed,
     rows: Rows,
     at: np.ndarray,
     value: Value,
     ends: tuple[np.ndarray, np.ndarray],
-    singular: np.ndarray,
+    suspected: np.ndarray,
 ) -> tuple[Located, np.ndarray]:
     """The zeros, and at what fractions of their steps they were last sought."""
     length, brackets = rows.arc[at + 1] - rows.arc[at], _brackets(*ends)
-    root, gap, left, size = brackets[:, _ROOT:].T
-    best, live, values = rows[at], np.arange(len(at)), np.zeros(len(at))
-    best.residual[:], best.spectrum = np.inf, None  # type: ignore[assignment]
-    best.signs = best.tests = best.spectrum
-    suspected, enough = singular.copy(), (0.03 * curve.stencil, max(curve.precision, _ROUNDING))
+    root = brackets[:, _ROOT]
+    best, live, values = None, np.arange(len(at)), np.zeros(len(at), complex)
+    singular, enough = suspected.copy(), (0.03 * curve.stencil, max(curve.precision, _ROUNDING))
     for turn in range(_ROUNDS):
-        live = live[: _narrow(brackets, length, singular, live, values.real, turn, *enough)]
+        live = live[: _narrow(brackets, length, suspected, singular, live, values, turn, *enough)]
         if not live.size:
             break
         found = probe_between(curve, rows, at[live], root[live])
         values = _values(value, found, live)
-        if values.dtype == complex:
-            singular[live] = suspected[live] & ~(np.abs(values.imag) > np.abs(values.real))
-        good = np.isfinite(values)
-        best[live[good]] = found.where(good)
-    with np.errstate(invalid="ignore"):
-        error = gap[:, None] * np.abs(best.tangent[:, : curve.free])
-        error += np.minimum(best.residual, 1.0)[:, None] * curve.units
-    genuine = best.solved & (left <= 1e-4 * size)
-    pending = np.flatnonzero(singular & ~((left > 2 * size) & best.solved))
-    finished = np.zeros(len(at), bool)
+        if np.count_nonzero(good := np.isfinite(values)) == len(at):
+            best = found
+        else:
+            best = best or _unsolved(rows[at])
+            best[live[good]] = found.where(good)
+    best = best or _unsolved(rows[at])
+    best.spectrum = best.signs = best.tests = None  # type: ignore[assignment]
+    slopes = best.tangent[:, : curve.free]
+    error, genuine, doubtful = _verdict(brackets, best.residual, singular, slopes, curve.units)
+    pending, finished = doubtful.nonzero()[0], np.zeros(len(at), bool)
     for width in (1.0, 0.1, 0.01, 8.0):
         if not pending.size:
             break
@@ -197,7 +224,7 @@ def _solve(
 
 def _values(value: Value, found: Rows, which: np.ndarray) -> np.ndarray:
     solved = found.solved
-    if solved.all():
+    if np.count_nonzero(solved) == len(solved):
         return value(found, which)
     known = value(found[solved], which[solved]) if solved.any() else np.zeros(0)
     values = np.full(len(found), np.nan, known.dtype)

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float, Int, Int8
 
 from bifkit._native import xp
-from bifkit._native.arguments import data_of
+from bifkit._native.arguments import ArrayObject
 from bifkit._native.arrays import Array, copy_bytes
-from bifkit._native.control import Variables, loop
+from bifkit._native.control import Variables, loop, when
 from bifkit._native.kernel import native, rowwise
-from bifkit._native.scalars import Real, Whole
+from bifkit._native.scalars import Real, Truth, Whole
 
 UNTAGGED = -1
 _ROOM = 100  # rows for each spare one
@@ -62,7 +62,7 @@ class Rows:
             mine, theirs = getattr(self, name), getattr(other, name)
             if mine is not None and theirs is not None:
                 if mine.shape[1:] != theirs.shape[1:]:
-                    mine, theirs = _equally_wide(name, [mine, theirs])
+                    mine, theirs = np.split(_stacked(name, (mine, theirs)), [len(mine)])
                     setattr(self, name, mine)
                 mine[index] = theirs
 
@@ -87,12 +87,10 @@ class Rows:
         rows.tangent, rows.arc = -rows.tangent, -rows.arc
         return rows
 
-    def between(self, at: np.ndarray, fraction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cubic Hermite interpolant from each row `at` to the next, and its tangent."""
-        found = np.empty((2, len(at), self.x.shape[1]))
-        if not _between(found, at, fraction, self.x, self.tangent, self.arc):
-            raise IndexError("a step is beyond the rows")
-        return found[0], found[1]
+    def between(self, at: np.ndarray, fraction: np.ndarray) -> list[np.ndarray]:
+        """The cubic Hermite interpolant from each row `at` to the next: its x, tangent, constants,
+        arc and piece."""
+        return _between(at, fraction, self.x, self.tangent, self.constants, self.arc, self.piece)
 
     def with_inserted(self, at: np.ndarray, new: "Rows") -> "Rows":
         """Each new row goes after its row `at`, in the order of arclength."""
@@ -111,25 +109,21 @@ class Rows:
         """Each stretch (first row, end) of `old`, in order, gives way to one of the other rows.
 
         If these rows are `spent`, a column that is `roomy` enough is moved within its memory."""
-        count, columns = len(self) + int((new[1] - new[0] - old[1] + old[0]).sum()), list[Any]()
-        arrays, growth = (
-            list[np.ndarray](),
-            spent and (new[1] - new[0] - old[1] + old[0]).clip(0).sum(),
-        )
+        gains = new[1] - new[0] - old[1] + old[0]
+        count, growth = len(self) + int(gains.sum()), spent and gains.clip(0).sum()
+        columns, arrays = list[Any](), list[np.ndarray]()
         for name, mine, theirs in zip(_NAMES, self.columns(), other.columns(), strict=True):
             if mine is None or theirs is None:
                 columns.append(_UNSET)
                 continue
-            mine, theirs = _equally_wide(name, (mine, theirs))
-            dtype = np.promote_types(mine.dtype, theirs.dtype)
-            if growth and dtype == mine.dtype and _room_before(mine) >= growth:
+            if mine.shape[1:] != theirs.shape[1:] or mine.dtype != theirs.dtype:
+                mine, theirs = np.split(_stacked(name, (mine, theirs)), [len(mine)])
+            if growth and _room_before(mine) >= growth:
                 columns.append(mine.base[:count])  # type: ignore[index]
             else:
-                columns.append(np.empty((count, *mine.shape[1:]), dtype))
-            arrays += np.asarray(mine, dtype, "C"), np.asarray(theirs, dtype, "C"), columns[-1]
-        widths = [each.nbytes // max(count, 1) for each in arrays[2::3]]
-        places = np.array([*map(id, arrays)]).reshape(-1, 3)
-        if not _splice(old, new, len(self), len(other), places, widths):
+                columns.append(np.empty((count, *mine.shape[1:]), mine.dtype))
+            arrays += np.ascontiguousarray(mine), np.ascontiguousarray(theirs), columns[-1]
+        if not _splice(old, new, len(self), len(other), [*map(id, arrays)]):
             raise IndexError("the stretches are out of order, or beyond the rows")
         return Rows(*columns)
 
@@ -152,10 +146,9 @@ def _splice(
     new: Int[Array, "2 stretch"],
     own: Whole,
     others: Whole,
-    arrays: Int[Array, "column 3"],
-    widths: Int[Array, " column"],
+    arrays: Int[Array, " array"],
 ) -> Whole:
-    """`arrays` are the ids of both sources and of the result, and `widths` the bytes of a row."""
+    """`arrays` are the ids of each column's two sources and of its result."""
     now = Variables(fit=True, row=0, place=0)
     for k in loop(old.shape[1]):
         now.fit &= (now.row <= old[0, k]) & (old[0, k] <= old[1, k]) & (old[1, k] <= own)
@@ -166,14 +159,14 @@ def _splice(
         copy_bytes(now.place, source + first * width, (end - first) * width)
         now.place += (end - first) * width
 
-    for column in loop(widths.size * now.fit):
-        mine, theirs, now.place = map(data_of, arrays[column])
-        now.row = 0
+    for column in loop(arrays.size // 3 * now.fit):
+        mine, theirs, result = map(ArrayObject, arrays.part(3 * column, 3))
+        now.row, now.place, width = 0, result.data, result.strides[0] * (result.size > 0)
         for k in loop(old.shape[1]):
-            put(mine, now.row, old[0, k], widths[column])
-            put(theirs, new[0, k], new[1, k], widths[column])
+            put(mine.data, now.row, old[0, k], width)
+            put(theirs.data, new[0, k], new[1, k], width)
             now.row = old[1, k]
-        put(mine, now.row, own, widths[column])
+        put(mine.data, now.row, own, width)
     return now.fit
 
 
@@ -182,21 +175,30 @@ def _positive(signs: Int8[Array, " root"]) -> Int[Any, ""]:
     return (signs > 0).count()
 
 
-@native(scans=True)
+@rowwise()
 def _between(
-    found: Float[Array, "2 step n"],
-    at: Int[Array, " step"],
-    fractions: Float[Array, " step"],
+    at: Int[Array, ""],
+    fraction: Float[Array, ""],
     x: Float[Array, "row n"],
     tangent: Float[Array, "row n"],
+    constants: Float[Array, "row constant"],
     arc: Float[Array, " row"],
-) -> Whole:
-    fit = ((at >= 0) & (at < arc.size - 1)).all()
-    for k in loop(at.size * fit):
-        row, fraction = at[k], fractions[k]
-        ends = (each[row + side] for each in (x, tangent) for side in (0, 1))
-        found[0, k], found[1, k] = hermite(fraction, arc[row + 1] - arc[row], *ends)
-    return fit
+    piece: Int[Array, " row"],
+    *,
+    out: tuple[
+        Float[Array, " n"],
+        Float[Array, " n"],
+        Float[Array, " constant"],
+        Float[Array, ""],
+        Int[Array, ""],
+    ],
+) -> Truth:
+    with when(fits := (at >= 0) & (at < arc.size - 1)):
+        length, ends = arc[at + 1] - arc[at], (y[at + k] for y in (x, tangent) for k in (0, 1))
+        own = *hermite(fraction, length, *ends), constants[at], arc[at] + fraction * length
+        for result, values in zip(out, (*own, piece[at]), strict=True):
+            result[()] = values
+    return fits
 
 
 def hermite(s: Real, length: Real, x: Any, end: Any, first: Any, second: Any) -> tuple[Any, Any]:
@@ -213,11 +215,15 @@ _COLUMNS = attrgetter(*_NAMES)
 _FILLING = {"spectrum": np.nan, "signs": -1}
 
 
-def _equally_wide(name: str, arrays: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-    if arrays[0].ndim == 1 or len({each.shape[1] for each in arrays}) == 1:
-        return arrays
-    width = max(each.shape[1] for each in arrays)
-    return [widened(each, width, _FILLING.get(name, 0)) for each in arrays]
+def _stacked(name: str, arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """One after another, and as wide as the widest."""
+    if len(forms := {each.shape[1:] for each in arrays}) == 1:
+        return np.concatenate(arrays)
+    whole, end = np.empty((sum(map(len, arrays)), *max(forms)), np.result_type(*arrays)), 0
+    for each in arrays:
+        own = whole[end : (end := end + len(each))]
+        own[:, : each.shape[1]], own[:, each.shape[1] :] = each, _FILLING.get(name, 0)
+    return whole
 
 
 def widened(array: np.ndarray, width: int, filling: Any = 0) -> np.ndarray:
@@ -232,11 +238,4 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
     if len(parts) == 1:
         return parts[0]
     columns = zip(_NAMES, zip(*map(_COLUMNS, parts), strict=True), strict=True)
-    return Rows(
-        *[
-            _UNSET
-            if any(x is None for x in arrays)
-            else np.concatenate(_equally_wide(name, arrays))
-            for name, arrays in columns
-        ]
-    )
+    return Rows(*[_UNSET if id(None) in map(id, own) else _stacked(k, own) for k, own in columns])

@@ -70,6 +70,10 @@ class ArrayObject:
         return at_address(self.fields[_LENGTHS], (0,), WHOLE)
 
     @property
+    def strides(self) -> Array:
+        return at_address(self.fields[_STRIDES], (0,), WHOLE)
+
+    @property
     def size(self) -> Whole:
         return _product(self.lengths, self.rank)
 

@@ -15,7 +15,7 @@ from bifkit._native.control import Variables, loop, when
 from bifkit._native.entry import Result, entry
 from bifkit._native.listing import writing
 from bifkit._native.machine import expect, machine_code
-from bifkit._native.scalars import WHOLE, Value
+from bifkit._native.scalars import WHOLE, Value, where
 
 _SYMBOLS = Vector, Value
 _BRIEF = 20_000  # numbers in a first argument, for which a scan keeps Python's lock
@@ -140,7 +140,8 @@ class Rowwise(NativeKernel):
 
     The first argument's further leading axes are the rows. Each other has as many rows, or one for
     all. The function returns its results, or fills its keyword `out`; that annotation gives
-    their shapes. In another kernel, it is the plain function."""
+    their shapes. One that fills `out` may return whether its arguments fit. In another kernel, it
+    is the plain function."""
 
     by_rows = True
 
@@ -160,7 +161,8 @@ class Rowwise(NativeKernel):
         ]
         self._parameters += results
 
-    def _body(self, arguments: list[Any], rows: list[Any], keywords: dict[str, Any]) -> None:
+    def _body(self, arguments: list[Any], rows: list[Any], keywords: dict[str, Any]) -> Any:
+        now = Variables(fits=True)
         for row in loop(rows[0]):
             own = [
                 x if count is None else x.part(row * (count > 1) * x.size, *x.shape)
@@ -169,11 +171,13 @@ class Rowwise(NativeKernel):
             inputs, out = own[: self._count], own[self._count :]
             inputs = [x if isinstance(x, Value) else x[()] for x in inputs]
             if self._fills:
-                self._function(*inputs, **keywords, out=out if out[1:] else out[0])
+                fits = self._function(*inputs, **keywords, out=out if out[1:] else out[0])
+                now.fits &= True if fits is None else fits
                 continue
             found = self._function(*inputs, **keywords)
             for array, value in zip(out, found if out[1:] else [found], strict=True):
                 array[()] = value
+        return where(now.fits, 0, MISFIT)
 
 
 def expect_all(module: ModuleType, lengths: Mapping[str, int]) -> None:

@@ -238,7 +238,8 @@ class Cycles(Periodic):
             self.same = _SAME_ON_KINK
         branch.rows = rows[low:high]
         find_events(branch)
-        branch.rows = concatenate([rows[:low], branch.rows, rows[high:]])
+        if high - low < len(rows):
+            branch.rows = concatenate([rows[:low], branch.rows, rows[high:]])
         for row, special in branch.points("LPC", "BPC", "PD", "NS"):
             special.type *= not self.kinks(branch.rows[row])[0][0]
         # Beside a collapse, a multiplier is 1 to within the mesh's error.

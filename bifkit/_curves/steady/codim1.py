@@ -91,7 +91,7 @@ class Folds(Steady):
             return Special(
                 "CP",
                 "cusp",
-                {"c": float(normal_forms.zero_coefficients(local, local.mode(0.0))[1][0])},
+                {"c": float(normal_forms.zero_coefficients(local, local.zero_mode())[1][0])},
             )
 
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:

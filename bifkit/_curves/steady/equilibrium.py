@@ -12,7 +12,7 @@ from bifkit._curves.steady import normal_forms
 from bifkit._curves.steady.steady import Steady, SteadySystem
 from bifkit._dynamics import dense
 from bifkit._dynamics.derivatives import linearise, steady
-from bifkit._dynamics.stability import largest_of
+from bifkit._dynamics.stability import SPLIT, largest_of
 from bifkit._dynamics.state_space import Setting
 from bifkit._engine.curve import Branch, Cause, Special
 from bifkit._engine.linear import solve_bordered
@@ -91,33 +91,27 @@ class Equilibria(Steady):
                 rows[at] = self.measure(found)
 
     def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
-        every = np.arange(len(rows))
-        roots, on_axis = rows.spectrum[every, column], rows.signs[every, column] == 0
-        zero = np.abs(roots.imag) <= 1e-7 * np.fmax.reduce(np.abs(rows.spectrum), axis=1) * (
-            cause is not Cause.CROSSING
-        )
-        specials, local = [Special() for _ in every], self.expansion(rows)
-        several = (rows.signs == 0).sum(axis=1) > np.where(zero, 1, 2)
-        if (hopf := np.flatnonzero(on_axis & ~zero & (cause is Cause.CROSSING))).size:
-            omega, part = np.abs(roots.imag[hopf]), local.at(hopf)
-            lyapunov = normal_forms.first_lyapunov(part, part.mode(1j * omega))
-            for k, frequency, value in zip(
-                hopf.tolist(), omega.tolist(), lyapunov.tolist(), strict=True
-            ):
-                found = {
-                    "frequency": frequency,
-                    "lyapunov_coefficient": np.nan if several[k] else value,
-                }
-                specials[k] = Special(
-                    "HB", "several pairs" if several[k] else criticality(value), found
-                )
+        local = self.expansion(rows)
         if cause is Cause.FOLD:
-            mode = local.mode(0.0)
-            squares = normal_forms.dot(mode.left, local.second(mode.history, mode.history)) / 2
+            squares = normal_forms.zero_coefficients(local, local.zero_mode())[0]
             return [Special("LP", "fold", {"a": a}) for a in squares.tolist()]
-        if (real := np.flatnonzero(on_axis & zero)).size:
+        every, critical = np.arange(len(rows)), rows.signs == 0
+        omega, on_axis = np.abs(rows.spectrum[every, column].imag), critical[every, column]
+        if cause is Cause.CROSSING:
+            zero = omega == 0
+        else:
+            zero = omega <= SPLIT * np.fmax.reduce(np.abs(rows.spectrum), axis=1)
+        specials, several = [Special() for _ in every], critical.sum(axis=1) > 2 - zero
+        if cause is Cause.CROSSING and (hopf := (on_axis & ~zero).nonzero()[0]).size:
+            part = local.at(hopf)
+            lyapunov = normal_forms.first_lyapunov(part, part.mode(1j * omega[hopf]))
+            for k, value in zip(hopf.tolist(), lyapunov.tolist(), strict=True):
+                detail = "several pairs" if several[k] else criticality(value)
+                found = {"lyapunov_coefficient": np.nan if several[k] else value}
+                specials[k] = Special("HB", detail, {"frequency": float(omega[k])} | found)
+        if (real := (on_axis & zero).nonzero()[0]).size:
             part, vertical = local.at(real), self._are_vertical(rows)
-            table = np.transpose(normal_forms.zero_coefficients(part, part.mode(0.0)))
+            table = np.transpose(normal_forms.zero_coefficients(part, part.zero_mode()))
             for k, (a, c, noise) in zip(real.tolist(), table.tolist(), strict=True):
                 if several[k]:
                     specials[k] = Special("BP", SEVERAL_ZEROS)

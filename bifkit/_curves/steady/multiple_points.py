@@ -16,6 +16,7 @@ from bifkit._model.angles import wrapped
 from bifkit._remarks import End
 
 _BLURRED = 1e7  # with this condition number, rounding moves a solution by more than it is solved to
+_CLEAR = 100.0  # times its square, in a determinant that has rounding errors
 _NEAR = 0.15  # of the range and of the box
 _LARGEST = 60  # states, beyond which a decomposition at every row would cost more than the branch
 
@@ -31,8 +32,12 @@ def blurred(curve: Equilibria, rows: Rows) -> np.ndarray:
         return np.zeros(len(rows), bool)
     jacobian = curve.scaled_jacobians(rows.x, rows.constants)[0]
     jacobian /= np.abs(jacobian).max(axis=2, keepdims=True, initial=1e-300)
-    values = np.linalg.svd(jacobian, compute_uv=False)
-    return values[:, 0] > _BLURRED * values[:, -1]
+    # The product of the singular values, over their norm, bounds the least of them from below.
+    jacobian /= np.linalg.norm(jacobian, axis=(1, 2), keepdims=True) + 1e-300
+    found = ~(np.linalg.det(jacobian @ jacobian.swapaxes(1, 2)) > _BLURRED**-2 * _CLEAR)
+    values = np.linalg.svd(jacobian[found], compute_uv=False)
+    found[found] = values[:, 0] > _BLURRED * values[:, -1]
+    return found
 
 
 def beside(curve: Equilibria, x: np.ndarray, points: list[tuple[Branch, int]]) -> np.ndarray:

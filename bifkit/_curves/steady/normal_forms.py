@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bifkit._curves.steady import zero_root
 from bifkit._dynamics.dense import balanced, null_vectors, solve
-from bifkit._dynamics.derivatives import forms, linear_at, real_forms
+from bifkit._dynamics.derivatives import forms, forms_routine, linear_at, real_forms
 from bifkit._dynamics.spectra import Linear
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._engine.rows import widened
 from bifkit._integrate.coordinates import outward
 
 
@@ -69,15 +69,11 @@ class LocalExpansion:
         vector = solve(balanced(self.linear.matrix(root), sizes), forcing / sizes) * sizes
         return self.linear.history(vector, root)
 
-    def beside_null(self, right: np.ndarray, left: np.ndarray, forcing: np.ndarray) -> np.ndarray:
-        """The least-squares solution h of Δ(0) h = forcing that is normal to the null vector."""
-        sizes, n = self.sizes, self.v.shape[1]
-        bordered = np.zeros((len(sizes), n + 1, n + 1))
-        bordered[:, :n, :n] = balanced(self.linear.matrix(0.0), sizes)
-        level = np.abs(bordered).max(axis=(1, 2), initial=1e-100)[:, None]
-        bordered[:, :n, n] = level * left * sizes / np.abs(left * sizes).max(axis=1, keepdims=True)
-        bordered[:, n, :n] = right / sizes
-        return solve(bordered, widened(forcing / sizes, n + 1))[:, :n] * sizes
+    def zero_mode(self) -> Mode:
+        right, left = zero_root.vectors(*self.linear, self.sizes)
+        lengths = self.space.lengths(self.v, right)[:, None]
+        right, left = right / lengths, left * lengths
+        return Mode(np.zeros(len(right)), right, left, self.linear.history(right, 0.0))
 
 
 def expansion_at(space: StateSpace, v: np.ndarray, p: np.ndarray) -> LocalExpansion:
@@ -88,13 +84,8 @@ def zero_coefficients(
     local: LocalExpansion, mode: Mode
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """a and c in w' = a w² + c w³ (c only means something if a = 0), and the noise in a."""
-    phi = mode.history
-    square, cube = forms(local.space, local.v, local.p, phi, phi, phi)
-    bend = local.linear.history(local.beside_null(mode.right, mode.left, square), 0.0)
-    cubic = dot(mode.left, cube + 3 * local.second(phi, bend)) / 6
-    reach = 1 / np.abs(mode.right / local.sizes).max(axis=1)
-    noise = 1e-7 * (dot(np.abs(mode.left), np.abs(square)) + np.abs(cubic) * reach)
-    return dot(mode.left, square) / 2, cubic, noise
+    own = local.linear.blocks, local.sizes, mode.right, mode.left, local.v, local.p
+    return zero_root.coefficients(*own, forms_routine(local.space).address)
 
 
 def _hopf_terms(local: LocalExpansion, mode: Mode) -> np.ndarray:
@@ -183,7 +174,7 @@ def bogdanov_takens(local: LocalExpansion) -> dict[str, float]:
         lengths = np.linalg.norm(left * local.sizes) * np.linalg.norm(right / local.sizes)
         if not abs(dot(left, apply(first, right))[0]) < 1e-5 * lengths * (1 + np.abs(first).max()):
             return {"a": np.nan, "b": np.nan}
-        chain = local.beside_null(right, left, -apply(first, right))
+        chain = zero_root.beside_null(linear.blocks, local.sizes, right, left, -apply(first, right))
         lower = apply(first, chain) + apply(second, right) / 2
         left = left / dot(left, lower)[:, None]
         matrix = np.vstack([linear.matrix(0.0)[0].T, lower])
@@ -202,7 +193,7 @@ def bogdanov_takens(local: LocalExpansion) -> dict[str, float]:
 
 def zero_hopf(local: LocalExpansion, omega: float) -> dict[str, float]:
     """The quadratic terms of w' = g200 w² + g011 |z|², z' = iωz + g110 w z, at one point."""
-    zero, wave = local.mode(0.0), local.mode(1j * omega)
+    zero, wave = local.zero_mode(), local.mode(1j * omega)
     g200 = dot(zero.left, local.second(zero.history, zero.history))[0] / 2
     g011 = dot(zero.left, local.second(wave.history, wave.history.conj()))[0].real
     g110 = dot(wave.left, local.second(zero.history, wave.history))[0].real
