@@ -1,6 +1,7 @@
 """Derivatives of a vector field at many points, for the host."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import wraps
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -38,6 +39,16 @@ def _is_masked(space: StateSpace) -> bool:
     return space.size <= _ALWAYS_MASKED or bool(space.log.any())
 
 
+def _kept(make: Callable[..., Routine]) -> Callable[..., Routine]:
+    @wraps(make)
+    def find(space: StateSpace, *variant: Hashable) -> Routine:
+        found = space.routines.get(key := (make, variant))
+        return found or space.routines.setdefault(key, make(space, *variant))
+
+    return find
+
+
+@_kept
 def linearisation(space: StateSpace, lanes: int = 1, by_parameter: bool = True) -> Routine:
     """(history, t, p) -> (rate, blocks, derivatives [n, 2] by the free parameters), in working
     coordinates. Without those derivatives, all `lanes` share p."""
@@ -98,6 +109,7 @@ def roots_at(space: StateSpace, v: Float[np.ndarray, "row n"], p: np.ndarray) ->
     return space.dynamics.exponents(linear_at(space, v, p))[0]
 
 
+@_kept
 def forms_routine(space: StateSpace) -> Routine:
     """(history, a, b, c, t, p) -> (B(a, b), C(a, b, c)), the second and third derivatives."""
     field, masked = space.field, _is_masked(space)

@@ -204,6 +204,11 @@ class StateSpace:
         return p
 
     @cached_property
+    def routines(self) -> dict[Any, Any]:
+        """Those that have been looked up for this space, which takes longer than a short call."""
+        return {}
+
+    @cached_property
     def dynamics(self) -> Dynamics:
         return dynamics_of(self.field)
 

@@ -3,42 +3,60 @@
 Alone, a small system spends most of its time waiting for pivots.
 """
 
+import numpy as np
 from jaxtyping import Float
 
 from bifkit._native import xp
-from bifkit._native.arrays import Array, Vector, empty
+from bifkit._native.arrays import Array, Vector, constant, empty
 from bifkit._native.compiler import processor
 from bifkit._native.control import Cell, loop, when
 from bifkit._native.listing import fusing
-from bifkit._native.scalars import Real, Whole, in_any_lane, in_lane
+from bifkit._native.scalars import Real, Whole, in_any_lane, in_lane, spread
 
-# Those of the widest vectors. Each lane gets the same numbers, however many there are.
-LANES = 8 if "+avx512f" in processor()[1] else 4
+LANES = 8 if "+avx512f" in processor()[1] else 4  # those of its widest vectors
 # A pivot stays in its row unless it is below this share of its column's largest entry. Sparse
 # solvers do with 0.001 to 0.1, and rows are exchanged one lane at a time.
 _PIVOT = 1 / 16
 _IN_REGISTERS = 10  # sums
+_ROWS = LANES // 2  # cleared at once: processors with wider vectors also have more registers
 
 
 def systems(count: int, sides: int) -> Float[Array, "row column"]:
     """Room for [A B], with so many unknowns and right-hand sides."""
-    # Rows are cleared in pairs. An odd width spreads a column over the processor's cache.
-    matrix = empty(count + 1, (count + sides) | 1, lanes=LANES)
-    matrix[count] = 0.0
+    # Rows are cleared in groups. An odd width spreads a column over the processor's cache.
+    matrix = empty(count + _ROWS - 1, (count + sides) | 1, lanes=LANES)
+    matrix[count:] = 0.0
     return matrix[:count, : count + sides]
+
+
+def table(values: Float[np.ndarray, "case *shape"]) -> Float[Array, "group *shape"]:
+    """Constants, with a case in each lane. Spare lanes repeat the last."""
+    padded = values.take(range(-(-len(values) // LANES) * LANES), axis=0, mode="clip")
+    groups = np.moveaxis(padded.reshape(-1, LANES, *values.shape[1:]), 1, -1)
+    return Array(constant(groups).pointer, groups.shape[:-1], lanes=LANES)
+
+
+def _sums(first: list[Real], factors: Vector, rows: Float[Array, "term column"]) -> list[Real]:
+    sums = list(map(Cell, first))
+    with fusing():
+        for k in loop(rows.shape[0]):
+            factor = factors[k]
+            for total, entry in zip(sums, rows[k], strict=True):
+                total.set(total.get() + factor * entry)
+    return [total.get() for total in sums]
 
 
 def add_rows(row: Array, factors: Vector, rows: Float[Array, "term column"]) -> None:
     """row += factors @ rows."""
     for low in range(0, row.size, _IN_REGISTERS):
-        sums = {c: Cell(row[c]) for c in range(low, min(low + _IN_REGISTERS, row.size))}
-        with fusing():
-            for k in loop(rows.shape[0]):
-                factor = factors[k]
-                for c, total in sums.items():
-                    total.set(total.get() + factor * rows[k, c])
-        for c, total in sums.items():
-            row[c] = total.get()
+        part = slice(low, min(low + _IN_REGISTERS, row.size))
+        row[part] = _sums(list(row[part]), factors, rows[:, part])
+
+
+def _subtract_outer(rows: Float[Array, "row column"], factors: Vector, values: list[Real]) -> None:
+    for i in loop(rows.shape[0]):
+        factor = factors[i]
+        rows[i] = [entry - factor * value for entry, value in zip(rows[i], values, strict=True)]
 
 
 def _choose_pivot(matrix: Array, k: Whole, first: Whole) -> None:
@@ -77,8 +95,8 @@ def _clear_panel(matrix: Array, first: Whole, width: int) -> None:
         for row, factors in zip(pivots, within, strict=True):
             row[j] = entry = less(row[j], factors, done) * factors[-1]
             done.append(entry)
-    for pair in loop((matrix.shape[0] - end + 1) // 2):
-        rows = [matrix[end + 2 * pair + k] for k in range(2)]
+    for group in loop((matrix.shape[0] - end + _ROWS - 1) // _ROWS):
+        rows = [matrix[end + _ROWS * group + k] for k in range(_ROWS)]
         both = [[row[first + k] for k in range(width)] for row in rows]
         for j in loop(end, matrix.shape[1]):
             others = [pivot[j] for pivot in pivots]
@@ -101,3 +119,22 @@ def solve(
         i = count - 1 - back
         add_rows(matrix[i, count:], -matrix[i, i + 1 : count], matrix[i + 1 :, count:])
     return matrix[count - wanted :, count:]
+
+
+def triangularise(matrix: Float[Array, "row column"], count: int, reflected: int) -> None:
+    """Clear the first `count` columns by Householder's reflections of the first `reflected` rows,
+    and in the later rows by Gaussian elimination. Each pivot gives way to its inverse."""
+    (rows, columns), shares = matrix.shape, empty(matrix.shape[0], lanes=LANES)
+    with fusing():
+        for k in loop(count):
+            normal, column = empty(rows, lanes=LANES)[k:reflected], matrix[k:reflected, k]
+            length = xp.copysign(xp.sqrt((column**2).sum()), column[0])
+            normal[:], normal[0] = column, column[0] + length
+            shares[k:reflected] = normal * (1 / (length * normal[0]))
+            shares[reflected:] = matrix[reflected:, k] * (inverse := -1 / length)
+            for low in range(0, columns, _IN_REGISTERS):
+                part = matrix[:, low : min(low + _IN_REGISTERS, columns)]
+                sums = _sums([spread(0.0, LANES)] * part.shape[1], normal, part[k:reflected])
+                _subtract_outer(part[k:reflected], shares[k:], sums)
+                _subtract_outer(part[reflected:], shares[reflected:], list(part[k]))
+            matrix[k, k] = inverse

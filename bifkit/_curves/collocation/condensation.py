@@ -1,35 +1,30 @@
 """Newton's method for collocation, as a kernel that serves every model of one size.
 
-Each interval's inner nodes are eliminated in `intervals`. What is left is solved by one sweep of
-Gaussian elimination over the mesh points, with row pivoting, so its cost is linear in their number.
-A chain of equations relates the first mesh point to the current one. It is kept orthonormal, or it
-would lose rank along a very unstable orbit.
+Each interval's inner nodes are eliminated in `intervals`, and the mesh points in `segments`, so its
+cost is linear in their number.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from bifkit._curves.collocation import moving_mesh
 from bifkit._curves.collocation.intervals import Intervals, row_size
 from bifkit._curves.collocation.mesh import accumulate
+from bifkit._curves.collocation.segments import LEVELS, Layout, Segments
 from bifkit._curves.collocation.system import DIVERGENCE, ERRORS, STRAIN, Constants, OrbitSystem
 from bifkit._engine.method import Links, Method
-from bifkit._native import linear, xp
+from bifkit._native import xp
 from bifkit._native.arrays import Array, call, empty, workspace
-from bifkit._native.control import loop
+from bifkit._native.control import loop, when
 from bifkit._native.lanes import LANES
 from bifkit._native.listing import fusing
 from bifkit._native.routine import Routine
-from bifkit._native.scalars import Real, Truth, Whole, in_lane
+from bifkit._native.scalars import WHOLE, Real, Truth, Whole, binary, in_lane, of_lanes
 from bifkit._native.tracing import inline, store
-
-# Pivots prefer the chain, or back substitution would run against the stable modes.
-SHY = 2.0**-8
 
 
 class OrbitMethod(Method):
@@ -86,43 +81,20 @@ class OrbitMethod(Method):
         return bool(self.system.stretches) and self._known(links, constants).extras[1] > 0
 
 
-class _Layout(NamedTuple):
-    """An interval's columns: [first node, its pull, stretch], which are eliminated; [last node,
-    its pull]; the same of the orbit's first point; the scalars; and -F. A fixed mesh has no pulls
-    or stretch. The rows are the interval's equations, and then the chain."""
+def _numbers(step: Whole, groups: Whole) -> Whole:
+    """Of each lane's interval in this step."""
+    return of_lanes(range(LANES)) * groups + step
 
-    d: int
-    stretches: int
-    scalars: int
-    anchors: int
 
-    @property
-    def joint(self) -> int:
-        return self.d + self.stretches
-
-    @property
-    def inner(self) -> int:
-        return self.d + 2 * self.stretches
-
-    @property
-    def rest(self) -> int:
-        return 2 * self.joint + self.scalars + 1
-
-    @property
-    def links(self) -> int:
-        """The rows of the chain. After the mesh point's come the anchors, and the border."""
-        return self.joint + self.anchors + 1
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.inner + self.links, self.inner + self.rest
+def _stride(level: Whole) -> Whole:
+    return binary("shl", WHOLE, 1, level)
 
 
 class Condensation(OrbitMethod):
     @property
-    def _layout(self) -> _Layout:
+    def _layout(self) -> Layout:
         own = self.system
-        return _Layout(own.width, own.stretches, own.scalar_count, own.anchor_count)
+        return Layout(own.width, own.stretches, own.scalar_count, own.anchor_count)
 
     def newton_routines(self, data: Any, constants: int) -> list[Routine]:
         system = self.system
@@ -140,13 +112,9 @@ class Condensation(OrbitMethod):
         self, links: Links, x: Array, guess: Array, border: Array, constants: Array, *results: Array
     ) -> None:
         system, layout, known = self.system, self._layout, self._known(links, constants)
-        count, payload, mobile = (
-            (known.widths > 0).count(),
-            results[2],
-            self.drifts(links, constants),
-        )
+        count, mobile, payload = (known.widths > 0).count(), self.drifts(links, constants), results[2]
         d, m, groups = layout.d, system.degree, (count + LANES - 1) // LANES
-        blocks, matrix = self._blocks(x, known), linear.tableau(*layout.shape)
+        blocks, columns = self._blocks(x, known), layout.inner + layout.rest
         for result in results:
             result[:] = 0.0
 
@@ -155,7 +123,7 @@ class Condensation(OrbitMethod):
 
         with (
             workspace(2, count + 1) as (widths, edges),
-            workspace(1, count, layout.inner, layout.rest) as (pivots,),
+            workspace(1, groups + LEVELS, layout.inner, columns, lanes=LANES) as (pivots,),
             workspace(1, groups, m, d, row_size(system), lanes=LANES) as (responses,),
         ):
             widths[:count] = known.widths
@@ -163,132 +131,100 @@ class Condensation(OrbitMethod):
                 stretches = blocks[:, system.interval_size - 1]
                 moving_mesh.stretch(widths[:count], stretches, widths[:count])
             accumulate(widths[:count], edges)
-            widths[count], chain = widths[0], self._first_chain(x, guess, border, known, count)
-            for group in loop(groups):
-                first, vectors = group * LANES, (x, guess, border)
-                own, place = self._group(vectors, known, widths[:count], edges, first)
-                own.evaluate(linearise, place)
-                own.respond(responses[group])
-                rows, divergence = own.conditions(responses[group], mobile), own.divergence()
-                errors = self._inline(system.errors, known, own.defects, own.stiffness())[0].item()
-                for lane in loop(xp.minimum(LANES, count - first)):
-                    j, error = first + lane, in_lane(errors, lane)
-                    payload[ERRORS + j], payload[STRAIN] = error, xp.maximum(payload[STRAIN], error)
-                    payload[DIVERGENCE] = payload[DIVERGENCE] + in_lane(divergence, lane)
-                    last, ratio = responses[group, m - 1].lane(lane), widths[j] / widths[j + 1]
-                    self._enter(matrix, chain, last, rows.lane(lane), ratio)
-                    self._carry(matrix, chain, pivots[j])
+            widths[count], segments = widths[0], Segments(layout, pivots)
+            for step in loop(groups + LEVELS):
+                segments.begin_step()
+                numbers = _numbers(step, groups)
+                with when(step < groups):
+                    own, place, ratio = self._group((x, guess, border), known, widths, edges, numbers)
+                    own.evaluate(linearise, place)
+                    own.respond(responses[step])
+                    rows = own.conditions(responses[step], mobile)
+                    segments.enter_intervals(responses[step, m - 1], rows, ratio)
+                    self._report(own, known, numbers, count, payload)
+                with when(step >= groups):
+                    segments.enter_neighbours(_stride(step - groups))
+                segments.end_step(step, (step >= groups) | (numbers < count))
+            chain = self._whole_chain(segments.chains.lane(0), (x, guess, border), known, count)
             solved, strain = empty(layout.rest - 1, 2), empty(1)
             ends = blocks[0], blocks[count - 1].part(m * d, d), x, chain, constants
             call(links.routines[1], *ends, links.states, links.free, solved, strain)
             payload[STRAIN] = xp.maximum(payload[STRAIN], strain[0])
             for side in loop(2):
-                result = results[0].either(side > 0, results[1])
-                self._expand(pivots, responses, solved[:, side], side - 1, known, result)
+                result, outer = results[0].either(side > 0, results[1]), empty(layout.rest, lanes=LANES)
+                # The last column is -1 for the step, and 0 for the tangent.
+                outer[: layout.rest - 1], outer[layout.rest - 1] = solved[:, side], side - 1
+                result[: layout.scalars] = solved[2 * layout.joint :, side]
+                self._expand(segments, responses, outer, known, self._blocks(result, known)[:count])
                 self._hold_zeros(links, x, known, result)
 
     def _group(
-        self, vectors: Sequence[Array], known: Constants, widths: Array, edges: Array, first: Whole
-    ) -> tuple[Intervals, Real]:
-        """The intervals from `first` on, and where they begin. Spare lanes repeat the last."""
+        self, vectors: Sequence[Array], known: Constants, widths: Array, edges: Array, numbers: Whole
+    ) -> tuple[Intervals, Real, Real]:
+        """These intervals, where they begin, and the ratio of their widths to the next ones'. Spare
+        lanes repeat the last interval."""
         blocks = empty(len(vectors), self.system.interval_size, lanes=LANES)
-        spans = empty(2, lanes=LANES)
+        spans = empty(3, lanes=LANES)
         for lane in loop(LANES):
-            j = xp.minimum(first + lane, widths.size - 1)
-            spans.lane(lane)[:] = [edges[j], widths[j]]
+            j = xp.minimum(in_lane(numbers, lane), widths.size - 2)
+            spans.lane(lane)[:] = [edges[j], widths[j], widths[j + 1]]
             for k in loop(blocks.shape[1]):
                 blocks.lane(lane)[:, k] = [self._blocks(each, known)[j, k] for each in vectors]
-        return Intervals(self.system, known.scale, blocks, spans[1]), spans[0]
+        return Intervals(self.system, known.scale, blocks, spans[1]), spans[0], spans[1] / spans[2]
 
-    def _first_chain(
-        self, x: Array, guess: Array, border: Array, known: Constants, intervals: Whole
+    def _report(
+        self, own: Intervals, known: Constants, numbers: Whole, count: Whole, payload: Array
+    ) -> None:
+        errors = self._inline(self.system.errors, known, own.defects, own.stiffness())[0].item()
+        divergence = own.divergence()
+        for lane in loop(LANES):
+            with when((j := in_lane(numbers, lane)) < count):
+                error = in_lane(errors, lane)
+                payload[ERRORS + j], payload[STRAIN] = error, xp.maximum(payload[STRAIN], error)
+                payload[DIVERGENCE] = payload[DIVERGENCE] + in_lane(divergence, lane)
+
+    def _whole_chain(
+        self, joined: Array, vectors: Sequence[Array], known: Constants, intervals: Whole
     ) -> Array:
-        layout = self._layout
+        """The segments' `joined` chain, with the scalars' own terms in the anchors and border."""
+        layout, (x, guess, border) = self._layout, vectors
         joint, count, chain = layout.joint, layout.scalars, empty(layout.links, layout.rest)
-        chain[:] = 0.0
-        for k in loop(joint):
-            chain[k, k], chain[k, joint + k] = 1.0, -1.0
+        chain.flat[:] = 0.0
         scalars = x[:count], guess[:count], intervals * 1.0
         (held,) = self._inline(self.system.anchored_scalars, known, *scalars)
         store(chain[joint : layout.links - 1, 2 * joint :], held)
         right = chain[joint : layout.links - 1, layout.rest - 1]
         right[:] = -right
         chain[layout.links - 1, 2 * joint : layout.rest - 1] = border
+        for r in loop(layout.links):
+            chain[r] = chain[r] + joined[r]
         return chain
 
-    def _enter(
-        self,
-        matrix: Array,
-        chain: Array,
-        last: Float[Array, "d z"],
-        conditions: Float[Array, "condition z"],
-        ratio: Real,
-    ) -> None:
-        """The chain, and an interval's equations for its `last` node and its `conditions`."""
-        layout = self._layout
-        d, joint, inner, pulls = layout.d, layout.joint, layout.inner, 2 * layout.stretches
-
-        def add(row: Array, terms: Array, factor: Real) -> None:
-            places = (0, 0, d), (joint, d, layout.stretches)
-            for column, first, size in (*places, (inner + 2 * joint, joint, layout.scalars + 1)):
-                row.part(column, size)[:] = row.part(column, size) + factor * terms[first:]
-
-        linear.clear(matrix)
-        matrix[inner:, :joint] = chain[:, :joint]
-        matrix[inner:, inner + joint : inner + layout.rest] = chain[:, joint:]
-        for a in loop(d):
-            add(matrix[a], last[a], SHY)
-            matrix[a, inner + a] = -SHY
-        for r in loop(conditions.shape[0]):
-            add(matrix[d + r + joint * (r >= pulls)], conditions[r], xp.where(r < pulls, SHY, 1.0))
-        if pulls:
-            matrix[d, d], matrix[d + 1, inner + d] = SHY, -SHY * ratio
-
-    def _carry(self, matrix: Array, chain: Array, pivots: Array) -> None:
-        """Move the chain on to the interval's last node."""
-        layout = self._layout
-        inner, rest = layout.inner, slice(layout.inner, layout.inner + layout.rest)
-        linear.eliminate(matrix, inner, inner + layout.joint)
-        pivots[:], chain[:] = matrix[:inner, rest], matrix[inner:, rest]
-        linear.orthonormalise(chain, layout.joint, 2 * layout.joint)
-
     def _expand(
-        self,
-        pivots: Array,
-        responses: Array,
-        solved: Array,
-        last: Real,
-        known: Constants,
-        result: Array,
+        self, segments: Segments, responses: Array, outer: Array, known: Constants, blocks: Array
     ) -> None:
-        """Back substitution. `last` is -1 for the step, and 0 for the tangent."""
-        layout, m, blocks = self._layout, self.system.degree, self._blocks(result, known)
-        d, joint, outer, found = layout.d, layout.joint, empty(layout.rest), empty(layout.inner)
-        z, inner = empty(responses.shape[3], lanes=LANES), empty(m - 1, d, lanes=LANES)
-        outer[: layout.rest - 1], outer[layout.rest - 1] = solved, last
-        result[: layout.scalars], z[:joint], z[joint:] = (
-            solved[2 * joint :],
-            0.0,
-            outer[2 * joint :],
-        )
-        for back in loop(responses.shape[0]):
-            group = responses.shape[0] - 1 - back
-            used = xp.minimum(LANES, pivots.shape[0] - group * LANES)
-            for turn in loop(used):
-                lane = used - 1 - turn
-                block, own = blocks[group * LANES + lane], z.lane(lane)
-                for i in loop(layout.inner):
-                    found[i] = -linear.dot(pivots[group * LANES + lane, i], outer)
-                block[:d], block.part(m * d, d)[:] = found * known.scale, outer * known.scale
-                own[:d], outer[:joint] = found, found
+        """Back substitution, from the `outer` columns of the whole chain into the `blocks`."""
+        layout, m, groups = self._layout, self.system.degree, responses.shape[0]
+        d, joint, z = layout.d, layout.joint, empty(responses.shape[3], lanes=LANES)
+        own = empty(self.system.interval_size, lanes=LANES)
+        nodes, z[joint:] = own.part(0, m + 1, d), outer[2 * joint :]
+        for back in loop(groups + LEVELS):
+            step = groups + LEVELS - 1 - back
+            found, numbers = segments.between(step, outer), _numbers(step, groups)
+            with when(step >= groups):
+                segments.part(outer, found, _stride(step - groups))
+            with when(step < groups):
+                z[:d], nodes[0], nodes[m] = found, found[:d] * known.scale, outer[:d] * known.scale
+                outer[:joint] = xp.where(numbers < blocks.shape[0], found, outer)
                 if layout.stretches:
-                    own[d] = block[self.system.interval_size - 1] = found[layout.inner - 1]
-            with fusing():
-                for k in loop(m - 1):
-                    for a in loop(d):
-                        inner[k, a] = (responses[group, k, a] * z).sum() * known.scale[a]
-            for lane in loop(used):
-                blocks[group * LANES + lane].part(d, inner.size)[:] = inner.flat.lane(lane)
+                    z[d] = own[own.size - 1] = found[layout.inner - 1]
+                with fusing():
+                    for k in loop(m - 1):
+                        for a in loop(d):
+                            nodes[k + 1, a] = (responses[step, k, a] * z).sum() * known.scale[a]
+                for lane in loop(LANES):
+                    with when((j := in_lane(numbers, lane)) < blocks.shape[0]):
+                        blocks[j] = own.lane(lane)
 
     def _hold_zeros(self, links: Links, x: Array, known: Constants, result: Array) -> None:
         """Rounding must not move a state that is on its invariant zero."""

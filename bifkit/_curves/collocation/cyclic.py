@@ -2,7 +2,8 @@
 
 An interval's equations give its later nodes y from its first one, u, and from log T, a:
 y = G r - Z (u, a). G and Z serve every multiplier. What is left for the mesh points, or for their
-adjoints, is solved by a sweep as in `condensation`. The multiplier enters only where that closes.
+adjoints, is solved by one sweep of Gaussian elimination, with a chain of orthonormal equations from
+the first mesh point to the current one. The multiplier enters only where that chain closes.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-from bifkit._curves.collocation.condensation import SHY
 from bifkit._curves.collocation.mesh import basis
 from bifkit._dynamics.dense import solve_complex
 from bifkit._native import linear, xp
@@ -18,6 +18,9 @@ from bifkit._native.arrays import Array, Vector, constant, empty, workspace
 from bifkit._native.control import loop, when
 from bifkit._native.kernel import native, rowwise
 from bifkit._native.scalars import Truth, Whole
+
+# Pivots prefer the chain, or back substitution would run against the stable modes.
+_SHY = 2.0**-8
 
 
 @rowwise("m", "n", "k", "z")
@@ -81,10 +84,10 @@ def _enter(
             _gather(right[:, part], responses, sides[part])
     for a in loop(n):
         row, unit = matrix[a], xp.arange(n) == a
-        row[:n] = SHY * xp.where(adjoint, unit, ends[a, :n])
-        row[n : 2 * n] = SHY * xp.where(adjoint, ends[:, a], unit)
-        row[3 * n] = SHY * free * xp.where(adjoint, held[a], ends[a, n])
-        row[3 * n + 1 : 3 * n + 3] = SHY * sides[:, a]
+        row[:n] = _SHY * xp.where(adjoint, unit, ends[a, :n])
+        row[n : 2 * n] = _SHY * xp.where(adjoint, ends[:, a], unit)
+        row[3 * n] = _SHY * free * xp.where(adjoint, held[a], ends[a, n])
+        row[3 * n + 1 : 3 * n + 3] = _SHY * sides[:, a]
         column = a + n * adjoint
         border[column] = border[column] + free * xp.where(adjoint, ends[a, n], held[a])
     border[3 * n] = border[3 * n] + free * held[n]

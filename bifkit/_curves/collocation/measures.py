@@ -3,6 +3,8 @@
 Each function is of one orbit, and takes arrays of many. Intervals of zero width are skipped.
 """
 
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,14 @@ from numpy.polynomial import legendre
 
 from bifkit._curves.collocation.mesh import basis
 from bifkit._integrate.path import horner
-from bifkit._native import xp
+from bifkit._native import lanes, xp
 from bifkit._native.arrays import Array, Vector, constant, empty, stored
 from bifkit._native.control import Variables, loop, when
 from bifkit._native.kernel import rowwise
-from bifkit._native.scalars import WHOLE, Real, Whole
+from bifkit._native.lanes import LANES
+from bifkit._native.scalars import WHOLE, Real, Whole, converted, in_lane
 
+Pair = tuple[Real, Real]  # a complex number
 HARMONICS = 4
 _SAMPLES = (np.arange(8) + 0.5) / 8  # of each interval, among which its maximum is first sought
 
@@ -30,22 +34,24 @@ def ranges(
 ) -> None:
     """The minima and maxima, by Newton's method in the intervals with the extreme samples."""
     local, used = basis(nodes.shape[1] - 1), (widths > 0).count()
-    lagrange, count, places = constant(local.at(_SAMPLES)), len(_SAMPLES), empty(2, 2, dtype=WHOLE)
+    lagrange, samples = lanes.table(local.at(_SAMPLES)), lanes.table(_SAMPLES)
+    best = empty(2, 3, lanes=LANES)  # for each side and lane: the value, interval and sample
     for a in loop(nodes.shape[2]):
-        best, places[:] = Variables(low=np.inf, high=-np.inf), 0
+        best[:] = [[-np.inf, 0.0, 0.0]] * 2
         for j in loop(used):
-            for k in loop(count):
-                value = (lagrange[k] * nodes[j, :, a]).sum()
-                with when(value < best.low):
-                    best.low, places[0] = value, [j, k]
-                with when(value > best.high):
-                    best.high, places[1] = value, [j, k]
+            for group in range(samples.size):
+                value = (lagrange[group] * nodes[j, :, a]).sum()
+                for own, new in zip(best, (-value, value), strict=True):
+                    pairs = zip((new, j * 1.0, samples[group]), own, strict=True)
+                    own[:] = [xp.where(new > own[0], *pair) for pair in pairs]
         for side in loop(2):
             sign = 2.0 * side - 1
-            chosen = stored(sign * nodes[places[side, 0], :, a])
+            lane = xp.argmax(Vector(LANES, partial(in_lane, best[side, 0])))
+            _, interval, sample = best[side].lane(lane)
+            chosen = stored(sign * nodes[converted(interval, WHOLE), :, a])
             series = [(row * chosen).sum() for row in constant(local.to_monomials)]
             slopes = [k * term for k, term in enumerate(series)][1:]
-            now = Variables(z=2 * constant(_SAMPLES)[places[side, 1]] - 1)
+            now = Variables(z=2 * sample - 1)
             for _ in loop(4):
                 slope, bend = horner(slopes, now.z)
                 now.z = xp.clip(now.z - xp.where(bend < 0, slope / bend, 0.0), -1.15, 1.15)
@@ -118,6 +124,22 @@ def handedness(
     return [moment / 2 for moment in (*found, *phases)]
 
 
+def _product(first: Pair, second: Pair) -> Pair:
+    (a, b), (c, d) = first, second
+    return a * c - b * d, a * d + b * c
+
+
+def _on_circle(turns: Real) -> Pair:
+    """exp(2πi turns) in lanes, to 1e-14: the series for an eighth of the angle, squared thrice."""
+    angle = np.pi / 4 * (turns - xp.round(turns))
+    series = [[(-1) ** k / math.factorial(2 * k + odd) for k in range(7)] for odd in (0, 1)]
+    cosine, sine = (horner(terms, angle * angle)[0] for terms in series)
+    point = cosine, angle * sine
+    for _ in range(3):
+        point = _product(point, point)
+    return point
+
+
 @rowwise("node", "d")
 def harmonics(
     nodes: Float[Array, "interval node d"],
@@ -127,24 +149,26 @@ def harmonics(
     out: Complex[Array, "2 4 d"],
 ) -> None:
     """The scaled Fourier coefficients of the first `HARMONICS` frequencies, and of the odd ones."""
-    order, now, waves = nodes.shape[1], Variables(begin=0.0), out[0]
+    order, now = nodes.shape[1], Variables(begin=0.0)
     points, weights = legendre.leggauss(order + 1)
-    shares, lagrange = constant((points + 1) / 2), constant(basis(order - 1).at((points + 1) / 2))
-    out.flat[:] = 0.0
+    shares, lagrange = lanes.table((points + 1) / 2), lanes.table(basis(order - 1).at((points + 1) / 2))
+    halves = lanes.table(np.append(weights / 2, 0.0))
+    waves = empty(nodes.shape[2], HARMONICS, 2, lanes=LANES)
+    waves.flat[:], out.flat[:] = 0.0, 0.0
     for j in loop((widths > 0).count()):
-        for g in loop(shares.size):
-            angle = -2 * np.pi * (now.begin + widths[j] * shares[g])
-            cosine, sine = xp.cos(angle), xp.sin(angle)
-            powers = [(widths[j] * constant(weights / 2)[g], 0.0)]
+        for group in loop(shares.size):
+            turn = _on_circle(-(now.begin + widths[j] * shares[group]))
+            powers = [(widths[j] * halves[group], 0.0)]
             for _ in range(HARMONICS):
-                real, imag = powers[-1]
-                powers.append((real * cosine - imag * sine, real * sine + imag * cosine))
+                powers.append(_product(powers[-1], turn))
             for a in loop(nodes.shape[2]):
-                value = (lagrange[g] * (nodes[j, :, a] - nodes[0, 0, a])).sum() / scale[a]
-                for k, power in enumerate(powers[1:]):
-                    waves[k, a] = [
-                        old + value * part for old, part in zip(waves[k, a], power, strict=True)
-                    ]
+                value = (lagrange[group] * (nodes[j, :, a] - nodes[0, 0, a])).sum()
+                for wave, power in zip(waves[a], powers[1:], strict=True):
+                    wave[:] = [old + value * part for old, part in zip(wave, power, strict=True)]
         now.begin += widths[j]
+    for k in loop(HARMONICS):
+        for a in loop(nodes.shape[2]):
+            totals = [Vector(LANES, partial(in_lane, part)).sum() for part in waves[a, k]]
+            out[0, k, a] = [total / scale[a] for total in totals]
     for k in range(0, HARMONICS, 2):
-        out[1, k] = waves[k]
+        out[1, k] = out[0, k]

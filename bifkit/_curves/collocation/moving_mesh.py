@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bifkit._curves.collocation.mesh import basis
-from bifkit._curves.collocation.system import Constants, OrbitSystem
+from bifkit._curves.collocation.system import OrbitSystem
 from bifkit._native import xp
 from bifkit._native.arrays import Array, Vector, constant, empty
 from bifkit._native.control import loop
@@ -40,8 +40,9 @@ class MovingMeshSystem(OrbitSystem):
     def extra_constants(self) -> int:
         return 2
 
-    def widths(self, x: np.ndarray, known: Constants) -> np.ndarray:
-        return _stretched(known.widths, self.blocks(x)[..., -1])
+    def widths(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray:
+        step = self.interval_size
+        return _stretched(self.mesh(constants), x[..., self.scalar_count + step - 1 :: step])
 
 
 @rowwise()

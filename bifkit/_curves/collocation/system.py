@@ -103,8 +103,8 @@ class OrbitSystem:
         blocks = self.blocks(x)[..., : self.interval_size - self.stretches]
         return blocks.reshape(*blocks.shape[:-1], self.degree + 1, self.width)
 
-    def widths(self, x: np.ndarray, known: Constants) -> np.ndarray:
-        return known.widths
+    def widths(self, x: np.ndarray, constants: np.ndarray) -> np.ndarray:
+        return self.mesh(constants)
 
     @cached_property
     def _parts(self) -> list[Any]:
@@ -114,6 +114,14 @@ class OrbitSystem:
 
     def unpack(self, constants: Any) -> Constants:
         return Constants(*[constants[part] for part in self._parts])
+
+    def mesh(self, constants: np.ndarray) -> np.ndarray:
+        """The `widths`, before any stretching."""
+        return constants[self._parts[-1]]
+
+    def scale(self, constants: np.ndarray) -> np.ndarray:
+        """That of the states."""
+        return constants[..., (first := len(self.field.parameters)) : first + self.field.size]
 
     def further_weights(self, known: Constants) -> Array:
         return jnp.zeros(self.further)

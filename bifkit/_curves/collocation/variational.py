@@ -18,13 +18,18 @@ _SHOWN_MULTIPLIERS = 12
 _OFF_SINGULAR = 1e-11  # from a multiplier, so that the matrix can be factorised
 
 
-def history(
-    space: StateSpace, shape: Shape, period: float, places: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The present and delayed places [points, 1 + delays], not wrapped, and the states there."""
+def _past(space: StateSpace, shape: Shape, period: float, places: np.ndarray) -> np.ndarray:
+    """The present and delayed places [points, 1 + delays], not wrapped."""
+    if not space.field.delay_count:
+        return places.reshape(-1, 1)
     lags = np.append(0.0, np.maximum(space.field.delay_values(shape.p), 0.0)) / period
-    past = places.reshape(-1, 1) - lags
-    return past, mesh.evaluate(shape.nodes[0, ..., : space.size], shape.widths, past % 1)
+    return places.reshape(-1, 1) - lags
+
+
+def history(space: StateSpace, shape: Shape, period: float, places: np.ndarray) -> np.ndarray:
+    """The present and delayed states [points, 1 + delays, n]."""
+    past = _past(space, shape, period, places)
+    return mesh.evaluate(shape.nodes[0, ..., : space.size], shape.widths, past % 1)
 
 
 def _matrix(
@@ -58,14 +63,17 @@ class CycleExpansion:
         local, total = mesh.basis(m), len(widths) * m
         places = (mesh.edges(widths)[:-1, None] + widths[:, None] * local.points[:m]).ravel()
         self.space, self.shape, self.scale, self.size = space, shape, scale, total * n
-        self.past, self.states = history(space, shape, period, places)
+        self.delayed, nodes = bool(space.field.delay_count), shape.nodes[0, ..., :n]
+        self.past = _past(space, shape, period, places)
         self.times, self.lags = places * period, (places[:, None] - self.past)[..., None]
-        self.durations = np.repeat(widths, m)[:, None] * period
+        self.durations, self.states = np.repeat(widths, m)[:, None] * period, self._seen(nodes, 1.0)
         self.period, found = period, linearise(space, self.states, shape.p, self.times)
-        self.blocks = found.blocks * self.durations[..., None, None] / scale[:, None]
-        # How the delayed states change with log T.
-        self.slip = self.lags * self._seen(shape.nodes[0, ..., :n], 1.0, slope=True)
-        self.by_period = -self.durations * found.rate / scale - self._driven(self.slip)
+        units = self.durations / scale
+        self.blocks, self.by_period = found.blocks * units[:, None, :, None], -units * found.rate
+        self.slip: Any = 0.0  # how the delayed states change with log T
+        if self.delayed:
+            self.slip = self.lags * self._seen(nodes, 1.0, slope=True)
+            self.by_period -= self._driven(self.slip)
 
     @cached_property
     def sparse(self) -> tuple[np.ndarray, np.ndarray]:
@@ -84,6 +92,9 @@ class CycleExpansion:
         return columns.ravel(), entries.ravel()
 
     def _seen(self, nodes: np.ndarray, multiplier: complex, slope: bool = False) -> np.ndarray:
+        if not (self.delayed or slope):
+            values = mesh.basis(self.shape.degree).values[:-2] @ nodes
+            return values.reshape(-1, 1, self.space.size)
         values = mesh.evaluate(nodes, self.shape.widths, self.past % 1, slope)
         return values * (multiplier ** np.floor(self.past))[..., None]
 
@@ -92,7 +103,7 @@ class CycleExpansion:
 
     def _nodes(self, vector: np.ndarray, multiplier: complex) -> np.ndarray:
         m, n = self.shape.degree, self.space.size
-        values = np.vstack([vector[: self.size].reshape(-1, n), multiplier * vector[:n]])
+        values = np.concatenate([vector[: self.size], multiplier * vector[:n]]).reshape(-1, n)
         return (
             values[np.arange(len(self.shape.widths))[:, None] * m + np.arange(m + 1)] * self.scale
         )
@@ -110,7 +121,7 @@ class CycleExpansion:
             nodes = self.shape.nodes[0, ..., : self.space.size]
             flow = (mesh.basis(m).node_slopes @ nodes / self.scale)[:, :m].ravel()
             phase = 1e-3 * flow / abs(flow).max()
-        if not self.space.field.delay_count:
+        if not self.delayed:
             return CyclicFactors._make([*self._inner_nodes, gain, phase])
         columns, entries = self.sparse
         turns = columns // size
@@ -130,26 +141,25 @@ class CycleExpansion:
         right = factors.solve(generic(factors.shape[0]) + 0 * multiplier)
         left = factors.solve(right / np.abs(right).max(), "H")
         right = factors.solve(left / np.abs(left).max())
-        right /= np.sqrt(np.mean(np.abs(right[: self.size]) ** 2) * self.space.size)
+        right /= np.linalg.norm(right[: self.size]) * np.sqrt(self.space.size / self.size)
         stretch = right[self.size :].sum().real
         return self._nodes(right, multiplier), stretch, left[: self.size].conj()
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return np.sum(left * right).reshape(1)
+        return (left.ravel() @ right.ravel()).reshape(1)
 
     def mode(self, multiplier: complex) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         nodes, _, left = self.null_vectors(multiplier)
-        lengths = self.space.lengths(self.states[:, 0], self._seen(nodes, multiplier)[:, 0])
-        weights = self.durations[:, 0] * np.resize(
-            mesh.basis(self.shape.degree).gauss_weights, len(lengths)
-        )
-        nodes /= np.sqrt(weights @ lengths**2 / self.period)
-        v, slopes = (self._seen(nodes, multiplier, slope) for slope in (False, True))
-        growing = v[:, 0] * self.durations / (self.period * self.scale) + self._driven(
-            self.lags * v
-        )
+        v, gauss = self._seen(nodes, multiplier), mesh.basis(self.shape.degree).gauss_weights
+        lengths = self.space.lengths(self.states[:, 0], v[:, 0])
+        size = np.sqrt(self.shape.widths @ (lengths**2).reshape(-1, len(gauss)) @ gauss)
+        nodes, v = nodes / size, v / size
+        growing, retimed = v[:, 0] * self.durations / (self.period * self.scale), v
+        if self.delayed:
+            growing = growing + self._driven(self.lags * v)
+            retimed = v + self.lags * self._seen(nodes, multiplier, slope=True)
         left = left.reshape(growing.shape)
-        return v, left / np.sum(left * growing), self._driven(v + self.lags * slopes)
+        return v, left / (left * growing).sum(), self._driven(retimed)
 
     def forms(self, *vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         square, cube = forms(self.space, self.states, self.shape.p, *vectors, t=self.times)
@@ -157,7 +167,7 @@ class CycleExpansion:
 
     def response(self, multiplier: complex, forcing: np.ndarray) -> tuple[np.ndarray, float]:
         factors = self._factors(multiplier, 0.0)
-        vector = factors.solve(np.pad(forcing.ravel(), (0, factors.shape[0] - self.size)))
+        vector = factors.solve(np.append(forcing, [0.0] * (factors.shape[0] - self.size)))
         stretch = vector[self.size :].sum().real
         return self._seen(
             self._nodes(vector, multiplier), multiplier

@@ -164,7 +164,7 @@ class Cycles(Periodic):
         slopes = np.abs(rows.tangent[:, 0]) / self.space.widths[:1]
         specials, still = [], (slopes < 1e-6) | self.is_canard(rows)
         # In a canard, errors may hide whether a multiplier passes 1 or -1.
-        unsure = _has_fronts(self.layout.unpack(rows.constants).widths)
+        unsure = _has_fronts(self.layout.mesh(rows.constants))
         if unsure.any():
             unsure &= self.spectrum(rows)[1][:, 0] > _UNSURE
         for k in range(len(rows)):
@@ -191,7 +191,7 @@ class Cycles(Periodic):
         it. With the parameter still moving, that would pass for a branch point."""
         logs = rows.spectrum[np.arange(len(rows)), column]
         far = (logs.imag == 0) & (np.abs(logs.real) > _MISSED)
-        return far & _has_fronts(self.layout.unpack(rows.constants).widths) & ~self.is_canard(rows)
+        return far & _has_fronts(self.layout.mesh(rows.constants)) & ~self.is_canard(rows)
 
     def name_jump(self, stabler: Rows, other: Rows) -> Special | None:
         """By how many real multipliers lie beyond 1, and beyond -1, on either side."""
@@ -211,7 +211,7 @@ class Cycles(Periodic):
     def is_canard(self, rows: Rows) -> np.ndarray:
         """Whether an orbit with fronts changes while the parameter all but stands still."""
         still = np.abs(rows.tangent[:, 0]) < _RIPPLE * self.space.widths[:1]
-        return still & _has_fronts(self.layout.unpack(rows.constants).widths)
+        return still & _has_fronts(self.layout.mesh(rows.constants))
 
     def is_extreme(self, rows: Rows) -> np.ndarray:
         """Whether the cycle is a canard, or so unstable that its errors fill it."""
@@ -230,6 +230,8 @@ class Cycles(Periodic):
     def follow(self, start: Rows, origin: tuple[Rows, Ending] | None = None) -> Branch:
         branch = whole(self, start, self.watch, origin)
         rows, (low, high) = branch.rows, self._before_spirals(branch)
+        # There the parameter and the period are even in the amplitude, and any slope is an error.
+        rows.tangent[branch.ends_with(End.HOPF, End.DOUBLING), :2] = 0.0
         self._measure_to_the_ends(branch)
         collapsed = branch.ends_with(End.HOPF, End.DOUBLING, End.FACE)
         for row in collapsed:

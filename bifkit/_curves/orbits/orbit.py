@@ -111,11 +111,11 @@ class Orbits(Problem):
         return self.layout.scalar_count + intervals * self.layout.interval_size
 
     def intervals(self, constants: np.ndarray) -> np.ndarray:
-        return (self.layout.unpack(constants).widths > 0).sum(axis=-1)
+        return (self.layout.mesh(constants) > 0).sum(axis=-1)
 
     def _resized(self, count: int, constants: np.ndarray, *vectors: np.ndarray) -> list[np.ndarray]:
         """Constants and unknowns with room for this many intervals."""
-        room = self.layout.unpack(constants).widths.shape[1]
+        room = self.layout.mesh(constants).shape[1]
         sizes = constants.shape[1] + count - room, *[self._size(count)] * len(vectors)
         return [_fitted(*pair) for pair in zip((constants, *vectors), sizes, strict=True)]
 
@@ -136,7 +136,7 @@ class Orbits(Problem):
     ) -> Rows:
         if not self.space.field.delay_count:
             return super().probe(guess, direction, constants, iterations)
-        room = self.layout.unpack(constants).widths.shape[1]
+        room = self.layout.mesh(constants).shape[1]
         constants, guess, direction = self._for_kernel(constants, guess, direction)
         return self._narrowed(super().probe(guess, direction, constants, iterations), room)
 
@@ -162,9 +162,10 @@ class Orbits(Problem):
 
     def polynomials(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The state's nodes [rows, intervals, nodes, n], and the widths, of which some are zero."""
-        widths = self.layout.widths(rows.x, self.layout.unpack(rows.constants))
-        used = widths.shape[1] if widths[:, -1].any() else int((widths > 0).any(axis=0).sum())
-        return self.layout.nodes(rows.x)[:, :used, :, : self.space.size], widths[:, :used]
+        widths = self.layout.widths(rows.x, rows.constants)
+        used = widths.shape[1] if len(rows) and widths[0, -1] else np.count_nonzero(widths.any(0))
+        nodes = self.layout.nodes(rows.x)[:, :used, :, : self.space.size]
+        return np.ascontiguousarray(nodes), widths[:, :used]
 
     def winding(self, rows: Rows) -> Int[np.ndarray, "row state"]:
         if not self.space.periods.any():
@@ -178,7 +179,7 @@ class Orbits(Problem):
         both, used = np.array([rows.x[k], rows.tangent[k]]), np.count_nonzero(known.widths)
         p = self.space.parameters(known.p, both[:1, : self.free])[0]
         scalars, nodes = both[:, : self.layout.scalar_count], self.layout.nodes(both)[:, :used]
-        widths = self.layout.widths(both[0], known)[:used]
+        widths = self.layout.widths(both[0], rows.constants[k])[:used]
         stretch = self.layout.blocks(both[1])[:used, -1]
         stretch = stretch - stretch @ widths if self.layout.stretches else 0.0
         return Shape(scalars, nodes, widths, p, max(1, round(known.extras[0])), stretch)
@@ -272,7 +273,7 @@ class Orbits(Problem):
 
     def _crosses_kink(self, shape: Shape) -> bool:
         period, places = np.exp(shape.scalars[0, self.free]), shape.places[:, :-1].ravel()
-        states = history(self.space, shape, period, places)[1]
+        states = history(self.space, shape, period, places)
         sides = np.sign(linearise(self.space, states, shape.p, places * period).switches)
         return bool(((sides != sides[0]) | (sides == 0)).any())
 

@@ -48,7 +48,7 @@ class Periodic(Orbits):
         return []
 
     def periodic_expansion(self, row: Rows) -> variational.CycleExpansion:
-        scale = self.layout.unpack(row.constants[0]).scale[: self.space.size]
+        scale = self.layout.scale(row.constants[0])
         return variational.CycleExpansion(self.space, self.shape(row), self.period(row)[0], scale)
 
     def gauge(self, rates: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ class Periodic(Orbits):
 
     def amplitude(self, rows: Rows) -> np.ndarray:
         nodes, widths = self.polynomials(rows)
-        scale = self.layout.unpack(rows.constants).scale[:, : self.space.size]
+        scale = self.layout.scale(rows.constants)
         return measures.amplitude(nodes, widths, scale)
 
     def spectrum(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +90,7 @@ class Periodic(Orbits):
     def multipliers(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The logarithms of the nontrivial ones, and of the trivial one, which shows the error."""
         space, period, p = self.space, self.period(rows), self.parameters(rows)
-        scale = self.layout.unpack(rows.constants).scale[:, : space.size]
+        scale = self.layout.scale(rows.constants)
         nodes, widths = self.polynomials(rows)
         resting = (measures.amplitude(nodes, widths, scale) < 1e-7) & (not space.field.forced)
         if not (space.field.delay_count or resting.any()):
@@ -127,7 +127,7 @@ class Periodic(Orbits):
     def _deviations(self, rows: Rows) -> Float[np.ndarray, "2 row k"]:
         """The first harmonics: all, which vanish at a Hopf point, and the odd ones, which vanish
         where a cycle is another one run through twice."""
-        scale = self.layout.unpack(rows.constants).scale[:, : self.space.size]
+        scale = self.layout.scale(rows.constants)
         nodes, widths = self.polynomials(rows)
         if (
             self.space.model.angles

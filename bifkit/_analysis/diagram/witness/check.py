@@ -11,7 +11,7 @@ from bifkit._analysis.diagram.cycle_search import CycleSearch
 from bifkit._analysis.diagram.equilibrium_search import follow_seeds, shares
 from bifkit._analysis.diagram.runs import settling_from
 from bifkit._analysis.diagram.witness import known, nearness, starts
-from bifkit._analysis.diagram.witness.arrival import arrivals
+from bifkit._analysis.diagram.witness.arrival import Arrival, arrivals
 from bifkit._analysis.diagram.witness.places import Place, Witnessing
 from bifkit._analysis.diagram.witness.run import Run
 from bifkit._analysis.diagram.witness.starts import InitialState
@@ -35,6 +35,7 @@ _RUN_STEPS, _FURTHER_STEPS, _SAMPLING_STEPS = 2e6, 3e6, 4e6
 _ALL_STEPS = 1.2e7  # once so many are spent, only slices and marks get a run, and only one
 # Runs side by side, each at a place of its own; and long ones, which take hundreds of megabytes.
 _TOGETHER, _LONG_TOGETHER = 8, 2
+_LOOKS = 4 * _TOGETHER  # first looks at once, which keep a kernel's lanes busy
 _LINE_SHARE = 0.05  # of those steps, for each of the many lines of a plane
 _SAMPLES = (16, 32, 64, 128)  # places across the whole range, in turn, while steps remain
 _MOST_MARKS = 24  # with witnesses of their own; in a sampled stretch, every mark has one
@@ -116,14 +117,18 @@ class Check(Witnessing):
 
     def _in_groups(self, wanted: list[Wanted]) -> list[Place]:
         """As `_witness`, after a first look that ends the runs which come to something known."""
-        dropped = []
+        dropped, looks, seen = [], dict[int, Arrival](), self._seen
         for low in range(0, len(wanted), _TOGETHER):
             group, left = wanted[low : low + _TOGETHER], []
             self.builder.begin("runs in time at", group[0][0].p)
             dropped += [place for place, _, limit in group if self.steps >= limit]
-            group = [each for each in group if self.steps < each[2]]
-            looks = arrivals(self.space, [each[:2] for each in group])
-            for (place, start, limit), arrival in zip(group, looks, strict=True):
+            if self._seen is not seen or low % _LOOKS == 0:
+                due = range(low, min(low - low % _LOOKS + _LOOKS, len(wanted)))
+                chosen = {k: wanted[k][:2] for k in due if self.steps < wanted[k][2]}
+                looks = dict(zip(chosen, arrivals(self.space, [*chosen.values()]), strict=True))
+                seen = self._seen
+            begun = [(each, looks[k]) for k, each in enumerate(group, low) if self.steps < each[2]]
+            for (place, start, limit), arrival in begun:
                 self.steps += arrival.steps * self._cost
                 if not arrival.is_over:
                     left.append((place, start, limit))
