@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 from unittest.mock import patch
 
@@ -125,14 +126,15 @@ def _basins(side: int) -> xr.Dataset:
     return bk.basins(bk.example("song2025"), {"x": axis, "y": axis})
 
 
-def _across(members: int) -> xr.Dataset:
+@cache
+def _batch(members: int) -> Callable[[], xr.Dataset]:
     """The branches of `batch_vs_auto`."""
     model, start = bk.example("song2025"), symmetric_state(0.5, 0.192)
     options = options_for_steps(
         lambda options: bk.continuation(model, OVER_C, start, options=options), STEPS_PER_MEMBER
     )
     across = {"b": np.linspace(0.4, 0.6, members)}
-    return bk.continuation(model, OVER_C, start, across=across, options=options)
+    return lambda: bk.continuation(model, OVER_C, start, across=across, options=options)
 
 
 def jobs(device: str) -> list[Job]:
@@ -141,5 +143,5 @@ def jobs(device: str) -> list[Job]:
         on_device("sweep_on_device", lambda: _sweep(512, False), *census),
         on_device("sweep_cycles_on_device", lambda: _sweep(128, True), *census, "stable_cycles"),
         on_device("basins_on_device", lambda: _basins(1024), "basin"),
-        on_device("across_on_device", lambda: _across(2048), "unstable"),
+        on_device("across_on_device", lambda: _batch(2048)(), "unstable"),
     ]

@@ -1,5 +1,6 @@
 """Equilibria from many starts, by Newton's method."""
 
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -57,17 +58,26 @@ def _draws(count: int, size: int, seed: int) -> tuple[np.ndarray, np.ndarray, np
 _few_draws = lru_cache(64)(_draws)
 
 
-def scattered(space: StateSpace, count: int, seed: int = 0) -> np.ndarray:
+def scattered(space: StateSpace, count: int, seed: int = 0) -> Float[np.ndarray, "start n"]:
+    return scattered_sets(space, count, [seed])[0]
+
+
+def scattered_sets(
+    space: StateSpace, count: int, seeds: Iterable[int]
+) -> Float[np.ndarray, "seed start n"]:
     """Starts in the box: spread evenly, near zero on all scales, on the diagonal, and on faces."""
     draws, (low, high) = _few_draws if count * space.size <= _FEW else _draws, space.walls
-    (unit, decades, on_face), anchor = draws(count, space.size, seed), np.clip(0.0, low, high)
-    shrink = 10 ** (np.where(space.log, -3, -7) * decades)
+    unit, decades, on_face = map(
+        np.array, zip(*(draws(count, space.size, k) for k in seeds), strict=True)
+    )
+    anchor, shrink = np.clip(0.0, low, high), 10 ** (np.where(space.log, -3, -7) * decades)
     v = anchor + (low + unit * (high - low) - anchor) * shrink
-    v[space.invariant & ~space.log & (anchor == 0) & on_face] = 0.0
-    v[-1] = anchor
+    v[space.populations & (anchor == 0) & on_face] = 0.0
+    v[:, -1] = anchor
     if space.model.start is not None:
         given = space.model._state_vector(space.model.start)[space.kept]
-        v[0] = np.clip(np.nan_to_num(inward(reduced(given, space.periods), space.log)), low, high)
+        given = np.nan_to_num(inward(reduced(given, space.periods), space.log))
+        v[:, 0] = np.clip(given, low, high)
     return v
 
 
@@ -77,7 +87,7 @@ def _bounds(space: StateSpace, boxed: bool) -> Box:
     (low, high), free = space.walls, space.log_free
     slack = np.where(boxed & (space.periods == 0), _SLACK, np.inf) * (high - low)
     ends = outward(np.array([low - slack, high + slack]), space.log)
-    ends[0, space.invariant & ~space.log & (low >= 0)] = 0.0
+    ends[0, space.populations & (low >= 0)] = 0.0
     scale = np.ptp(np.hstack([space.box[:, space.kept], space.ranges]), axis=0)
     log, invariant = np.append(space.log, free), np.append(space.invariant, free & False)
     low, high = np.hstack([ends, space.ranges])
@@ -120,7 +130,7 @@ def converge(
     p = np.array(np.broadcast_to(p, (len(v), len(space.values))))
     v = space.physical(v, p) if boxed else v
     per_head = (np.arange(len(v)) % 4 > 0)[:, None] & boxed
-    populations = space.invariant & ~space.log
+    populations = space.populations
     best, least = searched(space, _bounds(space, boxed), v, p, per_head[:, 0], loose, iterations)
     p[:, free], kept = best[:, n:], np.empty(len(v), np.int64)
     kept = kept[: _first_arrivals(best[:, :n], least, p, per_head[:, 0], kept)]
@@ -204,7 +214,7 @@ def find_roots(space: StateSpace, p: np.ndarray, share: float = 1.0) -> Roots:
     """The equilibria in the box at each of the parameter vectors p."""
     p = np.atleast_2d(p)
     count = start_count(space, share)
-    starts = np.vstack([scattered(space, count, seed) for seed in range(len(p))])
+    starts = scattered_sets(space, count, range(len(p))).reshape(-1, space.size)
     return distinct(space, converge(space, starts, np.repeat(p, count, axis=0)))
 
 

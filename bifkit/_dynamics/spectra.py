@@ -11,7 +11,7 @@ from bifkit._dynamics import stability
 from bifkit._dynamics.dense import generic
 from bifkit._native import xp
 from bifkit._native.arrays import Array, empty
-from bifkit._native.kernel import rowwise
+from bifkit._native.kernel import in_lanes, rowwise
 from bifkit._native.scalars import Real
 
 LARGEST_PROBLEM = 1600
@@ -90,12 +90,12 @@ def _plane_scale(matrix: Float[Array, "2 2"], values: Complex[Array, "2"]) -> Re
     return xp.where(graded, smaller, stability.largest_of(values))
 
 
-@rowwise()
+@in_lanes
 def _roots_in_the_plane(
     matrix: Float[Array, "2 2"],
 ) -> tuple[Complex[Any, "2"], Float[Any, "2"], Bool[Any, ""]]:
     """`roots` in one pass, and whether nothing has overflowed."""
-    values = empty(2, 2)
+    values = empty(2, 2, lanes=matrix.lanes)
     values[:] = in_the_plane(matrix)
     largest, finite = _plane_scale(matrix, values), xp.isfinite(values.flat).all()
     return stability.unsplit(values, largest), stability.noise(values, largest), finite

@@ -85,7 +85,7 @@ def _parameters(
     out: Float[Array, " parameter"],
 ) -> None:
     """The rows of `ranges`: is logarithmic, the working ends, the user's ends."""
-    out[:] = base
+    out.copy_from(base)
     for k in loop(working.size):
         (log, *ends, low, high), value = ranges[:, k], Variables(own=working[k])
         with when(log > 0):
@@ -212,7 +212,7 @@ class StateSpace:
     def dynamics(self) -> Dynamics:
         return dynamics_of(self.field)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.kept)
 
@@ -223,6 +223,11 @@ class StateSpace:
     @cached_property
     def invariant(self) -> np.ndarray:
         return invariant_states(self.model)[self.kept]
+
+    @cached_property
+    def populations(self) -> np.ndarray:
+        """The states that can be exactly zero, and then stay so."""
+        return self.invariant & ~self.log
 
     @cached_property
     def guessed(self) -> np.ndarray:
@@ -259,7 +264,7 @@ class StateSpace:
             self.log_free,
             1 / self.widths,
         )
-        states = [self.log, *self.walls, self.invariant & ~self.log, self.periods]
+        states = [self.log, *self.walls, self.populations, self.periods]
         return Setting(np.array(states, float), free)
 
     def sizes(self, v: np.ndarray) -> np.ndarray:
@@ -287,7 +292,11 @@ class StateSpace:
 
     def parameters(self, base: np.ndarray, free: np.ndarray) -> np.ndarray:
         """All parameters [rows, P], from their base values and the free working coordinates."""
-        return _parameters(free, base[..., : len(self.values)], self.free, self._ends)
+        return _parameters(free, base[..., : len(self.values)], self._numbers, self._ends)
+
+    @cached_property
+    def _numbers(self) -> np.ndarray:
+        return np.array(self.free, np.int64)
 
     @cached_property
     def _ends(self) -> np.ndarray:
@@ -307,7 +316,7 @@ class StateSpace:
 
     def shares(self, x: Float[np.ndarray, "row unknown"]) -> Float[np.ndarray, " row"]:
         """Of the one range, for solutions whose first unknown is its parameter."""
-        return self.unit(x[:, :1])[:, 0]
+        return (x[:, 0] - self.span[0, 0]) / self.widths[0]
 
     def expand(self, u: np.ndarray, p: np.ndarray | None = None) -> np.ndarray:
         """All the model's states, from the field's."""

@@ -54,6 +54,7 @@ class Curve(ABC):
     precision = 0.0  # in arclength: a discretisation makes it pointless to locate more finely
     same = 2e-6  # signatures nearer than this are those of one solution
     singular_tests = False  # whether other curves may cross where a test function vanishes
+    ragged = True  # whether the width of a spectrum may depend on the solution
     flat = 1e-9  # a parameter whose scaled slope is below this is not moving
 
     @abstractmethod
@@ -159,6 +160,7 @@ class Branch:
 
     def points(self, *types: str) -> list[tuple[int, Special]]:
         """The rows of these types (by default, of any), with what they are."""
-        tags = self.rows.tag
-        tagged = [(int(row), self.specials[tags[row]]) for row in np.flatnonzero(tags != UNTAGGED)]
-        return [pair for pair in tagged if pair[1].type and (not types or pair[1].type in types)]
+        rows = (self.rows.tag != UNTAGGED).nonzero()[0]
+        tagged = zip(rows.tolist(), self.rows.tag[rows].tolist(), strict=True)
+        pairs = [(row, self.specials[tag]) for row, tag in tagged]
+        return [pair for pair in pairs if pair[1].type and (not types or pair[1].type in types)]

@@ -16,6 +16,7 @@ from bifkit._native.kernel import native, rowwise
 from bifkit._native.scalars import Real, Truth, Whole
 
 UNTAGGED = -1
+IN_CACHE = 1 << 15  # rows, whose intermediate results stay in the processor's cache
 _ROOM = 100  # rows for each spare one
 _UNSET: Any = None
 
@@ -42,7 +43,7 @@ class Rows:
     tests: np.ndarray = field(default=_UNSET)
 
     def __len__(self) -> int:
-        return len(self.x)
+        return len(self.tag)
 
     def __getitem__(self, index: Any) -> "Rows":
         if isinstance(index, int | np.integer):
@@ -65,6 +66,10 @@ class Rows:
                     mine, theirs = np.split(_stacked(name, (mine, theirs)), [len(mine)])
                     setattr(self, name, mine)
                 mine[index] = theirs
+
+    def keep_only(self, *names: str) -> None:
+        """Give up the memory of the other columns, but for the tags."""
+        vars(self).update(dict.fromkeys(set(_NAMES) - {*names, "tag"}))
 
     def columns(self) -> tuple[np.ndarray, ...]:
         return _COLUMNS(self)

@@ -10,9 +10,9 @@ from bifkit import _runtime
 from bifkit._budget import check_budget
 from bifkit._engine import device_loop, loop, wide_loop
 from bifkit._engine.method import Method
-from bifkit._engine.rows import UNTAGGED, Rows, concatenate
+from bifkit._engine.rows import Rows, concatenate
 from bifkit._engine.stepping import Control, Stop
-from bifkit._engine.trail import Trail
+from bifkit._engine.trail import Trail, of_jobs
 from bifkit._native.kernel import NativeKernel
 from bifkit._parallel import on_all_cores
 
@@ -86,8 +86,8 @@ class Tracer:
         cost = 2 * size + payload + (0 if method.adaptive else size**3 // 64)
         most = max(16, _BUFFER_NUMBERS // cost)
         capacity = min(count * min(allowance + 1, _USUAL_ROWS), most)
-        walk, trails = self._walk, list[Trail]()
-        while place[0] < count or not trails:
+        walk, trails = self._walk, []
+        while not trails or place[0] < count:
             check_budget()
             trail = Trail.empty(capacity, size, payload)
             filled = walk(
@@ -98,13 +98,11 @@ class Tracer:
         return trails, stops
 
     def _run(self, jobs: Jobs, step: float, allowance: int, control: Control) -> Marched:
-        steps = np.zeros(len(jobs[0])) + step
+        (steps := np.empty(len(jobs[0]))).fill(step)
         trails, stops = self._trails(jobs, steps, allowance, control)
-        parts = [
-            Rows(*each[:3], jobs[2].take(each.job, 0), *each[3:], np.full(len(each.job), UNTAGGED))
-            for each in trails
-        ]
-        return Marched(concatenate(parts), stops, steps)
+        trail = Trail(*map(np.concatenate, zip(*trails, strict=True))) if trails[1:] else trails[0]
+        constants, tags = of_jobs(trail.job, jobs[2])
+        return Marched(Rows(*trail[:3], constants, *trail[3:], tags), stops, steps)
 
     def probe(
         self, guess: np.ndarray, direction: np.ndarray, constants: np.ndarray, iterations: int = 10
@@ -114,7 +112,7 @@ class Tracer:
         tolerance = min(_PROBE_TOLERANCE, 1e-2 * self.control.tolerance)
         control = Control(*self.control[:2], tolerance, iterations)
         jobs, count = (guess, direction, constants), len(guess)
-        if not self.method.adaptive:
+        if not self.method.adaptive or count < 2:
             return self._run(jobs, 0.0, 0, control).rows
         parts: dict[int, Rows] = {}
 

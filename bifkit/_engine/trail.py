@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from bifkit._engine.rows import UNTAGGED, Rows, roomy
 from bifkit._native.arrays import Array
 from bifkit._native.control import Variables, loop, when
-from bifkit._native.kernel import native
+from bifkit._native.kernel import native, rowwise
 from bifkit._native.scalars import Whole
 
 NO_JOB = -1  # of an attempt that left no row
@@ -27,11 +27,19 @@ class Trail(NamedTuple):
 
     @classmethod
     def empty(cls, count: int, size: int, payload: int) -> "Trail":
-        (x, tangent), (residual, arc) = np.empty((2, count, size)), np.empty((2, count))
-        return cls(x, tangent, np.empty((count, payload)), residual, arc, np.empty(count, np.int64))
+        forms = (count, size), (count, size), (count, payload), count, count
+        return cls._make([*map(np.empty, forms), np.empty(count, np.int64)])
 
     def first(self, count: int) -> "Trail":
         return Trail(*[each[:count] for each in self])
+
+
+@rowwise()
+def of_jobs(
+    job: Int[Array, ""], constants: Float[Array, "job constant"]
+) -> tuple[Float[Any, " constant"], Int[Any, ""]]:
+    """The constants and tags of new rows."""
+    return constants[job], UNTAGGED
 
 
 class Half(NamedTuple):

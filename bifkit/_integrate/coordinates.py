@@ -63,11 +63,13 @@ def _converted(convert: Any, values: Any, log: Any, scale: Any, *more: float) ->
 
 
 def inward(u: Any, log: np.ndarray, scale: Any = 1.0, lowest: float = LOWEST_LOG) -> np.ndarray:
-    return _converted(_inward, u, log, scale, lowest) if log.any() else np.divide(u, scale)
+    return (
+        _converted(_inward, u, log, scale, lowest) if np.count_nonzero(log) else np.divide(u, scale)
+    )
 
 
 def outward(v: np.ndarray, log: np.ndarray, scale: Any = 1.0) -> np.ndarray:
-    return _converted(_outward, v, log, scale) if log.any() else v * scale
+    return _converted(_outward, v, log, scale) if np.count_nonzero(log) else v * scale
 
 
 class Coordinates(NamedTuple):

@@ -43,6 +43,8 @@ def embedded(u: np.ndarray, periods: np.ndarray) -> np.ndarray:
 
 def for_embedded(values: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """A value for each state, as one for each coordinate of `embedded`."""
+    if not np.count_nonzero(periods):
+        return values
     return np.concatenate([values, values[..., periods > 0]], axis=-1)
 
 

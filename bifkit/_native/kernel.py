@@ -9,13 +9,14 @@ from typing import Any, get_args
 import numpy as np
 
 from bifkit._native.arguments import MISFIT, Parameter, bound
-from bifkit._native.arrays import Array, Vector
+from bifkit._native.arrays import Array, Vector, empty
 from bifkit._native.compiler import Effort
 from bifkit._native.control import Variables, loop, when
 from bifkit._native.entry import Result, entry
+from bifkit._native.lanes import LANES
 from bifkit._native.listing import writing
 from bifkit._native.machine import expect, machine_code
-from bifkit._native.scalars import WHOLE, Value, where
+from bifkit._native.scalars import REAL, WHOLE, Value, minimum, where
 
 _SYMBOLS = Vector, Value
 _BRIEF = 20_000  # numbers in a first argument, for which a scan keeps Python's lock
@@ -156,7 +157,9 @@ class Rowwise(NativeKernel):
         )
         results = [Parameter.of(each) for each in get_args(shapes) or [shapes]]
         self._results = [
-            Result(np.dtype(each.dtype), [int(x) if x.isdigit() else self._place(x) for x in each.axes])
+            Result(
+                np.dtype(each.dtype), [int(x) if x.isdigit() else self._place(x) for x in each.axes]
+            )
             for each in results
         ]
         self._parameters += results
@@ -180,6 +183,28 @@ class Rowwise(NativeKernel):
         return where(now.fits, 0, MISFIT)
 
 
+class InLanes(Rowwise):
+    """For a formula without branches, on real arrays of fixed shapes. It returns a tuple."""
+
+    def _body(self, arguments: list[Any], rows: list[Any], keywords: dict[str, Any]) -> Any:
+        wide = [empty(*each.shape, lanes=LANES) for each in arguments]
+        triples = list(zip(arguments, wide, rows, strict=True))
+        for group in loop((rows[0] + LANES - 1) // LANES):
+            for lane in loop(LANES):
+                row = minimum(group * LANES + lane, rows[0] - 1)
+                for own, lanes, count in triples[: self._count]:
+                    lanes.flat.lane(lane)[:] = own.part(row * (count > 1) * own.size, own.size)
+            found = self._function(*(each[()] for each in wide[: self._count]), **keywords)
+            for lanes, value in zip(wide[self._count :], found, strict=True):
+                lanes[()] = value
+            for lane in loop(minimum(LANES, rows[0] - group * LANES)):
+                for own, lanes, _ in triples[self._count :]:
+                    row = own.part((group * LANES + lane) * own.size, own.size)
+                    row[:] = (
+                        lanes.flat.lane(lane) if own.dtype == REAL else lanes.flat.lane(lane) != 0
+                    )
+
+
 def expect_all(module: ModuleType, lengths: Mapping[str, int]) -> None:
     """`expect` those of a module's own kernels that these lengths determine."""
     for each in vars(module).values():
@@ -196,3 +221,7 @@ def native(
 
 def rowwise(*constant: str, short: Sequence[str] = ()) -> Callable[[Callable[..., Any]], Rowwise]:
     return lambda function: Rowwise(function, constant, short)
+
+
+def in_lanes(function: Callable[..., Any]) -> InLanes:
+    return InLanes(function, (), ())

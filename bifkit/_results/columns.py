@@ -28,6 +28,10 @@ class Columns:
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
 
+    def lend(self, name: str, memory: np.ndarray) -> None:
+        """The column will be put here."""
+        self._arrays[name] = memory
+
     def put(self, name: str, first: int, values: np.ndarray) -> None:
         end = first + len(values)
         if name not in self and len(values) == self.count:

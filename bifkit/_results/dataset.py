@@ -11,7 +11,7 @@ from bifkit._curves.steady.steady import end_rows
 from bifkit._dynamics.stability import WORDS
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch, Special
-from bifkit._engine.rows import UNTAGGED, Rows, widened
+from bifkit._engine.rows import IN_CACHE, UNTAGGED, Rows, widened
 from bifkit._model.model import Model
 from bifkit._remarks import Remark
 from bifkit._results.assembly import assembled
@@ -19,7 +19,6 @@ from bifkit._results.columns import Columns, filled
 from bifkit._results.metadata import MEASURES, attributes
 from bifkit._results.naming import labelled, stability
 
-_AT_ONCE = 1 << 15  # rows, whose intermediate results then stay in the processor's cache
 _ALONG_ORBITS = "orbit_time", "orbit_states"
 
 
@@ -50,21 +49,41 @@ def _table(curve: Any, rows: Rows) -> dict[str, np.ndarray]:
     } | table
 
 
-def _columns(branches: Sequence[Branch]) -> tuple[Columns, dict[str, np.ndarray], list[Rows]]:
-    """Those of numbers along `point`; texts and orbits; and the rows shown of each branch."""
-    shown = [_without_seams(branch) for branch in branches]
-    lengths = [len(rows) for rows, _ in shown]
-    columns, first, number = Columns(sum(lengths)), 0, 0
-    stops, kinds = filled((columns.count,), object), np.empty(columns.count, object)
+def _numbers(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[Columns, dict[str, Any]]:
+    """The columns along `point`, and those along orbits.
+
+    A batch's rows are used up. They are as large as the dataset, which then takes their memory."""
+    columns, first = Columns(sum(map(len, shown))), 0
+    for branch, rows in zip(branches, shown, strict=True):
+        if branch.many:
+            rows.keep_only("x", "constants", "piece", "spectrum", "signs")
+        if branch.many and len(rows) == columns.count > IN_CACHE and not branch.curve.ragged:
+            columns.lend("parameters", rows.constants)
+            columns.lend("eigenvalues_real", rows.spectrum.real)
+            columns.lend("eigenvalues_imag", rows.spectrum.imag)
     nodes = defaultdict(list)
-    for branch, (rows, own) in zip(branches, shown, strict=True):
-        for low in range(0, len(rows), _AT_ONCE):
-            part = rows[low : low + _AT_ONCE] if len(rows) > _AT_ONCE else rows
-            for name, values in _table(branch.curve, part).items():
+    for branch, rows in zip(branches, shown, strict=True):
+        for low in range(0, len(rows), IN_CACHE):
+            part = slice(low, low + IN_CACHE)
+            table = _table(branch.curve, rows[part] if len(rows) > IN_CACHE else rows)
+            for name, values in table.items():
                 if name in _ALONG_ORBITS:
                     nodes[name].append(values)
                 else:
                     columns.put(name, first + low, values)
+        if branch.many:
+            rows.keep_only("piece")
+        first += len(rows)
+    return columns, {name: np.concatenate(parts) for name, parts in nodes.items()}
+
+
+def _columns(branches: Sequence[Branch]) -> tuple[Columns, dict[str, np.ndarray], list[Rows]]:
+    """Those of numbers along `point`; texts and orbits; and the rows shown of each branch."""
+    pairs = [_without_seams(branch) for branch in branches]
+    columns, whole = _numbers(branches, shown := [rows for rows, _ in pairs])
+    stops, kinds = filled((columns.count,), object), np.empty(columns.count, object)
+    first = number = 0
+    for branch, (rows, own) in zip(branches, pairs, strict=True):
         ends = end_rows(rows) if branch.many else np.array([0, len(rows) - 1])
         numbers = np.arange(number, number := number + len(ends) // 2, dtype=np.int32)
         columns.put("branch", first, numbers.repeat(ends[1::2] - ends[::2] + 1))
@@ -75,8 +94,7 @@ def _columns(branches: Sequence[Branch]) -> tuple[Columns, dict[str, np.ndarray]
         if own is not None:
             kinds[first : first + len(rows)] = own
         first += len(rows)
-    whole = {"stop": stops, "kind": kinds} | {k: np.concatenate(x) for k, x in nodes.items()}
-    return columns, whole, [rows for rows, _ in shown]
+    return columns, {"stop": stops, "kind": kinds} | whole, shown
 
 
 def _orbits(columns: Columns, whole: Mapping[str, np.ndarray]) -> dict[str, Any]:

@@ -30,8 +30,11 @@ def stability(
     else:
         hyperbolic = (rows.signs != 0).all(axis=1) & (curve.kind == "cycle")
         words = np.where(hyperbolic, STABLE_CYCLE + (unstable > 0), NON_HYPERBOLIC)
-    undefined = np.isnan(spectrum[:, 0]) & (not isinstance(curve, Samples)) | curve.kinks(rows)[1]
-    unstable[undefined], words[undefined] = -1, UNDEFINED
+    undefined = (
+        np.isnan(spectrum.real[:, 0]) & (not isinstance(curve, Samples)) | curve.kinks(rows)[1]
+    )
+    if undefined.any():
+        unstable[undefined], words[undefined] = -1, UNDEFINED
     return unstable, words
 
 

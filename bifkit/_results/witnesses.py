@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch
+from bifkit._integrate.path import extremes
 from bifkit._model.angles import swept, windings
 
 IRREGULAR = ("torus", "chaos", "undecided")
@@ -73,8 +74,7 @@ def variables(
     p = np.array([each.p[: len(space.model.parameters)] for each in ordered])
     owners = [numbers.get(id(each.branch or each.sample), -1) for each in reached]
     periods = space.model._periods
-    low, high = (np.array([f(u, axis=0) for u in states]) for f in (np.min, np.max))
-    low, high = swept(low, high, periods)
+    low, high = swept(*np.stack([*map(extremes, states)], axis=1), periods)
     found = {
         "witness_parameters": (("witness", "parameter"), p),
         "witness_kind": ("witness", np.array([each.kind for each in reached], object)),

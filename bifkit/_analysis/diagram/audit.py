@@ -58,7 +58,7 @@ def doubts(branches: Sequence[Branch]) -> list[Remark]:
                 (Doubt.INCOMPLETE, rows[ends[np.array(branch.ends)[owners] == reason]], reason)
             ]
         doubted += [(Doubt.UNEXPLAINED, part, None) for part in branch.unexplained if not kinked]
-        unknown = np.isnan(rows.spectrum[:, 0])
+        unknown = np.isnan(rows.spectrum.real[:, 0])
         if branch.curve.kind in ("equilibrium", "cycle") and not kinked and unknown.any():
             doubted.append((Doubt.NO_SPECTRUM, rows[unknown], None))
         found += kinked

@@ -69,7 +69,7 @@ def seeds_around(
     )
     unit = shares(32) if p is None else space.unit(space.free_of(p)) + offsets[:, 0]
     starts = v + offsets[:, 1:] * space.sizes(v)
-    starts[::3] = np.where(space.invariant & ~space.log & (v == 0), 0.0, starts[::3])
+    starts[::3] = np.where(space.populations & (v == 0), 0.0, starts[::3])
     rows = _solutions(curve, starts, space.at_shares(unit.clip(0, 1)))
     offsets = space.apart(curve.state(rows), v)
     return rows[np.abs(offsets / space.sizes(v)).max(axis=1) < 5 * reach]

@@ -112,7 +112,11 @@ class Condensation(OrbitMethod):
         self, links: Links, x: Array, guess: Array, border: Array, constants: Array, *results: Array
     ) -> None:
         system, layout, known = self.system, self._layout, self._known(links, constants)
-        count, mobile, payload = (known.widths > 0).count(), self.drifts(links, constants), results[2]
+        count, mobile, payload = (
+            (known.widths > 0).count(),
+            self.drifts(links, constants),
+            results[2],
+        )
         d, m, groups = layout.d, system.degree, (count + LANES - 1) // LANES
         blocks, columns = self._blocks(x, known), layout.inner + layout.rest
         for result in results:
@@ -136,7 +140,9 @@ class Condensation(OrbitMethod):
                 segments.begin_step()
                 numbers = _numbers(step, groups)
                 with when(step < groups):
-                    own, place, ratio = self._group((x, guess, border), known, widths, edges, numbers)
+                    own, place, ratio = self._group(
+                        (x, guess, border), known, widths, edges, numbers
+                    )
                     own.evaluate(linearise, place)
                     own.respond(responses[step])
                     rows = own.conditions(responses[step], mobile)
@@ -151,7 +157,10 @@ class Condensation(OrbitMethod):
             call(links.routines[1], *ends, links.states, links.free, solved, strain)
             payload[STRAIN] = xp.maximum(payload[STRAIN], strain[0])
             for side in loop(2):
-                result, outer = results[0].either(side > 0, results[1]), empty(layout.rest, lanes=LANES)
+                result, outer = (
+                    results[0].either(side > 0, results[1]),
+                    empty(layout.rest, lanes=LANES),
+                )
                 # The last column is -1 for the step, and 0 for the tangent.
                 outer[: layout.rest - 1], outer[layout.rest - 1] = solved[:, side], side - 1
                 result[: layout.scalars] = solved[2 * layout.joint :, side]
@@ -159,7 +168,12 @@ class Condensation(OrbitMethod):
                 self._hold_zeros(links, x, known, result)
 
     def _group(
-        self, vectors: Sequence[Array], known: Constants, widths: Array, edges: Array, numbers: Whole
+        self,
+        vectors: Sequence[Array],
+        known: Constants,
+        widths: Array,
+        edges: Array,
+        numbers: Whole,
     ) -> tuple[Intervals, Real, Real]:
         """These intervals, where they begin, and the ratio of their widths to the next ones'. Spare
         lanes repeat the last interval."""

@@ -151,7 +151,10 @@ def harmonics(
     """The scaled Fourier coefficients of the first `HARMONICS` frequencies, and of the odd ones."""
     order, now = nodes.shape[1], Variables(begin=0.0)
     points, weights = legendre.leggauss(order + 1)
-    shares, lagrange = lanes.table((points + 1) / 2), lanes.table(basis(order - 1).at((points + 1) / 2))
+    shares, lagrange = (
+        lanes.table((points + 1) / 2),
+        lanes.table(basis(order - 1).at((points + 1) / 2)),
+    )
     halves = lanes.table(np.append(weights / 2, 0.0))
     waves = empty(nodes.shape[2], HARMONICS, 2, lanes=LANES)
     waves.flat[:], out.flat[:] = 0.0, 0.0

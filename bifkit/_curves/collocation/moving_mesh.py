@@ -20,7 +20,7 @@ from bifkit._curves.collocation.mesh import basis
 from bifkit._curves.collocation.system import OrbitSystem
 from bifkit._native import xp
 from bifkit._native.arrays import Array, Vector, constant, empty
-from bifkit._native.control import loop
+from bifkit._native.control import loop, when
 from bifkit._native.kernel import rowwise
 
 RIGIDITY = 10.0  # α. From 3 to 30, stiff branches take about as few steps; below 0.1 they stall.
@@ -56,7 +56,10 @@ def _stretched(
 
 
 def stretch(widths: Vector, logs: Vector, result: Array) -> None:
-    result[:] = widths * xp.exp(logs)
+    result[:] = widths
+    for j in loop(result.size):
+        with when(logs[j] != 0):
+            result[j] = result[j] * xp.exp(logs[j])
     result[:] = result * (1 / result.sum())
 
 

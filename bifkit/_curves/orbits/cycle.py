@@ -327,7 +327,7 @@ def from_hopf(
     widths = np.full(count, 1 / count)
     phase = np.exp(2j * np.pi * mesh.node_places(widths, curve.degree))[..., None]
     phase[-1, -1] = 1.0
-    vector = np.where(base.invariant & ~base.log & (v == 0), 0.0, vector)
+    vector = np.where(base.populations & (v == 0), 0.0, vector)
     wave = (phase * vector / np.where(curve.space.log & ~base.log, v, 1.0)).real
     scalars = [*base.free_of(p), np.log(2 * np.pi / omega)]
     shape = mesh.shape_of(scalars, curve.from_base(v) + 0 * wave, widths, p).heading(0.0, wave)
@@ -400,7 +400,7 @@ def in_own_coordinates(curve: Cycles, rows: Rows) -> list[tuple[Cycles, Rows]]:
     """A cycle that has left an invariant face, in logarithms; none if it has left the domain."""
     base, shape = curve.base, curve.shape(rows)
     v = curve.to_base(shape.nodes[0])
-    if (base.invariant & ~base.log & (base.walls[0] >= 0) & (v.max(axis=(0, 1)) < 0)).any():
+    if (base.populations & (base.walls[0] >= 0) & (v.max(axis=(0, 1)) < 0)).any():
         return []
     log = curve.space.log | positive_states(base, v)
     if (log == curve.space.log).all():

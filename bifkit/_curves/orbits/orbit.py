@@ -319,7 +319,7 @@ class Orbits(Problem):
             "period": period,
             "orbit_size": shown.sum(axis=(1, 2)),
             "orbit_time": times[shown],
-            "orbit_states": states[shown],
+            "orbit_states": states.reshape(shown.size, -1).compress(shown.ravel(), axis=0),
         }
         if space.model.outputs:
             values = space.model._outputs_at(states, p[:, None, None], times)

@@ -88,6 +88,7 @@ class Steady(Problem):
     def __init__(self, space: StateSpace, batch: bool = False) -> None:
         super().__init__(space)
         self.system, self.batch = self.system_type(space.field, space.logarithmic), batch
+        self.ragged = bool(space.field.delay_count)
 
     @cached_property
     def _tracer(self) -> Tracer:
@@ -187,6 +188,7 @@ class Steady(Problem):
             halves.append(Half(trails, go))
             stops.append(stop)
         branch = Branch(self, joined(starts, *halves), [], many=count > 1)
+        del halves, trails  # they are nearly as large as the rows
         branch.ends = [REASONS[stop] for stop in np.column_stack(stops[::-1]).ravel().tolist()]
         self.finish(branch)
         return branch

@@ -98,13 +98,13 @@ class Check(Witnessing):
         """Every place has its first start before any has its second."""
         if not places:
             return
-        first = len(self.places) - len(places)
-        spreads = [starts.spread(self.space, each.p, first + k) for k, each in enumerate(places)]
+        p = np.array([each.p for each in places])
+        spreads = starts.spread(self.space, p, len(self.places) - len(places))
         limits = [np.inf if each else _ALL_STEPS for each in needed]
         begun = [InitialState(each[0]) for each in spreads]
         dropped = self._in_groups(list(zip(places, begun, limits, strict=True)))
         self.places = [each for each in self.places if all(each is not x for x in dropped)]
-        others = starts.further(self.builder, np.array([each.p for each in places]), spreads)
+        others = starts.further(self.builder, p, spreads)
         for rank in range(max(map(len, others))):
             wanted = []
             for place, own in zip(places, others, strict=True):
@@ -140,7 +140,7 @@ class Check(Witnessing):
     def sample(self, marks: Sequence[float] = ()) -> None:
         """Run at ever more places: beside the attractors that are on no branch, and where no
         branch is stable."""
-        self.steps, self._gaps = 0.0, known.gaps(self.builder)
+        self.steps, self._gaps = 0.0, known.StableSteps.of(self.builder).gaps()
         if not (len(self._gaps) or any(place.found for place in self.places)):
             return
         widths = np.diff(self._gaps)[:, 0]

@@ -1,8 +1,9 @@
 """The attractors that are known at some parameter values, and the stretches that have none."""
 
-from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from bifkit._analysis.diagram.builder import DiagramBuilder
 from bifkit._curves.maps.orbits import MapOrbits
@@ -44,35 +45,38 @@ def on_branch(branch: Branch, values: np.ndarray) -> list[tuple[int, Attractor, 
     return found
 
 
-def stable_steps(builder: DiagramBuilder) -> list[tuple[str, np.ndarray, np.ndarray]]:
-    """For each branch: its kind, and the shares and periods [steps, 2] of its stable steps."""
-    found = []
-    for branch in builder.branches:
-        rows, space = branch.rows, builder.space
-        at = np.flatnonzero((rows.signs[1:] + rows.signs[:-1] < 0).all(axis=1) & rows.joined)
-        ends = np.column_stack([at, at + 1])
-        kind, unit = branch.curve.kind, space.shares(rows.x)
-        found.append(
-            (kind, unit[ends], (branch.curve.period(rows) if kind == "cycle" else unit)[ends])
-        )
-    return found
+class StableSteps(NamedTuple):
+    """The steps of all branches that are stable: their shares of the range, and their periods,
+    which are NaN for equilibria."""
 
+    shares: Float[np.ndarray, "step 2"]
+    periods: Float[np.ndarray, "step 2"]
 
-def edges_of(builder: DiagramBuilder) -> np.ndarray:
-    """The shares of the range at which stable branches begin and end, with 0 and 1."""
-    edges = [0.0, 1.0]
-    for _, unit, _ in stable_steps(builder):
-        low, high = map(Counter[float], np.sort(unit, axis=1).round(9).T.tolist())
-        edges += [*(low - high), *(high - low)]
-    return np.unique(np.clip(edges, 0, 1))
+    @classmethod
+    def of(cls, builder: DiagramBuilder) -> "StableSteps":
+        found = [np.zeros((2, 0, 2))]
+        for branch in builder.branches:
+            rows, curve, unit = branch.rows, branch.curve, builder.space.shares(branch.rows.x)
+            at = np.flatnonzero((rows.signs[1:] + rows.signs[:-1] < 0).all(axis=1) & rows.joined)
+            periods = curve.period(rows) if curve.kind == "cycle" else np.nan * unit
+            found.append(np.array([unit, periods])[:, at[:, None] + (0, 1)])
+        return cls(*np.concatenate(found, axis=1))
 
+    def edges(self) -> np.ndarray:
+        """The shares at which stable branches begin and end, with 0 and 1."""
+        ends, which = np.unique(np.sort(self.shares).round(9).ravel(), return_inverse=True)
+        balance = np.bincount(which, np.resize([1, -1], len(which)), len(ends))
+        return np.unique(np.append(ends[balance != 0].clip(0, 1), [0.0, 1.0]))
 
-def gaps(builder: DiagramBuilder) -> np.ndarray:
-    """The stretches [k, 2] in which no branch is stable."""
-    edges = edges_of(builder)
-    steps = np.vstack([np.zeros((0, 2)), *(unit for _, unit, _ in stable_steps(builder))])
-    covered = np.diff(steps[..., None] > (edges[1:] + edges[:-1]) / 2, axis=1).any(axis=(0, 1))
-    return np.column_stack([edges[:-1], edges[1:]])[~covered]
+    def across(self, shares: np.ndarray) -> Bool[np.ndarray, "share step"]:
+        beyond = self.shares > shares[:, None, None]
+        return beyond[..., 0] != beyond[..., 1]
+
+    def gaps(self) -> Float[np.ndarray, "gap 2"]:
+        """The stretches in which no branch is stable."""
+        edges = self.edges()
+        covered = self.across((edges[1:] + edges[:-1]) / 2).any(axis=1)
+        return np.column_stack([edges[:-1], edges[1:]])[~covered]
 
 
 def states_of(space: StateSpace, limit: Limit) -> np.ndarray:

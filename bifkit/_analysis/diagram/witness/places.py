@@ -58,7 +58,9 @@ class Witnessing:
         return new
 
     def _look_up(self, branches: Sequence[Branch], places: list[Place]) -> None:
-        values = np.array([self.space.free_of(place.p)[0] for place in places])
-        for branch in branches if places else ():
+        if not places:
+            return
+        values = self.space.free_of(np.array([place.p for place in places]))[:, 0]
+        for branch in branches:
             for k, each, stable in known.on_branch(branch, values):
                 (places[k].followed if stable else places[k].repellers).append(each)

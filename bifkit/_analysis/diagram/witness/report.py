@@ -2,12 +2,12 @@
 
 from collections import Counter
 from functools import reduce
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from bifkit._analysis.diagram.witness.known import edges_of, stable_steps
+from bifkit._analysis.diagram.witness.known import StableSteps
 from bifkit._analysis.diagram.witness.places import Place, Witnessing
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._remarks import Doubt, Note, Remark
@@ -20,6 +20,7 @@ _WORDS = {
     "torus": "a torus",
     "undecided": "motion that neither repeats nor settles",
 }
+Territory = tuple[float, float, Place]
 
 
 class Stretch(NamedTuple):
@@ -32,16 +33,16 @@ class Stretch(NamedTuple):
     by_turns: bool = False
 
 
-def _territories(check: Witnessing) -> list[tuple[float, float, Place]]:
+def _territories(check: Witnessing, edges: np.ndarray) -> list[Territory]:
     """The stretch that each place speaks for: up to an edge, or halfway to the next place."""
-    places, edges = sorted(check.places, key=lambda place: place.share), edges_of(check.builder)
+    places, shares = sorted(check.places, key=lambda place: place.share), edges.tolist()
     # A sample that was not finished says nothing.
     places = [each for each in places if each.found or not each.sampled]
     borders = [0.0]
     for left, right in zip(places, places[1:], strict=False):
-        between = edges[(edges > left.share) & (edges < right.share)]
+        between = [edge for edge in shares if left.share < edge < right.share]
         middle = (left.share + right.share) / 2
-        borders.append(between[np.abs(between - middle).argmin()] if between.size else middle)
+        borders.append(min([(abs(x - middle), x) for x in between], default=(0, middle))[1])
     return list(zip(borders, [*borders[1:], 1.0], places, strict=True))
 
 
@@ -52,17 +53,15 @@ def _joined(spans: list[tuple[float, float]]) -> list[tuple[float, float]]:
     return found
 
 
-def _stretches(check: Witnessing) -> list[Stretch]:
-    steps, territories = stable_steps(check.builder), _territories(check)
-    cuts = np.union1d(edges_of(check.builder), [each[0] for each in territories])
-    found: list[Stretch] = []
-    for low, high in zip(cuts, cuts[1:], strict=False):
-        middle, kinds, periods = (low + high) / 2, Counter[str](), []
-        for kind, unit, own in steps:
-            kinds[kind] += int((np.diff(unit > middle, axis=1)).sum())
-            if kind == "cycle":
-                periods += own[(unit >= low - 1e-9) & (unit <= high + 1e-9)].tolist()
-                periods += np.sqrt(own[np.diff(unit > middle, axis=1)[:, 0]].prod(axis=1)).tolist()
+def _stretches(steps: StableSteps, cuts: np.ndarray, territories: list[Territory]) -> list[Stretch]:
+    middles, cycling = (cuts[1:] + cuts[:-1]) / 2, ~np.isnan(steps.periods[:, 0])
+    across, (shares, ends) = steps.across(middles), (each[cycling] for each in steps)
+    rests, cycles = (across[:, own].sum(axis=1).tolist() for own in (~cycling, cycling))
+    within = (shares >= cuts[:-1, None, None] - 1e-9) & (shares <= cuts[1:, None, None] + 1e-9)
+    means, across, found = np.sqrt(ends.prod(axis=1)), across[:, cycling], list[Stretch]()
+    for k, (low, high) in enumerate(pairwise(cuts.tolist())):
+        middle, kinds = (low + high) / 2, Counter(equilibrium=rests[k], cycle=cycles[k])
+        periods = ends[within[k]].tolist() + means[across[k]].tolist()
         place = next(place for _, end, place in territories if middle <= end)
         # An attractor that no branch holds may be the one that a stable branch holds next door.
         beside = not (low <= place.share <= high) and sum(kinds.values()) > len(place.followed)
@@ -132,8 +131,7 @@ def _span(space: StateSpace, spans: list[tuple[float, float]]) -> str:
     return f"{space.names[0]} from {', '.join(parts[:6])}" + ", ..." * (len(parts) > 6)
 
 
-def summary(check: Witnessing) -> Remark:
-    space, stretches = check.space, _stretches(check)
+def _summary(space: StateSpace, stretches: list[Stretch]) -> Remark:
     parts = [f"{_in_words(each)} up to {_value(space, each.high)}" for each in stretches[:-1]]
     parts.append(_in_words(stretches[-1]) + (" beyond" if parts else " throughout"))
     return Note.SUMMARY(name=space.names[0], stretches="; ".join(parts))
@@ -149,7 +147,9 @@ def report(check: Witnessing) -> None:
     """Enter the samples, and say what the branches leave out."""
     if not check.places:
         return
-    builder, space, territories = check.builder, check.space, _territories(check)
+    builder, space, steps = check.builder, check.space, StableSteps.of(check.builder)
+    territories = _territories(check, edges := steps.edges())
+    cuts = np.union1d(edges, [each[0] for each in territories])
 
     def holding(kind: str) -> list[tuple[float, float]]:
         return [(a, b) for a, b, place in territories if any(e.kind == kind for e in place.found)]
@@ -159,7 +159,7 @@ def report(check: Witnessing) -> None:
             builder.say(code(space.at_shares(np.array(span)), place=_span(space, [span])))
 
     builder.samples += [e.sample for *_, place in territories for e in place.found if e.sample]
-    builder.notes.insert(0, summary(check))
+    builder.notes.insert(0, _summary(space, _stretches(steps, cuts, territories)))
     if spans := holding("cycle"):
         builder.say(Note.SAMPLED(place=_span(space, spans)))
     for kind, words in _WORDS.items():

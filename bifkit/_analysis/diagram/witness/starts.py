@@ -11,7 +11,7 @@ from bifkit._analysis.diagram.equilibrium_search import shares
 from bifkit._analysis.diagram.witness.known import are_inside
 from bifkit._curves.steady.normal_forms import LocalExpansion
 from bifkit._dynamics import dense
-from bifkit._dynamics.roots import scattered
+from bifkit._dynamics.roots import scattered_sets
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.marks import crossings
 
@@ -27,7 +27,7 @@ class InitialState(NamedTuple):
 
     def only_seeds(self, space: StateSpace) -> bool:
         """A run backward in time, or within a face, is no witness. It can only find a cycle."""
-        return self.backward or bool(absent(space, self.v).any())
+        return self.backward or np.count_nonzero(absent(space, self.v)) > 0
 
 
 def places(builder: DiagramBuilder, count: int, taken: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def places(builder: DiagramBuilder, count: int, taken: np.ndarray) -> np.ndarray
 
 def absent(space: StateSpace, v: np.ndarray) -> np.ndarray:
     """The populations that a run from v never has."""
-    return space.invariant & ~space.log & (v == 0)
+    return space.populations & (v == 0)
 
 
 def nudged(space: StateSpace, v: np.ndarray, size: float = _NUDGE) -> np.ndarray:
@@ -70,7 +70,7 @@ def _beside(
     # With the nudge, the run can leave a subspace that symmetry would keep it in.
     offset = _OFFSET * ((vector / largest).real + nudge) * sizes
     # A population that is present stays so, however rare.
-    populations = space.invariant & ~space.log & (space.walls[0] == 0)
+    populations = space.populations & (space.walls[0] == 0)
     sides = [np.where(populations & (each < 0), v / 2, each) for each in (v + offset, v - offset)]
     # A cycle of the populations that are present attracts only while the others stay absent.
     in_face = gone.any(axis=1) & ((roots.real > 0) & (roots.imag > 0)).any(axis=1)
@@ -78,10 +78,14 @@ def _beside(
     return np.stack([*sides, v + nudge * sizes * ~gone], axis=1), useful
 
 
-def spread(space: StateSpace, p: np.ndarray, seed: int) -> Float[np.ndarray, "start n"]:
-    """The model's start, and other states across the box."""
+def spread(
+    space: StateSpace, p: Float[np.ndarray, "place parameter"], first: int
+) -> Float[np.ndarray, "place start n"]:
+    """The model's start, and other states across the box. Each place has a seed of its own."""
     count = 9 if space.field.forced else 5
-    return nudged(space, space.physical(scattered(space, count, seed)[:-1], p))
+    v = scattered_sets(space, count, range(first, first + len(p)))[:, :-1]
+    flat = space.physical(v.reshape(-1, space.size), p.repeat(count - 1, axis=0))
+    return nudged(space, flat).reshape(v.shape)
 
 
 def _near_equilibria(
@@ -110,7 +114,7 @@ def _near_equilibria(
 
 
 def further(
-    builder: DiagramBuilder, p: Float[np.ndarray, "place parameter"], spreads: Sequence[np.ndarray]
+    builder: DiagramBuilder, p: Float[np.ndarray, "place parameter"], spreads: np.ndarray
 ) -> list[list[InitialState]]:
     """For each place: states beside the unstable equilibria, and the rest of its `spread`.
 
@@ -119,7 +123,7 @@ def further(
     ways = (False, True) if space.dynamics.planar and space.size > 1 else (False,)
 
     def is_useful(v: np.ndarray) -> bool:
-        gone = absent(space, v).sum()
+        gone = np.count_nonzero(absent(space, v))
         return not gone or space.dynamics.dimension - gone > 1 or bool(space.periods.any())
 
     found = _near_equilibria(builder, p, ways)
