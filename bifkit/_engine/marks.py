@@ -50,7 +50,8 @@ def _guesses(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Where the interpolant crosses each target: the point, its direction and its fraction."""
     fraction = _fractions(at, targets, rows.x[:, unknown], rows.tangent[:, unknown], rows.arc)
-    return *rows.between(at, fraction)[:2], fraction
+    guess, direction, *_ = rows.between(at, fraction)
+    return guess, direction, fraction
 
 
 def interpolated(

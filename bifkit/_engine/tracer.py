@@ -86,7 +86,7 @@ class Tracer:
         cost = 2 * size + payload + (0 if method.adaptive else size**3 // 64)
         most = max(16, _BUFFER_NUMBERS // cost)
         capacity = min(count * min(allowance + 1, _USUAL_ROWS), most)
-        walk, trails = self._walk, []
+        walk, trails = self._walk, list[Trail]()
         while not trails or place[0] < count:
             check_budget()
             trail = Trail.empty(capacity, size, payload)

@@ -27,7 +27,7 @@ class Trail(NamedTuple):
 
     @classmethod
     def empty(cls, count: int, size: int, payload: int) -> "Trail":
-        forms = (count, size), (count, size), (count, payload), count, count
+        forms: tuple[Any, ...] = (count, size), (count, size), (count, payload), count, count
         return cls._make([*map(np.empty, forms), np.empty(count, np.int64)])
 
     def first(self, count: int) -> "Trail":

@@ -173,11 +173,9 @@ class _Shared(NamedTuple):
 
 @cache
 def _shared() -> _Shared:
-    from numpy._core import _multiarray_umath
+    from numpy._core._multiarray_umath import _ARRAY_API
 
-    functions = ctypes.cast(
-        capsule_address(_multiarray_umath._ARRAY_API), ctypes.POINTER(ctypes.c_void_p)
-    )
+    functions = ctypes.cast(capsule_address(_ARRAY_API), ctypes.POINTER(ctypes.c_void_p))
     addresses = [
         *(functions[place] for place in _OF_NUMPY.values()),
         *(ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value for name in _OF_PYTHON),

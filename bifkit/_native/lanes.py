@@ -29,7 +29,7 @@ def systems(count: int, sides: int) -> Float[Array, "row column"]:
     return matrix[:count, : count + sides]
 
 
-def table(values: Float[np.ndarray, "case *shape"]) -> Float[Array, "group *shape"]:
+def table(values: Float[np.ndarray, "case ..."]) -> Float[Array, "group ..."]:
     """Constants, with a case in each lane. Spare lanes repeat the last."""
     padded = values.take(range(-(-len(values) // LANES) * LANES), axis=0, mode="clip")
     groups = np.moveaxis(padded.reshape(-1, LANES, *values.shape[1:]), 1, -1)

@@ -74,7 +74,8 @@ def variables(
     p = np.array([each.p[: len(space.model.parameters)] for each in ordered])
     owners = [numbers.get(id(each.branch or each.sample), -1) for each in reached]
     periods = space.model._periods
-    low, high = swept(*np.stack([*map(extremes, states)], axis=1), periods)
+    low, high = np.stack([*map(extremes, states)], axis=1)
+    low, high = swept(low, high, periods)
     found = {
         "witness_parameters": (("witness", "parameter"), p),
         "witness_kind": ("witness", np.array([each.kind for each in reached], object)),

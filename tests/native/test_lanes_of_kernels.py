@@ -21,7 +21,7 @@ QUICK = settings(max_examples=20, deadline=None, derandomize=True)
 
 
 @native("row", "column")
-def _solve(given: Float[Array, "4 row column"]) -> None:
+def _solve(given: Float[Array, f"{LANES} row column"]) -> None:
     count = given.shape[1]
     matrix = lanes.systems(count, given.shape[2] - count)
     for lane in loop(LANES):
@@ -48,7 +48,7 @@ def test_each_lane_chooses_its_own_pivots(count, sides, seed):
 
 
 @native()
-def _exp(values: Float[Array, "row 4"]) -> None:
+def _exp(values: Float[Array, f"row {LANES}"]) -> None:
     own = empty(1, lanes=LANES)
     for row in loop(values.shape[0]):
         for lane in range(LANES):
@@ -60,15 +60,18 @@ def _exp(values: Float[Array, "row 4"]) -> None:
 @QUICK
 @SEEDS
 def test_the_exponential_is_right_to_the_last_place(seed):
-    x = np.random.default_rng(seed).uniform(-1, 1, (500, LANES)) * [1e-9, 1, 30, 745]
+    x = np.random.default_rng(seed).uniform(-1, 1, (500, LANES)) * np.resize(
+        [1e-9, 1, 30, 745], LANES
+    )
     x[x > 709] = 709
     _exp(found := x.copy())
     np.testing.assert_array_max_ulp(found, np.exp(x), 1)
 
 
 def test_the_exponential_of_extreme_numbers():
-    _exp(x := np.array([[0, np.inf, -np.inf, np.nan], [709.79, -745.2, 1e300, -1e300]]))
-    np.testing.assert_array_equal(x, [[1, np.inf, 0, np.nan], [np.inf, 0, np.inf, 0]])
+    x = np.array([0, np.inf, -np.inf, np.nan, 709.79, -745.2, 1e300, -1e300])
+    _exp(x.reshape(-1, LANES))
+    np.testing.assert_array_equal(x, [1, np.inf, 0, np.nan, np.inf, 0, np.inf, 0])
 
 
 @pytest.mark.parametrize(("gain", "free"), [(-1.0, False), (np.exp(2j), False), (1.0, True)])

@@ -19,10 +19,13 @@ _ROUGH = 1e-6  # in the right angles of the earlier sweeps, which only find a st
 _SEPARATED = 1e-12  # what is left of the rotation between two groups of multipliers
 
 
-def _wants_pass(basis: Float[Array, "k k"], done: Whole, exact: Truth) -> Truth:
-    """Of Gram and Schmidt's method. Two are enough, and for a rough basis mostly one."""
-    skew = Vector(basis.shape[0] - 1, lambda i: _overlaps(basis, i + 1)).sum()
-    return done < 1 + (exact | ~(skew < _ROUGH))
+def _orthonormalise(basis: Float[Array, "k k"], exactly: Truth) -> None:
+    """Two passes of Gram and Schmidt's method are enough, and for a rough basis mostly one."""
+    size, now = basis.shape[0], Variables(passes=0, again=True)
+    with while_(lambda: now.again):
+        linear.orthonormalise(basis, size, size)
+        skew = Vector(size - 1, lambda i: _overlaps(basis, i + 1)).sum()
+        now.again, now.passes = (now.passes == 0) & (exactly | ~(skew < _ROUGH)), now.passes + 1
 
 
 def _overlaps(basis: Float[Array, "k k"], i: Whole) -> Real:
@@ -48,10 +51,7 @@ def periodic_schur(
                 # A direction that is lost in rounding must still give an orthonormal row.
                 image[i] = image[i] + (1e-16 * abs(image[i]).max() + 1e-150) * basis[i]
             basis[:] = image
-            passes = Variables(done=0)
-            with while_(lambda passes=passes, last=last: _wants_pass(basis, passes.done, last)):
-                linear.orthonormalise(basis, size, size)
-                passes.done += 1
+            _orthonormalise(basis, last)
             with when(last):
                 triangle = product(basis, image.T)
                 for i in loop(size):

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from bifkit._dynamics.dense import null_pair, solve_into
 from bifkit._native import xp
-from bifkit._native.arrays import Array, Vector, call, empty, stored, workspace
+from bifkit._native.arrays import Array, call, empty, stored, workspace
 from bifkit._native.control import loop
 from bifkit._native.kernel import rowwise
 from bifkit._native.scalars import Whole
@@ -37,9 +37,10 @@ def vectors(
     _balanced(blocks, sizes, matrix)
     null_pair(matrix, out=out)
     right[:], left[:] = right * sizes, left / sizes
-    for i in loop(sizes.size):
-        delayed = Vector(lags.size - 1, lambda k, i=i: (blocks[k + 1, i] * right).sum())
-        driven[i] = right[i] + (delayed * lags[1:]).sum()
+    driven[:] = right
+    for k in loop(1, lags.size):
+        for i in loop(sizes.size):
+            driven[i] = driven[i] + lags[k] * (blocks[k, i] * right).sum()
     left[:] = left / (left * driven).sum()
 
 

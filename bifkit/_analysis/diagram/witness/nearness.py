@@ -69,10 +69,11 @@ def miss_of_loop(
     (unit, box), chords = unit_of(line, sizes), line.shape[0] - 1
     now = Variables(gap=_boxes_apart(v, unit, box) / 2, chord=0)
     weights, far = stored(1 / unit), _FAR * ON_CYCLE
+    own = Variables(gap=np.inf, chord=0, left=0)
     for k in loop(_SAMPLES):
         point = v[k * (v.shape[0] - 1) // (_SAMPLES - 1)]
-        own = Variables(gap=np.inf, chord=now.chord, left=chords)
-        with while_(lambda own=own: (now.gap < far) & (own.gap > now.gap) & (own.left > 0)):
+        own.gap, own.chord, own.left = np.inf, now.chord, chords
+        with while_(lambda: (now.gap < far) & (own.gap > now.gap) & (own.left > 0)):
             gap = _from_chord(point, line, own.chord, weights)
             now.chord = xp.where(gap < own.gap, own.chord, now.chord)
             own.gap, own.left = xp.minimum(own.gap, gap), own.left - 1

@@ -27,7 +27,7 @@ class InitialState(NamedTuple):
 
     def only_seeds(self, space: StateSpace) -> bool:
         """A run backward in time, or within a face, is no witness. It can only find a cycle."""
-        return self.backward or np.count_nonzero(absent(space, self.v)) > 0
+        return self.backward or bool(np.count_nonzero(absent(space, self.v)))
 
 
 def places(builder: DiagramBuilder, count: int, taken: np.ndarray) -> np.ndarray:
@@ -123,7 +123,7 @@ def further(
     ways = (False, True) if space.dynamics.planar and space.size > 1 else (False,)
 
     def is_useful(v: np.ndarray) -> bool:
-        gone = np.count_nonzero(absent(space, v))
+        gone = int(np.count_nonzero(absent(space, v)))
         return not gone or space.dynamics.dimension - gone > 1 or bool(space.periods.any())
 
     found = _near_equilibria(builder, p, ways)
