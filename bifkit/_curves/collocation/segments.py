@@ -105,13 +105,15 @@ class Segments:
 
     def between(self, step: Whole, outer: Float[Array, " rest"]) -> Float[Array, " inner"]:
         """What a step has eliminated, from the values of its other columns."""
-        rows, inner = self._pivots[step], self.layout.inner
+        rows, inner, joint = self._pivots[step], self.layout.inner, self.layout.joint
         found = empty(inner, lanes=LANES)
         with fusing():
             for back in loop(inner):
                 row, i = rows[inner - 1 - back], inner - 1 - back
                 known = (row[inner:] * outer).sum() + (row[i + 1 : inner] * found[i + 1 :]).sum()
                 found[i] = -known * row[i]
+        # Both copies of a mesh point must get the very same change: no equation joins them.
+        found[:joint] = xp.where(step == 0, outer[joint:], found[:joint])
         return found
 
     def part(self, outer: Float[Array, " rest"], middle: Array, stride: Whole) -> None:
