@@ -51,7 +51,8 @@ class Linear(NamedTuple):
 
 def in_order(roots: np.ndarray) -> np.ndarray:
     """Rightmost first, the upper of a pair first, and NaN last."""
-    return -np.sort(-roots, axis=1)
+    (negated := -roots).sort(axis=1)
+    return -negated
 
 
 @rowwise()

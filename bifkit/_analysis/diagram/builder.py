@@ -76,12 +76,14 @@ class DiagramBuilder:
                 known[~known] = self._passes(branch, targets[~known])
         return known
 
+    def signatures(self, branch: Branch) -> np.ndarray:
+        """Of all its rows."""
+        if self._signatures.get(id(branch), [None])[0] is not branch.rows:
+            self._signatures[id(branch)] = branch.rows, branch.curve.signature(branch.rows)
+        return self._signatures[id(branch)][1]
+
     def _passes(self, branch: Branch, targets: np.ndarray) -> np.ndarray:
-        rows, marks = self._signatures.get(id(branch), (None, targets))
-        if rows is not branch.rows:
-            marks = branch.curve.signature(branch.rows)
-            self._signatures[id(branch)] = branch.rows, marks
-        return passes(branch.curve, branch.rows, targets, marks) >= 0
+        return passes(branch.curve, branch.rows, targets, self.signatures(branch)) >= 0
 
     def mark(self, marks: Marks) -> None:
         space = self.space

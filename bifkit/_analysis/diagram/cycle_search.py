@@ -124,11 +124,8 @@ class CycleSearch:
         return branch.rows[branch.ends_with(*reasons)]
 
     def _ends_at(self, signature: Callable[[], np.ndarray]) -> bool:
-        ends = [
-            (each.curve, self._ends(each, End.HOPF, End.DOUBLING))
-            for each in self.builder.of_kind("cycle")
-        ]
-        known = [own.signature(rows) for own, rows in ends if len(rows)]
+        ends = [(x, x.ends_with(End.HOPF, End.DOUBLING)) for x in self.builder.of_kind("cycle")]
+        known = [self.builder.signatures(branch)[rows] for branch, rows in ends if rows]
         return bool(known) and _is_one_of(signature(), known)
 
     def _is_too_deep(self, branch: Branch) -> bool:

@@ -73,7 +73,7 @@ class Periodic(Orbits):
             values = multipliers.without(values, held)
         noise = 1e-2 * self.tolerance + np.minimum(3 * np.abs(trivial), 0.5)
         lost = np.abs(trivial) > 0.1
-        if lost.any():
+        if np.count_nonzero(lost):
             lost[lost] = self.kinks(rows[lost])[0]
         lost |= np.isnan(trivial)
         return values, np.where(lost, np.inf, noise)[:, None]
@@ -92,8 +92,8 @@ class Periodic(Orbits):
         space, period, p = self.space, self.period(rows), self.parameters(rows)
         scale = self.layout.scale(rows.constants)
         nodes, widths = self.polynomials(rows)
-        resting = (measures.amplitude(nodes, widths, scale) < 1e-7) & (not space.field.forced)
-        if not (space.field.delay_count or resting.any()):
+        resting = measures.amplitude(nodes, widths, scale) < (0 if space.field.forced else 1e-7)
+        if not (space.field.delay_count or np.count_nonzero(resting)):
             return floquet.log_multipliers(space, nodes, widths, period, p, scale)
         parts, trivial = {}, np.zeros(len(rows))
         for k in np.flatnonzero(resting).tolist():
@@ -157,7 +157,7 @@ class Periodic(Orbits):
 
     def _shrinks(self, pieces: list[Rows]) -> Ending | None:
         rows, deviations = pieces[-1], self._deviations(pieces[-1])
-        flips = np.einsum("hrk,hrk->hr", deviations[:, 1:], deviations[:, :-1]) < 0
+        flips = np.vecdot(deviations[:, 1:], deviations[:, :-1]) < 0
         for halved in sorted(set(flips.nonzero()[0].tolist())):
             if not self._may_collapse(rows)[halved]:
                 continue

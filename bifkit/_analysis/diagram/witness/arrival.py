@@ -35,6 +35,7 @@ _TOLERANCE = 1e-6
 # In steps: the stretch that is judged, which spans the time of a `Settling`'s first window; the
 # stretch between two looks; and the most, after which a stiff method or Newton's would be quicker.
 _WINDOW, _STRIDE, _MOST_STEPS = 160, 80, 1600
+_AT_ONCE = 64  # runs: about all of a diagram's, and few enough to waste on a new branch
 _UNKNOWN, _NOTHING = -1, -2
 _RETURNS = 9  # points of the lap before, within the allowed error of the period
 
@@ -214,6 +215,24 @@ def arrivals(space: StateSpace, runs: Sequence[tuple[Place, InitialState]]) -> l
     for k, (goal, steps) in zip(chosen, found.tolist(), strict=True):
         ends[k] = Arrival(goal != _UNKNOWN, goals[goal] if goal >= 0 else None, steps)
     return ends
+
+
+class FirstLooks:
+    """At runs that are wanted in about this order. Many at once keep the kernel's lanes busy."""
+
+    def __init__(self, space: StateSpace, runs: Sequence[tuple[Place, InitialState]]) -> None:
+        self._space, self._runs = space, runs
+        self._numbers = {id(start): k for k, (_, start) in enumerate(runs)}
+        self._found: dict[int, Arrival] = {}
+
+    def at(self, start: InitialState) -> Arrival:
+        if (k := self._numbers[id(start)]) not in self._found:
+            self._found |= enumerate(arrivals(self._space, self._runs[k : k + _AT_ONCE]), k)
+        return self._found[k]
+
+    def forget(self) -> None:
+        """There are new branches to come to."""
+        self._found.clear()
 
 
 def _spans(parts: Sequence[Sequence[object] | np.ndarray]) -> Int[np.ndarray, "part 2"]:

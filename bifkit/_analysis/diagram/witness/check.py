@@ -11,7 +11,7 @@ from bifkit._analysis.diagram.cycle_search import CycleSearch
 from bifkit._analysis.diagram.equilibrium_search import follow_seeds, shares
 from bifkit._analysis.diagram.runs import settling_from
 from bifkit._analysis.diagram.witness import known, nearness, starts
-from bifkit._analysis.diagram.witness.arrival import Arrival, arrivals
+from bifkit._analysis.diagram.witness.arrival import FirstLooks
 from bifkit._analysis.diagram.witness.places import Place, Witnessing
 from bifkit._analysis.diagram.witness.run import Run
 from bifkit._analysis.diagram.witness.starts import InitialState
@@ -35,7 +35,6 @@ _RUN_STEPS, _FURTHER_STEPS, _SAMPLING_STEPS = 2e6, 3e6, 4e6
 _ALL_STEPS = 1.2e7  # once so many are spent, only slices and marks get a run, and only one
 # Runs side by side, each at a place of its own; and long ones, which take hundreds of megabytes.
 _TOGETHER, _LONG_TOGETHER = 8, 2
-_LOOKS = 4 * _TOGETHER  # first looks at once, which keep a kernel's lanes busy
 _LINE_SHARE = 0.05  # of those steps, for each of the many lines of a plane
 _SAMPLES = (16, 32, 64, 128)  # places across the whole range, in turn, while steps remain
 _MOST_MARKS = 24  # with witnesses of their own; in a sampled stretch, every mark has one
@@ -64,7 +63,7 @@ class Check(Witnessing):
         super().__init__(search.builder, on_line, may_widen)
         self.search, self.steps = search, 0.0
         self._cost = (1 + self.space.size / 4) / (_LINE_SHARE if on_line else 1.0)
-        self._gaps = np.zeros((0, 2))
+        self._gaps, self._looks = np.zeros((0, 2)), FirstLooks(self.space, [])
 
     def _refresh(self) -> None:
         """Take in the branches that have been followed since. They may explain earlier runs."""
@@ -72,6 +71,7 @@ class Check(Witnessing):
         if list(map(id, branches)) == list(map(id, self._seen)):
             return
         self._seen = list(branches)
+        self._looks.forget()
         before = [place.followed for place in self.places]
         for place in self.places:
             place.followed, place.repellers = [], []
@@ -102,33 +102,33 @@ class Check(Witnessing):
         spreads = starts.spread(self.space, p, len(self.places) - len(places))
         limits = [np.inf if each else _ALL_STEPS for each in needed]
         begun = [InitialState(each[0]) for each in spreads]
+        self._looks = FirstLooks(self.space, list(zip(places, begun, strict=True)))
         dropped = self._in_groups(list(zip(places, begun, limits, strict=True)))
         self.places = [each for each in self.places if all(each is not x for x in dropped)]
         others = starts.further(self.builder, p, spreads)
-        for rank in range(max(map(len, others))):
-            wanted = []
-            for place, own in zip(places, others, strict=True):
-                allowed = _FURTHER_STEPS if place.is_explained or rank > 1 else _ALL_STEPS
-                wanted += [(place, start, allowed) for start in own[rank : rank + 1]]
-            self._in_groups(wanted)
+        ranks = [
+            [(place, own[rank]) for place, own in zip(places, others, strict=True) if own[rank:]]
+            for rank in range(max(map(len, others)))
+        ]
+        self._looks = FirstLooks(self.space, [run for runs in ranks for run in runs])
+        for rank, runs in enumerate(ranks):
+            allowed = [
+                _FURTHER_STEPS if x.is_explained or rank > 1 else _ALL_STEPS for x, _ in runs
+            ]
+            self._in_groups([(*run, limit) for run, limit in zip(runs, allowed, strict=True)])
         for place in places if self.space.field.forced else ():
             self.search.from_seeds(_constant_guesses(self.space, place.p))
             self._refresh()
 
     def _in_groups(self, wanted: list[Wanted]) -> list[Place]:
         """As `_witness`, after a first look that ends the runs which come to something known."""
-        dropped, looks, seen = [], dict[int, Arrival](), self._seen
+        dropped = []
         for low in range(0, len(wanted), _TOGETHER):
             group, left = wanted[low : low + _TOGETHER], []
             self.builder.begin("runs in time at", group[0][0].p)
             dropped += [place for place, _, limit in group if self.steps >= limit]
-            if self._seen is not seen or low % _LOOKS == 0:
-                due = range(low, min(low - low % _LOOKS + _LOOKS, len(wanted)))
-                chosen = {k: wanted[k][:2] for k in due if self.steps < wanted[k][2]}
-                looks = dict(zip(chosen, arrivals(self.space, [*chosen.values()]), strict=True))
-                seen = self._seen
-            begun = [(each, looks[k]) for k, each in enumerate(group, low) if self.steps < each[2]]
-            for (place, start, limit), arrival in begun:
+            for place, start, limit in [each for each in group if self.steps < each[2]]:
+                arrival = self._looks.at(start)
                 self.steps += arrival.steps * self._cost
                 if not arrival.is_over:
                     left.append((place, start, limit))
