@@ -129,7 +129,7 @@ class Branch:
     many: bool = False  # each piece is a branch of its own
     kinds: np.ndarray | None = None
 
-    def add(self, at: np.ndarray, found: Rows, specials: list[Special]) -> None:
+    def add(self, at: np.ndarray, found: Rows, specials: list[Special], spent: bool = False) -> None:
         """Insert located points after the rows `at`. One that repeats a plain row replaces it."""
         rows = self.rows
         found.tag = len(self.specials) + np.arange(len(found))
@@ -142,7 +142,7 @@ class Branch:
         if repeats.any():
             rows[nearer[repeats]] = found[repeats]
             at, found = at[~repeats], found[~repeats]
-        self.rows = rows.with_inserted(at, found)
+        self.rows = rows.with_inserted(at, found, spent)
 
     def tag(self, index: int, special: Special) -> None:
         self.rows.tag[index] = len(self.specials)

@@ -23,6 +23,7 @@ def find_events(branch: Branch) -> None:
         _find_in_windows(branch)
     else:
         _find_all(branch)
+    branch.rows.alone(False)
 
 
 def _measure(curve: Curve, rows: Rows) -> None:
@@ -56,7 +57,7 @@ def _find_in_windows(branch: Branch) -> None:
     windows = branch.rows
     inner = np.searchsorted(windows.piece, np.arange(len(owners) + 1))
     windows.piece, old = owners[windows.piece], [near[begins], near[np.roll(begins, -1)] + 1]
-    branch.rows = rows.with_replaced(
+    branch.rows = rows.alone().with_replaced(
         np.array(old), windows, np.array([inner[:-1], inner[1:]]), spent=True
     )
 
@@ -119,7 +120,7 @@ def _refined(curve: Curve, rows: Rows) -> Rows:
         found = probe_between(curve, rows, at, np.full(at.size, 0.5))
         if not found.solved.any():
             break
-        rows = rows.with_inserted(at[found.solved], curve.measure(found[found.solved]))
+        rows = rows.with_inserted(at[found.solved], curve.measure(found[found.solved]), True)
     return rows
 
 
@@ -161,7 +162,7 @@ def _record(
     specials = curve.name(found, cause, column)
     for special, error in zip(specials, located.error[keep], strict=True):
         special.error = error
-    branch.add(at, found, specials)
+    branch.add(at, found, specials, spent=True)
 
 
 def find_turns(branch: Branch, cause: Cause) -> None:

@@ -17,7 +17,8 @@ from bifkit._native.scalars import Real, Truth, Whole
 
 UNTAGGED = -1
 IN_CACHE = 1 << 15  # rows, whose intermediate results stay in the processor's cache
-_ROOM = 100  # rows for each spare one
+_ROOM, _LEAST_ROOM = 100, 24  # rows for each spare one; and the points located on a usual branch
+_LARGE = 20_000  # bytes: a smaller column is copied sooner than its room is looked up
 _UNSET: Any = None
 
 
@@ -41,6 +42,7 @@ class Rows:
     spectrum: np.ndarray = field(default=_UNSET)
     signs: np.ndarray = field(default=_UNSET)
     tests: np.ndarray = field(default=_UNSET)
+    _alone = False  # whether no other array shares the memory of its columns
 
     def __len__(self) -> int:
         return len(self.tag)
@@ -97,12 +99,13 @@ class Rows:
         arc and piece."""
         return _between(at, fraction, self.x, self.tangent, self.constants, self.arc, self.piece)
 
-    def with_inserted(self, at: np.ndarray, new: "Rows") -> "Rows":
+    def with_inserted(self, at: np.ndarray, new: "Rows", spent: bool = False) -> "Rows":
         """Each new row goes after its row `at`, in the order of arclength."""
         if not len(new):
             return self
         order = np.lexsort((new.arc, at))
-        return self.with_replaced(np.array([at[order] + 1] * 2), new, np.array([order, order + 1]))
+        old, stretches = np.array([at[order] + 1] * 2), np.array([order, order + 1])
+        return self.with_replaced(old, new, stretches, spent)
 
     def with_replaced(
         self,
@@ -113,9 +116,10 @@ class Rows:
     ) -> "Rows":
         """Each stretch (first row, end) of `old`, in order, gives way to one of the other rows.
 
-        If these rows are `spent`, a column that is `roomy` enough is moved within its memory."""
+        If these rows are `spent`, and are `alone`, a column that is `roomy` enough is moved within
+        its memory. The result is then fit for the same."""
         gains = new[1] - new[0] - old[1] + old[0]
-        count, growth = len(self) + int(gains.sum()), spent and gains.clip(0).sum()
+        count, growth = len(self) + int(gains.sum()), int(gains.clip(0).sum())
         columns, arrays = list[Any](), list[np.ndarray]()
         for name, mine, theirs in zip(_NAMES, self.columns(), other.columns(), strict=True):
             if mine is None or theirs is None:
@@ -123,19 +127,28 @@ class Rows:
                 continue
             if mine.shape[1:] != theirs.shape[1:] or mine.dtype != theirs.dtype:
                 mine, theirs = np.split(_stacked(name, (mine, theirs)), [len(mine)])
-            if growth and _room_before(mine) >= growth:
-                columns.append(mine.base[:count])  # type: ignore[index]
+            large = spent and mine.nbytes > _LARGE
+            if large and self._alone and (first := _room_before(mine) - growth) >= 0 < growth:
+                columns.append(mine.base[first : first + count])  # type: ignore[index]
+            elif large:
+                columns.append(roomy(count, *mine.shape[1:], dtype=mine.dtype))
             else:
                 columns.append(np.empty((count, *mine.shape[1:]), mine.dtype))
             arrays += np.ascontiguousarray(mine), np.ascontiguousarray(theirs), columns[-1]
         if not _splice(old, new, len(self), len(other), [*map(id, arrays)]):
             raise IndexError("the stretches are out of order, or beyond the rows")
-        return Rows(*columns)
+        return Rows(*columns).alone(spent)
+
+    def alone(self, is_alone: bool = True) -> "Rows":
+        """Say whether nothing else holds the memory of the columns, or that before them."""
+        self._alone = is_alone
+        return self
 
 
 def roomy(count: int, *shape: int, dtype: Any = float) -> np.ndarray:
-    """An empty column of a batch, with room before it for the points that will be located."""
-    return np.empty((count + count // _ROOM, *shape), dtype)[count // _ROOM :]
+    """An empty column, with room before it for the points that will be located."""
+    room = _LEAST_ROOM + count // _ROOM
+    return np.empty((room + count, *shape), dtype)[room:]
 
 
 def _room_before(column: np.ndarray) -> int:

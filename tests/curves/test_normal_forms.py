@@ -170,3 +170,18 @@ def test_the_smallest_cycles_in_the_plane_have_their_multiplier(damping, rate, h
     small = (result.kind.values == "cycle") & (abs(m) > 1e-9) & (abs(m) < 1e-5)
     assert small.sum() > 2 and (np.sign(logs[small]) == rate).all()
     np.testing.assert_allclose(logs[small], -2 * np.pi * m[small], rtol=1e-2)
+
+
+@pytest.mark.parametrize("tau", [0.0, 0.4, 1.3])
+def test_a_delay_slows_the_normal_forms_of_a_zero_root(tau):
+    """The zero root has Δ'(0) = 1 + τ/2. y follows x², which adds to the cubic term."""
+    feedback = "0.5*(x(t - tau) - x)" if tau else "0"
+    box, slowing = {"x": (-1, 1), "y": (-1, 1)}, 1 + tau / 2
+    points = []
+    for rate in ("m - 3*x^2", "m*x - x^3 - 4*x*y"):
+        model = bk.Model(
+            {"x": f"{rate} + {feedback}", "y": "x^2 - 2*y"}, {"m": 0.1, "tau": tau}, domain=box
+        )
+        points.append(bk.diagram(model, {"m": (-0.1, 0.1)}, cycles=False).coefficients)
+    assert abs(points[0].sel(special="LP1", coefficient="a")) == pytest.approx(3 / slowing)
+    assert points[1].sel(special="BP1", coefficient="c") == pytest.approx(-3 / slowing)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from classics import CUSP
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -53,6 +54,18 @@ def test_windows_hold_every_event(model, over, start, across, monkeypatch):
     assert_same(found, bk.continuation(model, over, start, across=across), 0)
 
 
+@pytest.mark.parametrize(("model", "over", "start", "across"), BATCHES)
+def test_a_batch_in_parts_and_in_its_own_memory_is_the_same(model, over, start, across, monkeypatch):
+    monkeypatch.setattr("bifkit._analysis.continuation.growth._FIRST_GROUP", 99)
+    expected = bk.continuation(model, over, start, across=across)
+    for module in ("_engine.events", "_results.dataset"):
+        monkeypatch.setattr(f"bifkit.{module}.IN_CACHE", 97)
+    found = bk.continuation(model, over, start, across=across)
+    xr.testing.assert_identical(found, expected)
+    found.eigenvalues_real[:] = found.parameters[:] = 7.0
+    xr.testing.assert_identical(found.eigenvalues_imag, expected.eigenvalues_imag)
+
+
 def test_two_folds_within_one_step_are_in_a_window():
     lam = np.geomspace(1e-6, 1, 12)
     found = bk.special_points(bk.continuation(CUSP, {"mu": (-2, 2)}, [1.2], across={"lam": lam}))
@@ -76,6 +89,16 @@ def test_rows_are_inserted_as_in_a_list(at, width):
     assert rows.tag.tolist() == rows.x[:, 0].tolist() == expected
 
 
+def test_spent_rows_take_insertions_until_their_room_is_used_up():
+    rows, expected = numbered(0, 3000, 2), list(range(3000))
+    for k in range(40):
+        at = np.array([7 * k, 2900 - k])
+        rows = rows.with_inserted(at, numbered(3000 + 2 * k, 2, 2), spent=True)
+        expected.insert(at[1] + 1, 3001 + 2 * k)
+        expected.insert(at[0] + 1, 3000 + 2 * k)
+        assert rows.tag.tolist() == rows.x[:, 0].tolist() == expected
+
+
 def test_rows_beyond_the_end_are_refused():
     with pytest.raises(IndexError):
         numbered(0, 3, 1).with_inserted(np.array([3]), numbered(0, 1, 1))
@@ -94,8 +117,10 @@ def test_rows_that_move_within_their_memory_are_those_of_a_copy(seed):
     rows, other = made(1000), made(30)
     old = np.sort(random.choice(20, 6)).reshape(3, 2).T + 490 * np.arange(3)
     new = np.sort(random.choice(31, 6)).reshape(3, 2).T
-    copied, moved = (rows.with_replaced(old, other, new, spent) for spent in (False, True))
+    copied = rows.with_replaced(old, other, new)
+    assert not np.shares_memory(rows.with_replaced(old, other, new, True).x, rows.x)
+    moved = rows.alone().with_replaced(old, other, new, True)
     for ours, theirs in zip(moved.columns()[:8], copied.columns(), strict=False):
         np.testing.assert_array_equal(ours, theirs)
     growth = (np.diff(new, axis=0) - np.diff(old, axis=0)).clip(0).sum()
-    assert np.shares_memory(moved.x, rows.x) == (0 < growth <= 10)
+    assert np.shares_memory(moved.x, rows.x) == (0 < growth <= 34)

@@ -47,6 +47,44 @@ def test_each_lane_chooses_its_own_pivots(count, sides, seed):
     np.testing.assert_array_equal(spoilt[1:], both[1:])
 
 
+@native("row", "column")
+def _triangularise(given: Float[Array, f"{LANES} row column"], *, count: int, rows: int) -> None:
+    matrix = empty(*given.shape[1:], lanes=LANES)
+    for lane in loop(LANES):
+        matrix.lane(lane)[:] = given[lane]
+    lanes.triangularise(matrix, count, rows)
+    for lane in loop(LANES):
+        given[lane] = matrix.lane(lane)
+
+
+@pytest.mark.parametrize(("count", "links"), [(1, 1), (6, 5), (11, 11)])
+@QUICK
+@SEEDS
+def test_reflections_keep_the_solutions_of_all_rows(count, links, seed):
+    random, rows = np.random.default_rng(seed), count + links
+    matrix, solution = random.normal(size=(LANES, rows + 2, rows + 9)), random.normal(size=rows + 8)
+    matrix[:, 0, 0], matrix[..., -1] = 0.0, 0.0
+    matrix[..., -1], solution = -matrix[..., :-1] @ solution, np.append(solution, 1.0)
+    _triangularise(matrix, count=count, rows=rows)
+    matrix[:, range(count), range(count)] **= -1
+    matrix[..., :count] = np.triu(matrix[..., :count])
+    np.testing.assert_allclose(matrix @ solution, 0.0, atol=1e-11)
+    assert (np.linalg.matrix_rank(matrix) == rows + 2).all()
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-7, 1e-9, 1e-11])
+def test_a_very_unstable_circle_stays_round_on_meshes_of_any_size(tolerance):
+    """Its multiplier is up to exp(40π), and its meshes leave different lanes idle."""
+    equations = {"x": "g*x - y", "y": "g*y + x"}
+    domain, definitions = dict.fromkeys("xy", (-4, 4)), {"g": "x^2 + y^2 - a"}
+    model = bk.Model(equations, {"a": 0}, definitions=definitions, domain=domain)
+    result = bk.diagram(model, {"a": (-1, 10)}, options=bk.Options(mesh_tolerance=tolerance))
+    a = np.repeat(result.parameters.values[:, 0], result.orbit_size.values)
+    assert a.max() == 10
+    squares = (result.orbit_states.values**2).sum(axis=1)
+    np.testing.assert_allclose(squares, a, rtol=max(4 * tolerance, 1e-9), atol=1e-10)
+
+
 @native()
 def _exp(values: Float[Array, f"row {LANES}"]) -> None:
     own = empty(1, lanes=LANES)

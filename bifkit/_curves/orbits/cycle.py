@@ -238,14 +238,15 @@ class Cycles(Periodic):
             rows.signs[row, np.nan_to_num(np.abs(rows.spectrum[row]), nan=np.inf).argmin()] = 0
         if self.kinks(rows)[0].any():
             self.same = _SAME_ON_KINK
+        arcs, spirals = rows.arc[collapsed], [rows[:low], rows[high:]] * (high - low < len(rows))
         branch.rows = rows[low:high]
+        del rows  # it is megabytes, and locating makes a copy
         find_events(branch)
-        if high - low < len(rows):
-            branch.rows = concatenate([rows[:low], branch.rows, rows[high:]])
+        if spirals:
+            branch.rows = concatenate([spirals[0], branch.rows, spirals[1]])
         for row, special in branch.points("LPC", "BPC", "PD", "NS"):
             special.type *= not self.kinks(branch.rows[row])[0][0]
         # Beside a collapse, a multiplier is 1 to within the mesh's error.
-        arcs = rows.arc[collapsed]
         for row, special in branch.points("BPC"):
             special.type *= bool((np.abs(arcs - branch.rows.arc[row]) > _BESIDE).all())
         self._drop_ripples(branch)

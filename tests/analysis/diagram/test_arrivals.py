@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import bifkit as bk
+from bifkit._analysis.diagram.witness import nearness
 from bifkit._analysis.diagram.witness.arrival import arrivals
 from bifkit._analysis.diagram.witness.places import Place
 from bifkit._analysis.diagram.witness.starts import InitialState
@@ -53,3 +56,14 @@ def test_a_run_backward_ends_on_a_known_repeller_or_far_away():
     assert goals([0.3, 0.8, 1.13, 1.5], [REST], [repeller], True) == [
         repeller, repeller, "unknown", None,
     ]  # fmt: skip
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_a_loop_misses_by_its_farthest_point_however_it_is_searched(seed):
+    random, line = np.random.default_rng(seed), circle(1).v
+    v = np.roll(line, random.integers(200), axis=0)[:: random.choice([-1, 1])]
+    v = v + 0.02 * random.normal(size=v.shape) * (abs(v).max(axis=1, keepdims=True) < 0.9)
+    gaps = nearness.from_line(v[np.arange(24) * 199 // 23], line, np.ptp(line, axis=0))
+    found = nearness.miss_of_loop(v, line, np.zeros(2))
+    assert found == pytest.approx(gaps.max() / nearness.ON_CYCLE, rel=1e-12)
