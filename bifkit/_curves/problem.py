@@ -5,14 +5,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch, Curve
 from bifkit._engine.rows import Rows, concatenate
 from bifkit._engine.stepping import Stop
 from bifkit._engine.tracer import Tracer
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.kernel import rowwise
 from bifkit._remarks import End
 
+_ON_EDGE, _ALONG_EDGE = 1e-11, 1e-7  # of a range: rounding, and the error of a tangent
 REASONS = {
     Stop.STEPS: End.STEPS,
     Stop.RANGE: End.RANGE,
@@ -21,6 +26,16 @@ REASONS = {
     Stop.STALLED: End.STALLED,
     Stop.FAILED: End.STALLED,
 }
+
+
+@rowwise()
+def _leaves(
+    x: Float[Array, " n"], tangent: Float[Array, " n"], span: Float[Array, "2 free"]
+) -> tuple[Bool[Any, ""], Bool[Any, ""]]:
+    widths, free = span[1] - span[0], span.shape[1]
+    unit = (x[:free] - span[0]) / widths
+    outward = tangent[:free] / widths * xp.where(unit < _ON_EDGE, -1.0, unit > 1 - _ON_EDGE)
+    return (outward > _ALONG_EDGE).any(), (outward < -_ALONG_EDGE).any()
 
 
 class Problem(Curve):
@@ -61,11 +76,9 @@ class Problem(Curve):
         rounding = np.maximum(1e-11 * (span[1] - span[0]), 1e-15 * np.abs(span).max(axis=0))
         return np.concatenate([[*span, rounding], [low, high, slack]], axis=1)
 
-    def leaving(self, rows: Rows) -> np.ndarray:
-        """Whether each row is on the edge of the ranges, and heads out of them."""
-        unit = self.space.unit(rows.x[:, : self.free])
-        slope = rows.tangent[:, : self.free] / self.space.widths
-        return ((unit < 1e-11) & (slope < -1e-7) | (unit > 1 - 1e-11) & (slope > 1e-7)).any(axis=1)
+    def leaving(self, rows: Rows) -> list[Bool[np.ndarray, " row"]]:
+        """Whether each row is on the edge of the ranges and heads out: forward, and backward."""
+        return _leaves(rows.x, rows.tangent, self.space.span)
 
 
 def both_ways(backward: Rows, forward: Rows) -> Rows:

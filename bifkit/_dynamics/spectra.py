@@ -107,7 +107,7 @@ def roots(linear: Linear) -> tuple[np.ndarray, np.ndarray]:
     if linear.lags.shape[1] == 1:
         if (matrices := linear.blocks[:, 0]).shape[1] == 2:
             values, noise, finite = _roots_in_the_plane(matrices)
-            if not finite.all():
+            if np.count_nonzero(finite) < len(finite):
                 lost = eigenvalues(matrices[~finite])
                 values[~finite], noise[~finite] = _judged(lost, stability.largest_of(lost))
             return values, noise

@@ -394,8 +394,9 @@ def whole_space(model: Model, box: Any = 0.0, options: Options | None = None) ->
     """With all the model's states, and no logarithms. Runs in time need no box."""
     n = len(model.states)
     box, log, laws = np.zeros((2, n)) + box, np.zeros(n, bool), np.zeros((0, n))
-    box = np.where(model._periods > 0, [0 * model._periods, model._periods], box)
-    values = np.append(model._values, [1.0] * model.discrete)
+    if model.angles:
+        box = np.where(model._periods > 0, [0 * model._periods, model._periods], box)
+    values = np.concatenate([model._values, [1.0] * model.discrete])
     return StateSpace(model, options or USUAL, box, log, values, np.arange(n), laws)
 
 

@@ -129,7 +129,9 @@ class Branch:
     many: bool = False  # each piece is a branch of its own
     kinds: np.ndarray | None = None
 
-    def add(self, at: np.ndarray, found: Rows, specials: list[Special], spent: bool = False) -> None:
+    def add(
+        self, at: np.ndarray, found: Rows, specials: list[Special], spent: bool = False
+    ) -> None:
         """Insert located points after the rows `at`. One that repeats a plain row replaces it."""
         rows = self.rows
         found.tag = len(self.specials) + np.arange(len(found))
@@ -139,7 +141,7 @@ class Branch:
         nearer = at + (after - found.arc < found.arc - before)
         close = np.abs(rows.arc[nearer] - found.arc) < 1e-8
         repeats = close & (rows.tag[nearer] == UNTAGGED)
-        if repeats.any():
+        if np.count_nonzero(repeats):
             rows[nearer[repeats]] = found[repeats]
             at, found = at[~repeats], found[~repeats]
         self.rows = rows.with_inserted(at, found, spent)

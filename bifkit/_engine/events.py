@@ -1,17 +1,26 @@
 """Find the special points of a branch, until every change of stability is explained."""
 
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Complex, Int, Int8
 
 from bifkit._engine.curve import Branch, Cause, Curve
 from bifkit._engine.jumps import changes, label_jumps
 from bifkit._engine.locate import Located, locate, probe_between
 from bifkit._engine.rows import IN_CACHE, UNTAGGED, Rows, roomy
 from bifkit._engine.scans import dips, mark_changes, sign_changes
+from bifkit._native import xp
+from bifkit._native.arrays import Array
+from bifkit._native.kernel import rowwise
+from bifkit._native.scalars import Whole
 
 _REFINEMENTS = 9
 _PASSES = 8
+# Of an exponent's size in the rows beside a located point. Below the first, a fold has found it.
+# Below the second, it vanishes along with one that was found; and below the third, on its own.
+_FOLDED, _WITH_CERTAIN, _VANISHED = 0.1, 1e-7, 1e-5
 _MARGIN = 3  # rows either side of an event, which are all that finding it looks at
 
 
@@ -84,7 +93,7 @@ def _find_all(branch: Branch) -> None:
 def _clear_of_turns(rows: Rows) -> Rows:
     """Without plain rows that fell almost on a turn, where an exponent's sign is rounding."""
     slope = rows.tangent[:, 0]
-    across = np.flatnonzero(slope[:-2] * slope[2:] < 0) + 1
+    across = (slope[:-2] * slope[2:] < 0).nonzero()[0] + 1
     near = np.abs(slope[across]) < 1e-2 * np.minimum(abs(slope[across - 1]), abs(slope[across + 1]))
     near &= (rows.piece[across - 1] == rows.piece[across + 1]) & (rows.tag[across] == UNTAGGED)
     return rows[np.delete(np.arange(len(rows)), across[near])] if near.any() else rows
@@ -124,44 +133,55 @@ def _refined(curve: Curve, rows: Rows) -> Rows:
     return rows
 
 
+@rowwise()
+def _onto_axis(
+    roots: Complex[Array, " root"],
+    signs: Int8[Array, " root"],
+    at: Int[Array, ""],
+    column: Int[Array, ""],
+    beside: Complex[Array, "row known"],
+    crossing: Whole,
+    fold: Whole,
+) -> tuple[Int8[Any, " root"], Int[Any, ""], Bool[Any, ""]]:
+    """Of a point between the rows `at` and the next: its signs, with 0 for the exponents that
+    vanish there; the column of the critical one; and whether the point is no artefact."""
+    sizes = xp.where(roots.real == roots.real, abs(roots.real), np.inf)
+    critical = xp.where(crossing > 0, xp.minimum(column, signs.size - 1), xp.argmax(-sizes))
+    known = xp.minimum(xp.where(crossing > 0, column, critical), beside.shape[1] - 1)
+    swing, least = xp.fmax(*(abs(beside[at + k, known, 0]) for k in (0, 1))), sizes[critical]
+    certain = (crossing > 0) | (fold > 0) & (least < _FOLDED * swing)
+    level = xp.where(certain, xp.fmax(3 * least, _WITH_CERTAIN * swing), _VANISHED * swing)
+    # At an artefact the spectrum is lost, or the exponent is no nearer to zero than beside it.
+    lost, unknown = ((x != x).any() for x in (roots[0], beside[at, 0]))
+    far = (crossing > 0) & (abs(roots[critical, 0]) > swing)
+    return xp.where(sizes <= level, 0, signs), critical, (~lost | unknown) & ~far
+
+
 def _record(
     branch: Branch, at: np.ndarray, located: Located, cause: Cause, column: np.ndarray
 ) -> None:
-    """Name and insert located points. Exponents that vanish there are put on the axis."""
-    curve, rows, keep = branch.curve, branch.rows, located.genuine
-    if not keep.any():
+    """Name and insert located points."""
+    curve, (found, error, genuine), crossing = branch.curve, located, cause is Cause.CROSSING
+    if np.count_nonzero(genuine) < len(at):
+        at, column, found, error = (each[genuine] for each in (at, column, found, error))
+    if not at.size:
         return
-    found = curve.measure(located.rows.where(keep))
-    # A zero at which the spectrum is lost, though it is known beside it, is an artefact.
-    sound = ~np.isnan(found.spectrum[:, 0]) | np.isnan(rows.spectrum[at[keep], 0])
-    if cause is Cause.CROSSING:
-        # So is one at which the exponent is no nearer to zero than on either side.
-        sides = (np.abs(rows.spectrum.real[at + k, column])[keep] for k in (0, 1))
-        own = np.minimum(column[keep], found.spectrum.shape[1] - 1)
-        sound &= ~(np.abs(found.spectrum.real[np.arange(len(found)), own]) > np.fmax(*sides))
-        sound &= ~curve.misses(found, own)
-    keep, found = np.flatnonzero(keep)[sound], found.where(sound)
-    if not keep.size:
+    own = curve.measure(found).spectrum, found.signs, at, column, branch.rows.spectrum
+    found.signs, critical, sound = _onto_axis(*own, crossing, cause is Cause.FOLD)
+    column = column if cause is Cause.TEST else critical
+    if crossing:
+        sound &= ~curve.misses(found, column)
+    if np.count_nonzero(sound) < len(at):
+        at, column, found, error = (each[sound] for each in (at, column, found, error))
+    if not at.size:
         return
-    at, column = at[keep], column[keep]
-    sizes = np.fmin(np.abs(found.spectrum.real), np.inf)
-    if sizes.shape[1]:
-        every = np.arange(len(found))
-        critical = column if cause is Cause.CROSSING else sizes.argmin(axis=1)
-        known = np.minimum(critical, rows.spectrum.shape[1] - 1)
-        swing = np.fmax(*(np.abs(rows.spectrum.real[side, known]) for side in (at, at + 1)))
-        least = sizes[every, critical]
-        certain = cause is Cause.CROSSING or (cause is Cause.FOLD) & (least < 0.1 * swing)
-        level = np.where(certain, np.fmax(3 * least, 1e-7 * swing), 1e-5 * swing)
-        found.signs[sizes <= level[:, None]] = 0
-        column = column if cause is Cause.TEST else critical
-        if curve.free > 1:
-            found.tests = curve.tests(found)
+    if curve.free > 1:
+        found.tests = curve.tests(found)
     if cause is Cause.TEST:
         found.tests[np.arange(len(found)), column] = 0.0
     specials = curve.name(found, cause, column)
-    for special, error in zip(specials, located.error[keep], strict=True):
-        special.error = error
+    for special, each in zip(specials, error, strict=True):
+        special.error = each
     branch.add(at, found, specials, spent=True)
 
 

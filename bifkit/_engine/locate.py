@@ -11,7 +11,7 @@ from bifkit._native import xp
 from bifkit._native.arrays import Array, constant
 from bifkit._native.control import Variables, loop, when
 from bifkit._native.kernel import native, rowwise
-from bifkit._native.scalars import Real, Whole
+from bifkit._native.scalars import Real, Truth, Whole
 
 # (probed rows, which bracket each belongs to) -> values. A complex one is an exponent, whose real
 # part is to vanish.
@@ -245,25 +245,14 @@ def _interpolate(
     owners = np.repeat(which, 4)
     around = probe_between(curve, rows, at[owners], (centre + _OFFSETS[:, None] * reach).T.ravel())
     values = _values(value, around, owners).real.reshape(-1, 4)
-    shares, bending, good = _cubic_zero(values)
-    found = around[::4]
-    found.x, found.tangent, found.payload, arc = (
-        _blended(each.reshape(len(which), 4, -1), shares)
-        for each in (*around.columns()[:3], around.arc)
-    )
-    found.arc, found.residual = arc[:, 0], around.residual.reshape(-1, 4).max(axis=1)
-    free = around.x[:, : curve.free].reshape(len(which), 4, -1)
-    with np.errstate(all="ignore"):
-        slope, third = (np.abs(_TO_CUBIC[k] @ (free - free[:, :1])) for k in (1, 3))
-        error = slope * bending[:, None] + third * 0.1
-        error += found.residual[:, None] * curve.units
+    found, moving = around[::4], ("x", "tangent", "payload", "arc", "residual")
+    fours = [(x := getattr(around, name)).reshape(len(which), 4, *x.shape[1:]) for name in moving]
+    *blended, error, good = _at_zero(values, *fours, curve.units)
+    vars(found).update(zip(moving, blended, strict=True))
     return found, error, good
 
 
-@rowwise()
-def _cubic_zero(
-    values: Float[Array, "4"],
-) -> tuple[Float[Any, "4"], Float[Any, ""], Bool[Any, ""]]:
+def _cubic_zero(values: Float[Array, "4"]) -> tuple[list[Real], Real, Truth]:
     """The shares of four points in the zero of their cubic, its error in their spacing, and
     whether there is one."""
     c0, c1, c2, c3 = ((row * values).sum() for row in constant(_TO_CUBIC))
@@ -282,5 +271,30 @@ def _cubic_zero(
 
 
 @rowwise()
-def _blended(points: Float[Array, "4 n"], shares: Float[Array, "4"]) -> Float[Any, " n"]:
-    return points[0] + sum(shares[k] * (points[k] - points[0]) for k in range(1, 4))
+def _at_zero(
+    values: Float[Array, "4"],
+    x: Float[Array, "4 n"],
+    tangent: Float[Array, "4 n"],
+    payload: Float[Array, "4 payload"],
+    arc: Float[Array, "4"],
+    residual: Float[Array, "4"],
+    units: Float[Array, " free"],
+) -> tuple[
+    Float[Any, " n"],
+    Float[Any, " n"],
+    Float[Any, " payload"],
+    Float[Any, ""],
+    Float[Any, ""],
+    Float[Any, " free"],
+    Bool[Any, ""],
+]:
+    """The columns of four rows at the zero of their values, the parameters' errors, and success."""
+    shares, bending, good = _cubic_zero(values)
+
+    def change(points: Array, weights: Any) -> Any:
+        return sum(weights[k] * (points[k] - points[0]) for k in range(1, 4))
+
+    blended: Any = [each[0] + change(each, shares) for each in (x, tangent, payload, arc)]
+    slope, third = (abs(change(x[:, : units.size], _TO_CUBIC[k].tolist())) for k in (1, 3))
+    error = slope * bending + 0.1 * third + residual.max() * units
+    return *blended, residual.max(), error, good

@@ -58,7 +58,7 @@ class Rows:
 
     def where(self, chosen: np.ndarray) -> "Rows":
         """`self[chosen]`, which is no copy if all are chosen."""
-        return self if chosen.all() else self[chosen]
+        return self if np.count_nonzero(chosen) == len(chosen) else self[chosen]
 
     def __setitem__(self, index: Any, other: "Rows") -> None:
         for name in _NAMES:

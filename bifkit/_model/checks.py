@@ -42,7 +42,8 @@ def finite(value: Any, what: str) -> float:
         if not re.fullmatch(rf"[-+]?{NUMBER}", value):
             raise BifkitError(f"{what} must be a number, not {_shown(value)}")
     try:
-        if isinstance(value, bool) or np.ndim(value) or np.iscomplexobj(value):
+        plain = type(value) in (int, float)
+        if not plain and (isinstance(value, bool) or np.ndim(value) or np.iscomplexobj(value)):
             raise TypeError
         result = float(value)
     except (TypeError, ValueError):

@@ -52,7 +52,7 @@ def labelled(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[np.ndar
     copies = defaultdict(list)
     offset = 0
     for branch, rows in zip(branches, shown, strict=True):
-        tagged = np.flatnonzero(rows.tag != UNTAGGED)
+        tagged = (rows.tag != UNTAGGED).nonzero()[0]
         specials = {row: branch.specials[rows.tag[row]] for row in tagged.tolist()}
         shared = [row for row, each in specials.items() if each.type in _SHARED and not branch.many]
         for row, place in zip(shared, _places(branch.curve, rows, shared), strict=True):
@@ -64,7 +64,7 @@ def labelled(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[np.ndar
         places: list[np.ndarray] = []
         # A curve of branch points knows best what lies on it.
         for row, special, place, _ in sorted(
-            found, key=lambda each: (each[3] != "BP", np.max(each[1].error))
+            found, key=lambda each: (each[3] != "BP", np.maximum.reduce(each[1].error, None))
         ):
             if all(np.abs(place - other).max() > _SHARED[code] for other in places):
                 places.append(place)

@@ -55,7 +55,9 @@ def test_windows_hold_every_event(model, over, start, across, monkeypatch):
 
 
 @pytest.mark.parametrize(("model", "over", "start", "across"), BATCHES)
-def test_a_batch_in_parts_and_in_its_own_memory_is_the_same(model, over, start, across, monkeypatch):
+def test_a_batch_in_parts_and_in_its_own_memory_is_the_same(
+    model, over, start, across, monkeypatch
+):
     monkeypatch.setattr("bifkit._analysis.continuation.growth._FIRST_GROUP", 99)
     expected = bk.continuation(model, over, start, across=across)
     for module in ("_engine.events", "_results.dataset"):

@@ -78,6 +78,8 @@ def _checked_across(
 def _cut_short(builder: DiagramBuilder) -> bool:
     """Whether a wall that was only guessed, and is not a state's zero, may have been in the way."""
     space = builder.space
+    if not np.count_nonzero(space.guessed):
+        return False
     open_ = (np.tile(space.guessed, 2)) & (space.box.ravel() != 0)
     if not builder.branches:
         return open_.any()

@@ -41,7 +41,7 @@ class Pilots(NamedTuple):
 def box_around(model: Model, states: np.ndarray, room: float = ROOM) -> np.ndarray:
     """The model's domain, completed by `room` times the reach of these states [k, n]."""
     if model.domain and len(model.domain) == len(model.states):
-        return whole_space(model, np.transpose([*model.domain.values()])).box
+        return whole_space(model, np.array([*model.domain.values()]).T).box
     reach = reach_of(model, states)
     log = np.array([name in model.log for name in model.states])
     positive = invariant_states(model) & (states >= 0).all(axis=0)

@@ -74,7 +74,7 @@ def march(curve: Orbits, start: Rows, watch: Watch, one_way: bool = False) -> tu
     options, home = curve.space.options, None if one_way else curve.signature(start)
     start = start[[0]]
     start.arc[:], start.piece[:] = 0.0, 0
-    if curve.leaving(start)[0]:
+    if curve.leaving(start)[0][0]:
         return start, Ending(End.RANGE)
     pieces: list[Rows] = []
     job, last, taken, setbacks = (start.x, start.tangent, start.constants), start, 0, 0

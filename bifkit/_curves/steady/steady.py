@@ -1,6 +1,6 @@
 """What the curves of equilibria share. Their unknowns are [free parameters, state, ...]."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -178,11 +178,10 @@ class Steady(Problem):
         allowance = allowance or options.max_steps
         step = step or 0.25 * options.max_step
         halves, stops, closed = [], [], np.zeros(count, bool)
-        for sign in (1, -1):
-            heading = replace(starts, tangent=sign * starts.tangent)
-            go = np.flatnonzero(~closed & ~self.leaving(heading))
+        for sign, leaves in zip((1, -1), self.leaving(starts), strict=True):
+            go = (~(closed | leaves)).nonzero()[0]
             stop = np.where(closed, Stop.CLOSED, Stop.RANGE)
-            jobs = heading.x[go], heading.tangent[go], heading.constants[go]
+            jobs = starts.x[go], sign * starts.tangent[go], starts.constants[go]
             trails, stop[go] = self._tracer.trails(jobs, step, allowance)
             closed = stop == Stop.CLOSED
             halves.append(Half(trails, go))
