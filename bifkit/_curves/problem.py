@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch, Curve
-from bifkit._engine.rows import Rows, concatenate
+from bifkit._engine.rows import Rows
 from bifkit._engine.stepping import Stop
 from bifkit._engine.tracer import Tracer
 from bifkit._native import xp
@@ -79,11 +79,3 @@ class Problem(Curve):
     def leaving(self, rows: Rows) -> list[Bool[np.ndarray, " row"]]:
         """Whether each row is on the edge of the ranges and heads out: forward, and backward."""
         return _leaves(rows.x, rows.tangent, self.space.span)
-
-
-def both_ways(backward: Rows, forward: Rows) -> Rows:
-    """One run of rows from two that begin at the same point."""
-    backward = backward.reversed()
-    backward.arc = backward.arc - backward.arc[-1] + forward.arc[0]
-    backward.piece = backward.piece[-1] - backward.piece + forward.piece[0]
-    return concatenate([backward[:-1], forward])

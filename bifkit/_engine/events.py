@@ -163,7 +163,7 @@ def _record(
     """Name and insert located points."""
     curve, (found, error, genuine), crossing = branch.curve, located, cause is Cause.CROSSING
     if np.count_nonzero(genuine) < len(at):
-        at, column, found, error = (each[genuine] for each in (at, column, found, error))
+        at, column, found, error = at[genuine], column[genuine], found[genuine], error[genuine]
     if not at.size:
         return
     own = curve.measure(found).spectrum, found.signs, at, column, branch.rows.spectrum
@@ -172,7 +172,7 @@ def _record(
     if crossing:
         sound &= ~curve.misses(found, column)
     if np.count_nonzero(sound) < len(at):
-        at, column, found, error = (each[sound] for each in (at, column, found, error))
+        at, column, found, error = at[sound], column[sound], found[sound], error[sound]
     if not at.size:
         return
     if curve.free > 1:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bifkit._curves.collocation.system import STRAIN
 from bifkit._curves.orbits.orbit import Orbits
-from bifkit._curves.problem import Problem, both_ways
+from bifkit._curves.problem import Problem
 from bifkit._engine.cover import passes
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.locate import locate
@@ -67,15 +67,17 @@ def reaches(curve: Orbits, pieces: list[Rows], home: np.ndarray, beyond: float =
     return True
 
 
-def march(curve: Orbits, start: Rows, watch: Watch, one_way: bool = False) -> tuple[Rows, Ending]:
-    """The rows from `start` in its direction, and why they end.
+def march(
+    curve: Orbits, start: Rows, watch: Watch, one_way: bool = False
+) -> tuple[list[Rows], Ending]:
+    """The pieces from `start` in its direction, and why they end.
 
     A run `one_way` from the end of a branch cannot come back to its start."""
     options, home = curve.space.options, None if one_way else curve.signature(start)
     start = start[[0]]
     start.arc[:], start.piece[:] = 0.0, 0
     if curve.leaving(start)[0][0]:
-        return start, Ending(End.RANGE)
+        return [start], Ending(End.RANGE)
     pieces: list[Rows] = []
     job, last, taken, setbacks = (start.x, start.tangent, start.constants), start, 0, 0
     step = _FIRST_STEP * curve.longest_step
@@ -103,12 +105,12 @@ def march(curve: Orbits, start: Rows, watch: Watch, one_way: bool = False) -> tu
         reason = _reason(curve, last, stop, taken, trouble)
         if pieces and (moved or reason):
             if ending := watch(pieces, bool(reason)):
-                return concatenate(pieces), ending
+                return pieces, ending
             if moved and home is not None and reaches(curve, pieces, home, 0.15):
                 pieces[-1].x[-1, : curve.free] = start.x[0, : curve.free]
-                return concatenate(pieces), Ending(End.CLOSED)
+                return pieces, Ending(End.CLOSED)
         if reason or shape is None:
-            return concatenate(pieces or [start]), Ending(reason)
+            return pieces or [start], Ending(reason)
         if (
             stop == Stop.STEPS
             and last.payload[0, STRAIN] < 0.03
@@ -130,18 +132,26 @@ def _reason(curve: Orbits, last: Rows, stop: Stop, taken: int, trouble: str) -> 
     return End.RANGE if trouble and at_edge < 1e-6 else trouble
 
 
+def _both_ways(behind: list[Rows], ahead: list[Rows]) -> list[Rows]:
+    """One run of pieces from two that begin at the same point."""
+    backward = concatenate(behind).reversed()
+    backward.arc = backward.arc - backward.arc[-1] + ahead[0].arc[0]
+    backward.piece = backward.piece[-1] - backward.piece + ahead[0].piece[0]
+    return [backward[:-1], *ahead]
+
+
 def whole(
     curve: Orbits, start: Rows, watch: Watch, origin: tuple[Rows, Ending] | None = None
 ) -> Branch:
     """The branch through `start`, without events. With an `origin` behind it, go only forward."""
-    rows, last = march(curve, start, watch, origin is not None)
+    pieces, last = march(curve, start, watch, origin is not None)
     first = last
     if origin is not None:
-        rows, first = both_ways(concatenate([rows[:1], origin[0]]), rows), origin[1]
+        pieces, first = _both_ways([pieces[0][:1], origin[0]], pieces), origin[1]
     elif last.reason != End.CLOSED:
-        backward, first = march(curve, start.reversed(), watch)
-        rows = both_ways(backward, rows)
-    branch = Branch(curve, rows, [first.reason, last.reason])
+        behind, first = march(curve, start.reversed(), watch)
+        pieces = _both_ways(behind, pieces)
+    branch = Branch(curve, concatenate(pieces), [first.reason, last.reason])
     for index, ending in ((0, first), (-1, last)):
         if ending.special is not None:
             branch.tag(index, ending.special)

@@ -10,6 +10,7 @@ from bifkit._curves.collocation import measures, mesh
 from bifkit._curves.collocation.condensation import Condensation, OrbitMethod
 from bifkit._curves.collocation.mesh import Shape
 from bifkit._curves.collocation.system import ERRORS, PARAMETER_WEIGHT, STRAIN, OrbitSystem
+from bifkit._curves.collocation.unpacking import unpacked
 from bifkit._curves.collocation.variational import history
 from bifkit._curves.problem import Problem
 from bifkit._dynamics.dense import generic
@@ -162,10 +163,7 @@ class Orbits(Problem):
 
     def polynomials(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The state's nodes [rows, intervals, nodes, n], and the widths, of which some are zero."""
-        widths = self.layout.widths(rows.x, rows.constants)
-        used = widths.shape[1] if len(rows) and widths[0, -1] else np.count_nonzero(widths.any(0))
-        nodes = self.layout.nodes(rows.x)[:, :used, :, : self.space.size]
-        return np.ascontiguousarray(nodes), widths[:, :used]
+        return unpacked(self.layout, rows.x, rows.constants)
 
     def winding(self, rows: Rows) -> Int[np.ndarray, "row state"]:
         if not self.space.periods.any():
