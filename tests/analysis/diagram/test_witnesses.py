@@ -199,3 +199,11 @@ def test_a_hot_reactor_that_has_burnt_its_fuel_is_not_at_rest(name):
     assert sorted(bk.special_points(result)["type"]) == ["HB", "HB", "LPC"]
     assert (result.witness_branch[result.witness_kind == "equilibrium"] == 0).all()
     assert "states of rest" not in result.attrs["notes"]
+
+
+@pytest.mark.parametrize("hopf", [0.3137, 0.77])
+def test_the_summary_changes_where_one_stable_branch_takes_over_from_another(hopf):
+    equations = {"x": "g*x - y", "y": "g*y + x"}
+    model = bk.Model(equations, {"a": 0}, definitions={"g": f"a - {hopf} - x^2 - y^2"})
+    summary = json.loads(bk.diagram(model, {"a": (0, 1)}).attrs["notes"])[0]
+    assert f"rest up to {round(hopf, 3)}; a cycle of period 6.28 beyond" in summary

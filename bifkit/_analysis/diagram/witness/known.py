@@ -1,5 +1,6 @@
 """The attractors that are known at some parameter values, and the stretches that have none."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -47,26 +48,24 @@ def on_branch(branch: Branch, values: np.ndarray) -> list[tuple[int, Attractor, 
 
 class StableSteps(NamedTuple):
     """The steps of all branches that are stable: their shares of the range, and their periods,
-    which are NaN for equilibria."""
+    which are NaN for equilibria. `edges` are the shares at which a branch begins or ceases to be
+    stable, with 0 and 1."""
 
     shares: Float[np.ndarray, "step 2"]
     periods: Float[np.ndarray, "step 2"]
+    edges: Float[np.ndarray, " edge"]
 
     @classmethod
     def of(cls, builder: DiagramBuilder) -> "StableSteps":
-        found = [np.zeros((2, 0, 2))]
+        found, edges = [np.zeros((2, 0, 2))], [0.0, 1.0]
         for branch in builder.branches:
             rows, curve, unit = branch.rows, branch.curve, builder.space.shares(branch.rows.x)
             at = np.flatnonzero((rows.signs[1:] + rows.signs[:-1] < 0).all(axis=1) & rows.joined)
             periods = curve.period(rows) if curve.kind == "cycle" else np.nan * unit
             found.append(np.array([unit, periods])[:, at[:, None] + (0, 1)])
-        return cls(*np.concatenate(found, axis=1))
-
-    def edges(self) -> np.ndarray:
-        """The shares at which stable branches begin and end, with 0 and 1."""
-        ends, which = np.unique(np.sort(self.shares).round(9).ravel(), return_inverse=True)
-        balance = np.bincount(which, np.resize([1, -1], len(which)), len(ends))
-        return np.unique(np.append(ends[balance != 0].clip(0, 1), [0.0, 1.0]))
+            low, high = map(Counter[float], np.sort(found[-1][0]).round(9).T.tolist())
+            edges += [*(low - high), *(high - low)]
+        return cls._make([*np.concatenate(found, axis=1), np.unique(np.clip(edges, 0, 1))])
 
     def across(self, shares: np.ndarray) -> Bool[np.ndarray, "share step"]:
         beyond = self.shares > shares[:, None, None]
@@ -74,7 +73,7 @@ class StableSteps(NamedTuple):
 
     def gaps(self) -> Float[np.ndarray, "gap 2"]:
         """The stretches in which no branch is stable."""
-        edges = self.edges()
+        edges = self.edges
         covered = self.across((edges[1:] + edges[:-1]) / 2).any(axis=1)
         return np.column_stack([edges[:-1], edges[1:]])[~covered]
 

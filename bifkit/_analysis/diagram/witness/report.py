@@ -55,7 +55,7 @@ def _joined(spans: list[tuple[float, float]]) -> list[tuple[float, float]]:
 
 def _stretches(steps: StableSteps, cuts: np.ndarray, territories: list[Territory]) -> list[Stretch]:
     middles, cycling = (cuts[1:] + cuts[:-1]) / 2, ~np.isnan(steps.periods[:, 0])
-    across, (shares, ends) = steps.across(middles), (each[cycling] for each in steps)
+    across, (shares, ends) = steps.across(middles), (each[cycling] for each in steps[:2])
     rests, cycles = (across[:, own].sum(axis=1).tolist() for own in (~cycling, cycling))
     within = (shares >= cuts[:-1, None, None] - 1e-9) & (shares <= cuts[1:, None, None] + 1e-9)
     means, across, found = np.sqrt(ends.prod(axis=1)), across[:, cycling], list[Stretch]()
@@ -148,8 +148,8 @@ def report(check: Witnessing) -> None:
     if not check.places:
         return
     builder, space, steps = check.builder, check.space, StableSteps.of(check.builder)
-    territories = _territories(check, edges := steps.edges())
-    cuts = np.union1d(edges, [each[0] for each in territories])
+    territories = _territories(check, steps.edges)
+    cuts = np.union1d(steps.edges, [each[0] for each in territories])
 
     def holding(kind: str) -> list[tuple[float, float]]:
         return [(a, b) for a, b, place in territories if any(e.kind == kind for e in place.found)]
