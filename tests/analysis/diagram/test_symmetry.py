@@ -77,3 +77,12 @@ def test_a_pitchfork_that_is_almost_upright_has_no_fold(cubic):
     model = bk.Model(equations, {"m": 0, "c": cubic}, domain=dict.fromkeys("xyz", (-2, 2)))
     result = bk.diagram(model, {"m": (-1, 1)}, cycles=False)
     assert list(bk.special_points(result)["type"]) == ["BP"]
+
+
+def test_a_pitchfork_of_cycles_with_both_its_branches_is_no_doubt():
+    """From the tip of the asymmetric branch, Newton's method misses the symmetric one."""
+    equations = {"x": "y", "y": "-0.11078614*y - x - x^3 + 1.76673776*cos(w*t)"}
+    model = bk.Model(equations, {"w": 1}, period="2*pi/w")
+    result = bk.diagram(model, {"w": (0.8, 3)}, marks={"w": [0.86]})
+    assert bk.special_points(result).loc["BPC1", "w"] == pytest.approx(0.88059476, abs=1e-7)
+    assert sorted(result.unstable.values[result.type == "UZ"]) == [0, 0, 1]
