@@ -18,7 +18,7 @@ _MOST_SECONDS = 60  # a kernel takes about one
 _MOST_PROCESSES = 4  # as many as there are large kernels
 _LOCK = threading.Lock()
 _waiting: deque[tuple[str, compiler.Effort, Future[bytes | None]]] = deque()
-_begun: dict[str, Future[bytes | None]] = {}
+_begun: dict[str, tuple[Future[bytes | None], str]] = {}
 _threads: set[threading.Thread] = set()
 
 
@@ -87,7 +87,7 @@ def begin(
             keep(image)
 
     with _LOCK, suppress(RuntimeError):  # Python is shutting down, or has no more threads
-        _begun[name] = future = Future[bytes | None]()
+        _begun[name] = (future := Future[bytes | None]()), text
         future.add_done_callback(done)
         _waiting.append((text, effort, future))
         if len(_threads) < min(cores() - 1, _MOST_PROCESSES):
@@ -96,10 +96,10 @@ def begin(
             _threads.add(thread)
 
 
-def result(name: str) -> bytes | None:
-    """The object file, unless it would be quicker to compile it here."""
-    future = _begun.pop(name, None)
-    return None if future is None or future.cancel() else future.result()
+def result(name: str) -> tuple[bytes | None, str]:
+    """The object file, unless it would be quicker to compile it here; and any text written."""
+    future, text = _begun.pop(name, (None, ""))
+    return None if future is None or future.cancel() else future.result(), text
 
 
 if hasattr(os, "register_at_fork"):  # a child has none of the threads that it would wait for

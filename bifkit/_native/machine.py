@@ -78,7 +78,8 @@ def machine_code(write: Callable[[], str], effort: Effort, key: object = None) -
     with _LOCK:
         name, kept = _file_name(key), key is not None and _may_store()
         if not kept or (image := _store.read(name)) is None:
-            image = ahead.result(name) or compiled(write(), effort)
+            image, text = ahead.result(name)
+            image = image or compiled(text or write(), effort)
             if kept:
                 _store.write(name, image)
                 _trim_once()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jaxtyping import Float
 
-from bifkit._native import ahead, machine
+from bifkit._native import ahead, entry, machine
 from bifkit._native.arrays import Array
 from bifkit._native.kernel import native
 
@@ -16,6 +16,7 @@ def doubled(monkeypatch):
     """A new kernel, which has been expected. Returns it, and the texts compiled in this process."""
     monkeypatch.setattr("bifkit._store.is_allowed", lambda: False)
     monkeypatch.setattr(ahead, "cores", lambda: 2)
+    entry._shared()  # compiled once, for the first kernel of a process
     here, compiled = [], machine.compiled
     monkeypatch.setattr(machine, "compiled", lambda *a: here.append(a) or compiled(*a))
 
@@ -27,7 +28,7 @@ def doubled(monkeypatch):
         before = set(ahead._begun)
         double.expect({"n": 3})
         for name in set(ahead._begun) - before:
-            ahead._begun[name].result(timeout=120)
+            ahead._begun[name][0].result(timeout=120)
         double(x := np.arange(3.0))
         return x.tolist(), len(here)
 
