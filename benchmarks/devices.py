@@ -27,7 +27,7 @@ from bifkit._engine.pool import Tally
 from bifkit._kernel import Kernel
 
 _LEAST_USEFUL, _MOST_HOST = 0.5, 0.15
-_REPEATS = 3
+_REPEATS, _SECONDS = 3, 30  # at least: a virtual machine is at times slow to give out memory
 
 
 @dataclass
@@ -88,8 +88,9 @@ def built_for_a_gpu() -> Iterator[None]:
 
 def _compiled(call: Callable[[], xr.Dataset]) -> tuple[Usage, xr.Dataset]:
     """The quickest of a few calls after the first."""
-    result, usages = call(), []
-    for _ in range(_REPEATS):
+    result, usages = call(), list[Usage]()
+    while len(usages) < _REPEATS or sum(each.seconds for each in usages) < _SECONDS:
+        del result  # freeing it is no part of the next call
         with watched() as usage:
             result = call()
         usages.append(usage)

@@ -11,7 +11,7 @@ from bifkit._dynamics import stability
 from bifkit._dynamics.dense import generic
 from bifkit._native import xp
 from bifkit._native.arrays import Array, empty
-from bifkit._native.kernel import in_lanes, rowwise
+from bifkit._native.kernel import rowwise
 from bifkit._native.scalars import Real
 
 LARGEST_PROBLEM = 1600
@@ -55,8 +55,8 @@ def in_order(roots: np.ndarray) -> np.ndarray:
     return -negated
 
 
-@rowwise()
-def in_the_plane(matrix: Float[Array, "2 2"]) -> Complex[Any, "2"]:
+def plane_formula(matrix: Any, xp: Any) -> list[tuple[Any, Any]]:
+    """The real and imaginary parts of a 2×2 matrix's eigenvalues."""
     (a, b), (c, d) = matrix
     half, square = 0.5 * (a + d), (0.5 * (a - d)) ** 2 + b * c
     root, real = xp.sqrt(abs(square)), square > 0
@@ -64,6 +64,11 @@ def in_the_plane(matrix: Float[Array, "2 2"]) -> Complex[Any, "2"]:
     small, turn = (a * d - b * c) / large, xp.where(real, 0.0, root)
     first, second = (xp.where(real, end(large, small), half) for end in (xp.maximum, xp.minimum))
     return [(first, turn), (second, 0.0 - turn)]
+
+
+@rowwise()
+def in_the_plane(matrix: Float[Array, "2 2"]) -> Complex[Any, "2"]:
+    return plane_formula(matrix, xp)
 
 
 def eigenvalues(matrices: np.ndarray) -> np.ndarray:
@@ -91,12 +96,12 @@ def _plane_scale(matrix: Float[Array, "2 2"], values: Complex[Array, "2"]) -> Re
     return xp.where(graded, smaller, stability.largest_of(values))
 
 
-@in_lanes
+@rowwise()
 def _roots_in_the_plane(
     matrix: Float[Array, "2 2"],
 ) -> tuple[Complex[Any, "2"], Float[Any, "2"], Bool[Any, ""]]:
     """`roots` in one pass, and whether nothing has overflowed."""
-    values = empty(2, 2, lanes=matrix.lanes)
+    values = empty(2, 2)
     values[:] = in_the_plane(matrix)
     largest, finite = _plane_scale(matrix, values), xp.isfinite(values.flat).all()
     return stability.unsplit(values, largest), stability.noise(values, largest), finite

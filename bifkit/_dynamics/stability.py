@@ -57,7 +57,7 @@ def signs(
     return signs_above(roots, noise(roots, largest_of(roots)) if level is None else level)
 
 
-@rowwise(short=("root", "side"))
+@rowwise(bulk=True)
 def kinds(
     roots: Complex[Array, " root"], sides: Int8[Array, " side"], can_repel: Whole
 ) -> Int[Any, ""]:
@@ -66,6 +66,6 @@ def kinds(
     With delays there are always stable directions, so none `can_repel`."""
     unstable, turning = (sides > 0).count(), roots.imag != 0
     repelling = (unstable == turning.size) & (can_repel > 0)
-    focus = turning[xp.where(repelling, turning.size - 1, 0)]
+    focus = xp.where(repelling, turning[turning.size - 1], turning[0])
     word = xp.where(repelling | (unstable == 0), 2 * repelling + focus, SADDLE)
     return xp.where((sides == 0).any(), NON_HYPERBOLIC, word)

@@ -23,7 +23,7 @@ from bifkit._model.totals import coupling_of, onto_totals
 from bifkit._native import xp
 from bifkit._native.arrays import Array
 from bifkit._native.control import Variables, loop, when
-from bifkit._native.kernel import rowwise
+from bifkit._native.kernel import native, rowwise
 from bifkit._options import USUAL, Options
 
 _LOG_FLOOR = 1e-30  # the low end of a logarithmic state whose domain begins at zero
@@ -75,6 +75,23 @@ def _sizes(v: Float[Array, " n"], states: Float[Array, "5 n"]) -> Float[Any, " n
     return Setting(states, None).sizes(v, xp)
 
 
+def _put_free(
+    out: Float[Array, " parameter"],
+    working: Float[Array, " unknown"],
+    numbers: Int[Array, " free"],
+    ranges: Float[Array, "5 free"],
+) -> None:
+    """The rows of `ranges`: is logarithmic, the working ends, the user's ends."""
+    for k in range(numbers.size):
+        (log, *ends, low, high), value = ranges[:, k], Variables(own=working[k])
+        with when(log > 0):
+            value.own = xp.exp(working[k])
+        for end, exact in zip(ends, (low, high), strict=True):
+            on_end = abs(working[k] - end) <= 1e-12 * (ends[1] - ends[0])
+            value.own = xp.where(on_end, exact, value.own)
+        out[numbers[k]] = value.own
+
+
 @rowwise("free")
 def _parameters(
     working: Float[Array, " free"],
@@ -84,16 +101,19 @@ def _parameters(
     *,
     out: Float[Array, " parameter"],
 ) -> None:
-    """The rows of `ranges`: is logarithmic, the working ends, the user's ends."""
     out.copy_from(base)
-    for k in loop(working.size):
-        (log, *ends, low, high), value = ranges[:, k], Variables(own=working[k])
-        with when(log > 0):
-            value.own = xp.exp(working[k])
-        for end, exact in zip(ends, (low, high), strict=True):
-            on_end = abs(working[k] - end) <= 1e-12 * (ends[1] - ends[0])
-            value.own = xp.where(on_end, exact, value.own)
-        out[numbers[k]] = value.own
+    _put_free(out, working, numbers, ranges)
+
+
+@native("free", scans=True)
+def _update(
+    p: Float[Array, "row parameter"],
+    x: Float[Array, "row unknown"],
+    numbers: Int[Array, " free"],
+    ranges: Float[Array, "5 free"],
+) -> None:
+    for row in loop(p.shape[0]):
+        _put_free(p[row], x[row], numbers, ranges)
 
 
 @rowwise()
@@ -293,6 +313,11 @@ class StateSpace:
     def parameters(self, base: np.ndarray, free: np.ndarray) -> np.ndarray:
         """All parameters [rows, P], from their base values and the free working coordinates."""
         return _parameters(free, base[..., : len(self.values)], self._numbers, self._ends)
+
+    def update(self, base: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """`parameters`, in the memory of their base values. `x` begins with the free ones."""
+        _update(base := np.ascontiguousarray(base), x, self._numbers, self._ends)
+        return base
 
     @cached_property
     def _numbers(self) -> np.ndarray:

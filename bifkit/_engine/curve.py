@@ -35,7 +35,7 @@ class Special:
     saddles: np.ndarray | None = None
 
 
-@rowwise(short=("root", "level"))
+@rowwise()
 def signs_above(
     rates: Complex[Array, " root"], noise: Float[Array, " level"]
 ) -> Int8[Any, " root"]:

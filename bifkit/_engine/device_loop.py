@@ -108,7 +108,7 @@ def one_trip(
     x, border, trial, tangent, payload = now
 
     new_weights = system.weights(x, constants, queue.data)
-    tangent /= norm(new_weights * tangent, jnp)
+    tangent *= 1 / norm(new_weights * tangent, jnp)
     old, new = (base.x, base.tangent, weights), (x, tangent, new_weights)
     outcome = stepping.judged(old, new, guess, h, trial, 0.0, marching, control, jnp)
     closed = homing & stepping.is_home(x, home, queue.periods, weights, jnp)

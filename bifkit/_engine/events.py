@@ -1,6 +1,5 @@
 """Find the special points of a branch, until every change of stability is explained."""
 
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from jaxtyping import Bool, Complex, Int, Int8
 from bifkit._engine.curve import Branch, Cause, Curve
 from bifkit._engine.jumps import changes, label_jumps
 from bifkit._engine.locate import Located, locate, probe_between
-from bifkit._engine.rows import IN_CACHE, UNTAGGED, Rows, roomy
+from bifkit._engine.rows import UNTAGGED, Rows
 from bifkit._engine.scans import dips, mark_changes, sign_changes
 from bifkit._native import xp
 from bifkit._native.arrays import Array
@@ -27,26 +26,12 @@ _MARGIN = 3  # rows either side of an event, which are all that finding it looks
 def find_events(branch: Branch) -> None:
     curve = branch.curve
     if branch.rows.spectrum is None:
-        _measure(curve, branch.rows)
+        curve.measure(branch.rows)
     if branch.many and curve.free == 1 and not branch.rows.tests.size:
         _find_in_windows(branch)
     else:
         _find_all(branch)
     branch.rows.alone(False)
-
-
-def _measure(curve: Curve, rows: Rows) -> None:
-    """A batch goes in parts, if all its spectra are equally wide."""
-    first = curve.measure(rows if len(rows) <= IN_CACHE or curve.ragged else rows[:IN_CACHE])
-    if first is rows:
-        return
-    names = "spectrum", "signs", "tests"
-    whole = [roomy(len(rows), x.shape[1], dtype=x.dtype) for x in attrgetter(*names)(first)]
-    for low in range(0, len(rows), IN_CACHE):
-        part = curve.measure(rows[low : low + IN_CACHE]) if low else first
-        for column, values in zip(whole, attrgetter(*names)(part), strict=True):
-            column[low : low + IN_CACHE] = values
-    rows.spectrum, rows.signs, rows.tests = whole
 
 
 def _find_in_windows(branch: Branch) -> None:
@@ -60,6 +45,7 @@ def _find_in_windows(branch: Branch) -> None:
     if not near.size:
         return
     branch.rows = windows = rows[near]
+    rows.drop("payload")  # the largest column, which only measuring needs
     begins = np.append(True, (np.diff(near) > 1) | ~windows.joined)
     owners, windows.piece = windows.piece[begins], np.cumsum(begins) - 1
     _find_all(branch)

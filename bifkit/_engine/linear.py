@@ -111,7 +111,7 @@ def solve(matrix: Array, right: Array) -> Array:
 
 def solve_scaled(matrix: Array, right: Array, weights: Array) -> Array:
     """`solve`, with pivots that do not depend on units. 1/weights are the sizes of the unknowns."""
-    largest = jnp.max(jnp.abs(matrix) / weights, axis=1)
+    largest = jnp.max(jnp.abs(matrix) * (1 / weights), axis=1)
     factors = (1 / jnp.where(largest > 0, largest, 1.0))[:, None]
     scaled = right.reshape(len(factors), -1) * factors
     return solve(matrix * factors, scaled).reshape(right.shape)

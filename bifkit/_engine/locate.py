@@ -198,6 +198,8 @@ def _solve(
             best = found
         else:
             best = best or _unsolved(rows[at])
+            if best.payload is None:  # a batch keeps none
+                best.payload = np.zeros_like(found.payload)
             best[live[good]] = found.where(good)
     best = best or _unsolved(rows[at])
     best.spectrum = best.signs = best.tests = None  # type: ignore[assignment]

@@ -69,9 +69,9 @@ class Rows:
                     setattr(self, name, mine)
                 mine[index] = theirs
 
-    def keep_only(self, *names: str) -> None:
-        """Give up the memory of the other columns, but for the tags."""
-        vars(self).update(dict.fromkeys(set(_NAMES) - {*names, "tag"}))
+    def drop(self, *names: str) -> None:
+        """Give up the memory of these columns."""
+        vars(self).update(dict.fromkeys(names))
 
     def columns(self) -> tuple[np.ndarray, ...]:
         return _COLUMNS(self)
@@ -188,7 +188,7 @@ def _splice(
     return now.fit
 
 
-@rowwise(short=["root"])
+@rowwise(bulk=True)
 def _positive(signs: Int8[Array, " root"]) -> Int[Any, ""]:
     return (signs > 0).count()
 

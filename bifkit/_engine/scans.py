@@ -11,20 +11,21 @@ from bifkit._native.kernel import native
 from bifkit._native.scalars import Real, Whole
 
 
-@native(short=("column", "unknown"), scans=True)
+@native(bulk=True, scans=True)
 def mark_changes(
     signs: Int8[Array, "row column"],
     tangents: Float[Array, "row unknown"],
     flat: Real,
     marked: Bool[Array, " row"],
 ) -> None:
-    for row in loop(marked.size):
-        before, slope = xp.maximum(row - 1, 0), tangents[row, 0]
+    marked[0] = True
+    for row in loop(1, marked.size):
+        before, slope = row - 1, tangents[row, 0]
         steady = (signs[row] * signs[before] > 0).all() & (slope * tangents[before, 0] > 0)
         marked[row] = ~(steady & (abs(slope) > flat))
 
 
-@native(short=("column", "part"), scans=True)
+@native(bulk=True, scans=True)
 def _find_dips(
     numbers: Float[Array, "row column part"],
     signs: Int8[Array, "row column"],

@@ -12,7 +12,7 @@ from bifkit._engine import device_loop, loop, wide_loop
 from bifkit._engine.method import Method
 from bifkit._engine.rows import Rows, concatenate
 from bifkit._engine.stepping import Control, Stop
-from bifkit._engine.trail import Trail, of_jobs
+from bifkit._engine.trail import Digest, Trail, of_jobs
 from bifkit._native.kernel import NativeKernel
 from bifkit._parallel import on_all_cores
 
@@ -129,16 +129,20 @@ class Tracer:
         """Correct each start, and go on in its direction for at most `allowance` steps."""
         return self._run((x, direction, constants), step, allowance, self.control)
 
-    def trails(self, jobs: Jobs, step: float, allowance: int) -> tuple[list[Trail], np.ndarray]:
-        """As `march`, but side by side where that pays. Returns the trails and the stops."""
+    def trails(
+        self, jobs: Jobs, step: float, allowance: int, digested: Digest
+    ) -> tuple[list[Trail], np.ndarray]:
+        """As `march`, but side by side where that pays. Returns the trails, each `digested` where
+        it was made, and the stops."""
         count, size = jobs[0].shape
         if self.batch and count and not _runtime.on_cpu():
-            return self._on_device(jobs, step, allowance)
+            return self._on_device(jobs, step, allowance, digested)
         if self._wide and count and size <= wide_loop.MOST_UNKNOWNS:
             queue = self._queue(jobs, count, step, allowance)
             if (trip := wide_loop.trip_routine(self.method, queue)).is_native:
-                return wide_loop.walked(trip, queue)
-        return self._trails(jobs, np.full(count, step), allowance, self.control)
+                return wide_loop.walked(trip, queue, digested)
+        trails, stops = self._trails(jobs, np.full(count, step), allowance, self.control)
+        return [*map(digested, trails)], stops
 
     def _queue(self, jobs: Jobs, count: int, step: float, allowance: int) -> device_loop.Queue:
         shared = float(step), allowance, self.limits, self.periods, self.control, self.data
@@ -157,11 +161,15 @@ class Tracer:
         queue = self._queue(padded, count, step, allowance)
         return kernel, queue, device_loop.first_lanes(room // 2, room, size)
 
-    def _on_device(self, jobs: Jobs, step: float, allowance: int) -> tuple[list[Trail], np.ndarray]:
+    def _on_device(
+        self, jobs: Jobs, step: float, allowance: int, digested: Digest
+    ) -> tuple[list[Trail], np.ndarray]:
         kernel, queue, now = self.device_call(jobs, step, allowance)
         count, trails = len(jobs[0]), []
         while (np.asarray(now.stops)[:count] == Stop.RUNNING).any():
             check_budget()
             now, trail, _ = kernel(queue, now)
-            trails.append(Trail(*(np.asarray(x).reshape(-1, *x.shape[2:]) for x in trail)))
+            trails.append(
+                Trail(*(np.asarray(x).reshape(-1, *x.shape[2:]) for x in digested(trail)))
+            )
         return trails, np.asarray(now.stops)[:count]

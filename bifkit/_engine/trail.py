@@ -1,6 +1,6 @@
 """The rows that a loop leaves behind, and how those of two directions become one branch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,9 @@ class Trail(NamedTuple):
 
     def first(self, count: int) -> "Trail":
         return Trail(*[each[:count] for each in self])
+
+
+Digest = Callable[[Trail], Trail]
 
 
 @rowwise()
@@ -82,13 +85,13 @@ def _place(
             residual[k], arc[k], places[jobs[row]] = residuals[row], sign * arcs[row], k + sign
 
 
-@native(scans=True)
+@native(bulk=True, scans=True)
 def _label(
-    lengths: Int[Array, " start"],
-    given: Float[Array, "start constant"],
     constants: Float[Array, "row constant"],
     piece: Int[Array, " row"],
     tag: Int[Array, " row"],
+    lengths: Int[Array, " start"],
+    given: Float[Array, "start constant"],
 ) -> None:
     now = Variables(row=0)
     for start in loop(lengths.size):
@@ -109,12 +112,13 @@ def joined(starts: Rows, forward: Half, backward: Half) -> Rows:
     whole = Rows(
         *(roomy(count, *each.shape[1:], dtype=each.dtype) for each in starts.columns()[:8])
     )
-    _label(lengths, starts.constants, whole.constants, whole.piece, whole.tag)
+    _label(whole.constants, whole.piece, whole.tag, lengths, starts.constants)
     moving = whole.x, whole.tangent, whole.payload, whole.residual, whole.arc
+    numbers = [column.view(float) for column in moving]
     for half, sign in ((forward, 1), (backward, -1)):
         places = middles[half.starts]
         for trail in half.trails:
-            _place(*trail, places, sign, *moving)
+            _place(*trail, places, sign, *numbers)
     given = starts.x, starts.tangent, starts.payload, starts.residual, 0.0
     for column, values in zip(moving, given, strict=True):
         column[middles] = values

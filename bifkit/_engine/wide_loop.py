@@ -10,9 +10,9 @@ from bifkit._budget import check_budget
 from bifkit._engine.device_loop import Lane, Queue, one_trip
 from bifkit._engine.method import Method
 from bifkit._engine.stepping import UNTRIED, Base, Control, Trial
-from bifkit._engine.trail import NO_JOB, Trail
+from bifkit._engine.trail import NO_JOB, Digest, Trail
 from bifkit._native import xp
-from bifkit._native.arrays import Array, call, empty
+from bifkit._native.arrays import Array, call, empty, prefetch
 from bifkit._native.control import Variables, loop, when, while_
 from bifkit._native.kernel import native
 from bifkit._native.routine import Routine
@@ -21,7 +21,10 @@ from bifkit._native.scalars import WHOLE, Whole, converted
 LANES = 8  # two registers of AVX2, so that one waits for a division while the other works
 MOST_UNKNOWNS = 8  # with more, a trip is too long to compile well
 _ITERATIONS = 2  # in a trip: most steps take so many, and judging one costs more than another
-_TRIPS = 2048  # in one call, between which the budget and Ctrl-C are looked at
+# Of a lane in one call, between which the budget and Ctrl-C are looked at. An odd number spreads
+# the lanes over the processor's cache.
+_TRIPS = 2071
+_AHEAD = 16  # rows: the processor itself looks ahead in fewer columns than all lanes write to
 _SCALARS = 3 + len(UNTRIED)  # of a lane, which then has six vectors
 _NOTES = 4  # after the vectors of a trip's row: its residual, arc, job and stop
 
@@ -62,34 +65,40 @@ def _walk_in_lanes(
     lanes: Float[Array, "own lane"],
     current: Float[Array, "number lane"],
     numbers: Int[Array, " lane"],
-    xs: Float[Array, "row unknown"],
-    tangents: Float[Array, "row unknown"],
-    payloads: Float[Array, "row payload"],
-    residuals: Float[Array, " row"],
-    arcs: Float[Array, " row"],
-    owners: Int[Array, " row"],
-) -> Whole:
-    """Returns the number of rows. `numbers` are the lanes' jobs, and `current` their arguments."""
-    count, (room, size), many = jobs.shape[0], xs.shape, numbers.size
-    now = Variables(filled=0, waiting=numbers.reduced(xp.maximum, 0) + 1)
-    after, rows = empty(*lanes.shape), empty(2 * size + payloads.shape[1] + _NOTES, many)
-    with while_(lambda: (now.filled + many <= room) & (numbers < count).any()):
+    xs: Float[Array, "lane row unknown"],
+    tangents: Float[Array, "lane row unknown"],
+    payloads: Float[Array, "lane row payload"],
+    residuals: Float[Array, "lane row"],
+    arcs: Float[Array, "lane row"],
+    owners: Int[Array, "lane row"],
+) -> None:
+    """Until a lane has no room. `numbers` are the lanes' jobs, and `current` their arguments."""
+    count, (many, room, size) = jobs.shape[0], xs.shape
+    now, filled = Variables(waiting=numbers.reduced(xp.maximum, 0) + 1), empty(many, dtype=WHOLE)
+    after, rows = empty(*lanes.shape), empty(2 * size + payloads.shape[2] + _NOTES, many)
+    filled[:] = 0
+    with while_(lambda: (filled < room).all() & (numbers < count).any()):
         call(trip, lanes, current, shared, limits, periods, states, free, after, rows)
         lanes.copy_from(after)
         for lane in loop(many):
-            job, k, row = numbers[lane], now.filled, rows[:, lane]
+            job, k, row = numbers[lane], (lane, filled[lane]), rows[:, lane]
             residuals[k], arcs[k], owner, stop = row[row.size - _NOTES :]
             xs[k], tangents[k], payloads[k], owners[k] = row, row[size:], row[2 * size :], job
-            now.filled = k + ((job < count) & (owner != NO_JOB))
+            for column in (xs, tangents, payloads, residuals, arcs, owners):
+                prefetch(column[lane, filled[lane] + _AHEAD :])
+            filled[lane] += (job < count) & (owner != NO_JOB)
             with when((job < count) & (stop > 0)):
                 stops[job] = converted(stop, WHOLE)
                 numbers[lane], now.waiting = now.waiting, now.waiting + 1
                 with when(numbers[lane] < count):
                     current[:, lane] = jobs[numbers[lane]]
-    return now.filled
+    for lane in loop(many):
+        owners[lane, filled[lane] :] = NO_JOB
 
 
-def walked(trip: Routine, queue: Queue) -> tuple[list[Trail], Int[np.ndarray, " job"]]:
+def walked(
+    trip: Routine, queue: Queue, digested: Digest
+) -> tuple[list[Trail], Int[np.ndarray, " job"]]:
     """The jobs' trails and stops."""
     (count, size), jobs, numbers = queue.starts.shape, np.hstack(queue[:3]), np.arange(LANES)
     shared = [queue.step, queue.allowance, *queue.control], queue.limits, queue.periods, *queue.data
@@ -100,6 +109,7 @@ def walked(trip: Routine, queue: Queue) -> tuple[list[Trail], Int[np.ndarray, " 
     while (numbers < count).any():
         check_budget()
         trail = Trail.empty(_TRIPS * LANES, size, trip.outputs[1][0] - 2 * size - _NOTES)
-        filled = _walk_in_lanes(jobs, stops, trip.address, *for_all, current, numbers, *trail)
-        trails.append(trail.first(filled))
+        by_lane = (each.reshape(LANES, _TRIPS, *each.shape[1:]) for each in trail)
+        _walk_in_lanes(jobs, stops, trip.address, *for_all, current, numbers, *by_lane)
+        trails.append(digested(trail))
     return trails, stops

@@ -256,6 +256,13 @@ def foreign(address: Whole, *arguments: Whole | Array, kind: str = WHOLE) -> Val
     return Value(kind, current().result(f"call {kind} {target}({', '.join(listed)})"))
 
 
+def prefetch(array: Array) -> None:
+    """Ask for the line of the cache in which an array begins. It need not exist."""
+    listing, name = current(), "llvm.prefetch.p0"
+    listing.globals[name] = f"declare void @{name}(ptr, i32, i32, i32)"
+    listing.lines.append(f"call void @{name}(ptr {array.pointer}, i32 0, i32 2, i32 1)")
+
+
 def copy_bytes(target: Whole, source: Whole, count: Whole) -> None:
     """Between two addresses. The stretches may overlap."""
     _copy(at_address(target, ()).pointer, at_address(source, ()).pointer, count)

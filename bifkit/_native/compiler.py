@@ -19,6 +19,7 @@ class Effort(Enum):
     STRAIGHT = auto()  # for one without loops, which tracing has already simplified
     LIGHT = auto()  # for one pass over some arrays
     FULL = auto()
+    VECTOR = auto()  # for a pass over very many rows, which then go several at a time
 
 
 @cache
@@ -50,9 +51,10 @@ def compiled(text: str, effort: Effort) -> bytes:
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, module.data_layout = target.triple, str(target.target_data)
         options = llvm.create_pipeline_tuning_options(speed_level=2)
-        options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
+        options.slp_vectorization = False
+        options.loop_unrolling = options.loop_vectorization = effort is Effort.VECTOR
         builder = llvm.create_pass_builder(target, options)
-        if effort is Effort.FULL:
+        if effort in (Effort.FULL, Effort.VECTOR):
             passes = builder.getModulePassManager()
         else:
             passes = llvm.create_new_module_pass_manager()

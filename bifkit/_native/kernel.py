@@ -1,26 +1,26 @@
 """Python functions on scalars and arrays, as machine code."""
 
 import inspect
+import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from bifkit._native.arguments import MISFIT, Parameter, bound
-from bifkit._native.arrays import Array, Vector, empty
+from bifkit._native.arrays import Array, Vector
 from bifkit._native.compiler import Effort
 from bifkit._native.control import Variables, loop, when
 from bifkit._native.entry import Result, entry
-from bifkit._native.lanes import LANES
 from bifkit._native.listing import writing
 from bifkit._native.machine import expect, machine_code
-from bifkit._native.scalars import REAL, WHOLE, Value, minimum, where
+from bifkit._native.scalars import WHOLE, Value, where
 
 _SYMBOLS = Vector, Value
 _BRIEF = 20_000  # numbers in a first argument, for which a scan keeps Python's lock
-_LONG, _SHORT = 50_000, 8  # so many numbers repay code of their own, if their rows are so short
+_LONG, _SHORT = 30_000, 8  # so many numbers repay code of their own, if their rows are so short
 
 
 class _Failure(threading.local):
@@ -32,12 +32,21 @@ class _Failure(threading.local):
 FAILURE = _Failure()
 
 
+class _Variant(NamedTuple):
+    """What a piece of machine code is made for: lengths of axes, and the keywords' `repr`. That of
+    a long call also knows which arguments have `many` rows."""
+
+    lengths: tuple[tuple[str, int], ...]
+    keywords: str
+    many: tuple[bool, ...] = ()
+
+
 class NativeKernel:
     """Takes NumPy arrays and numbers as its annotations say, and returns a whole number.
 
     Results go into arrays, which must be contiguous. Axes of one name must have one length. There
-    is machine code for each length of the `constant` axes, and each `repr` of the keywords. An
-    axis in `short` counts as constant in a long call."""
+    is machine code for each length of the `constant` axes, and each `repr` of the keywords. If it
+    is for `bulk`, a long call gets vector code, in which all short axes are constant."""
 
     by_rows = False
 
@@ -45,7 +54,7 @@ class NativeKernel:
         self,
         function: Callable[..., Any],
         constant: Sequence[str],
-        short: Sequence[str],
+        bulk: bool,
         scans: bool = True,
     ) -> None:
         listed = inspect.signature(function).parameters.values()
@@ -53,33 +62,35 @@ class NativeKernel:
         self._parameters = [Parameter.of(x.annotation) for x in listed if x.kind != x.KEYWORD_ONLY]
         self._has_keywords = any(x.kind == x.KEYWORD_ONLY and x.name != "out" for x in listed)
         self._count, self._results = len(self._parameters), list[Result]()
-        self._places = [self._place(axis) for axis in constant]
-        self._short = {axis: self._place(axis) for axis in short}
-        self._compiled: dict[Any, Callable[..., Any]] = {}
+        self._places, self._bulk = {axis: self._place(axis) for axis in constant}, bulk
+        self._compiled: dict[_Variant, Callable[..., Any]] = {}
         self._latest: dict[str, Callable[..., Any]] = {}
-        self._expected: set[Any] = set()
+        self._expected: set[_Variant] = set()
 
     def _place(self, axis: str) -> tuple[int, int]:
         """The first argument with this axis, and where it is from the end of its shape."""
         k, axes = next((k, x.axes) for k, x in enumerate(self._parameters) if axis in x.axes)
         return k, axes.index(axis) - len(axes)
 
-    def _key(self, arguments: Sequence[Any], keywords: str, long: bool) -> tuple[Any, ...]:
-        def length(place: tuple[int, int]) -> int:
-            return np.shape(arguments[place[0]])[place[1]]
-
-        short = [(name, length(place)) for name, place in self._short.items() if long]
-        return *map(length, self._places), keywords, *(each for each in short if each[1] <= _SHORT)
+    def _variant(self, arguments: Sequence[Any], keywords: str, long: bool) -> _Variant:
+        lengths = {name: np.shape(arguments[k])[axis] for name, (k, axis) in self._places.items()}
+        many = []
+        for argument, given in zip(arguments if long else (), self._parameters, strict=False):
+            shape, leading = np.shape(argument), np.ndim(argument) - len(given.axes)
+            own = zip(given.axes, shape[leading:], strict=False)
+            lengths = {x: size for x, size in own if size <= _SHORT and not x.isdigit()} | lengths
+            many.append(math.prod(shape[:leading]) > 1)
+        return _Variant(tuple(lengths.items()), keywords, tuple(many))
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         if isinstance(arguments[0], _SYMBOLS):
             return self.inline(*arguments, **keywords)
         # Machine code checks its constant lengths itself, so the latest is simply tried.
         words = repr(keywords) if keywords else ""
-        long = bool(self._short) and np.size(arguments[0]) > _LONG
+        long = self._bulk and np.size(arguments[0]) > _LONG and self._is_narrow(arguments[0])
         latest = None if long else self._latest.get(words)
         if latest is None or (result := latest(*arguments)) is NotImplemented:
-            key = self._key(arguments, words, long)
+            key = self._variant(arguments, words, long)
             function = self._compiled.get(key) or self._compile(key, keywords)
             if not long:
                 self._latest[words] = function
@@ -91,31 +102,34 @@ class NativeKernel:
             raise error
         return result
 
+    def _is_narrow(self, first: np.ndarray) -> bool:
+        return max(first.shape[1:], default=0) <= _SHORT
+
     def inline(self, *arguments: Any, **keywords: Any) -> Any:
         """Its instructions, within another kernel."""
         return self._function(*arguments, **keywords)
 
-    def _body(self, arguments: list[Any], rows: list[Any], keywords: dict[str, Any]) -> Any:
+    def _body(
+        self, arguments: list[Any], rows: list[Any], key: _Variant, keywords: dict[str, Any]
+    ) -> Any:
         return self._function(*arguments, **keywords)
 
-    def _text(self, lengths: dict[str, Any], keywords: dict[str, Any]) -> str:
+    def _text(self, key: _Variant, keywords: dict[str, Any]) -> str:
         with writing() as listing:
             words = Array("%words", (0,), WHOLE)
-            arguments, rows, fits = bound(self._parameters, words, lengths, self.by_rows)
+            arguments, rows, fits = bound(self._parameters, words, dict(key.lengths), self.by_rows)
             now = Variables(result=MISFIT)
             with when(fits):
-                result = self._body(arguments, rows, keywords)
+                result = self._body(arguments, rows, key, keywords)
                 now.result = 0 if result is None else result
             return listing.text(["ptr %words"], now.result.name)
 
     def _source(
-        self, key: tuple[Any, ...], keywords: dict[str, Any]
+        self, key: _Variant, keywords: dict[str, Any]
     ) -> tuple[Callable[[], str], Effort, object]:
-        constants = dict(zip(self._constant, key, strict=False))
-        constants |= key[len(self._constant) + 1 :]
         name = self._function.__module__, self._function.__name__, key
-        effort = Effort.LIGHT if self._scans else Effort.FULL
-        return lambda: self._text(constants, keywords), effort, name
+        effort = Effort.VECTOR if key.many else Effort.LIGHT if self._scans else Effort.FULL
+        return lambda: self._text(key, keywords), effort, name
 
     def is_determined(self, module: ModuleType, lengths: Mapping[str, int]) -> bool:
         own = self._function.__module__ == module.__name__
@@ -124,13 +138,14 @@ class NativeKernel:
     def expect(self, lengths: Mapping[str, int], **keywords: Any) -> bool:
         """It will probably be called soon, with these lengths of its constant axes. Says whether
         that has set a spare core to work."""
-        key = (*[lengths[axis] for axis in self._constant], keywords and repr(keywords) or "")
+        own = tuple((axis, lengths[axis]) for axis in self._constant)
+        key = _Variant(own, repr(keywords) if keywords else "")
         if key in self._compiled or key in self._expected:
             return False
         self._expected.add(key)
         return expect(*self._source(key, keywords))
 
-    def _compile(self, key: tuple[Any, ...], keywords: dict[str, Any]) -> Callable[..., Any]:
+    def _compile(self, key: _Variant, keywords: dict[str, Any]) -> Callable[..., Any]:
         code, given = machine_code(*self._source(key, keywords)), self._parameters[: self._count]
         brief = _BRIEF * (self._scans and given[0].dtype is not None)
         return self._compiled.setdefault(key, entry(code, given, self._results, brief))
@@ -146,10 +161,8 @@ class Rowwise(NativeKernel):
 
     by_rows = True
 
-    def __init__(
-        self, function: Callable[..., Any], constant: Sequence[str], short: Sequence[str]
-    ) -> None:
-        super().__init__(function, constant, short)
+    def __init__(self, function: Callable[..., Any], constant: Sequence[str], bulk: bool) -> None:
+        super().__init__(function, constant, bulk)
         signature = inspect.signature(function)
         self._fills = "out" in signature.parameters
         shapes = (
@@ -164,12 +177,16 @@ class Rowwise(NativeKernel):
         ]
         self._parameters += results
 
-    def _body(self, arguments: list[Any], rows: list[Any], keywords: dict[str, Any]) -> Any:
-        now = Variables(fits=True)
+    def _body(
+        self, arguments: list[Any], rows: list[Any], key: _Variant, keywords: dict[str, Any]
+    ) -> Any:
+        now, steps = Variables(fits=True), [count is not None and count > 1 for count in rows]
+        if key.many:
+            steps = [*map(int, key.many), *[1] * len(self._results)]
         for row in loop(rows[0]):
-            own = [
-                x if count is None else x.part(row * (count > 1) * x.size, *x.shape)
-                for x, count in zip(arguments, rows, strict=True)
+            own: list[Any] = [
+                x if isinstance(x, Value) else x.part(row * step * x.size, *x.shape)
+                for x, step in zip(arguments, steps, strict=True)
             ]
             inputs, out = own[: self._count], own[self._count :]
             inputs = [x if isinstance(x, Value) else x[()] for x in inputs]
@@ -183,28 +200,6 @@ class Rowwise(NativeKernel):
         return where(now.fits, 0, MISFIT)
 
 
-class InLanes(Rowwise):
-    """For a formula without branches, on real arrays of fixed shapes. It returns a tuple."""
-
-    def _body(self, arguments: list[Any], rows: list[Any], keywords: dict[str, Any]) -> Any:
-        wide = [empty(*each.shape, lanes=LANES) for each in arguments]
-        triples = list(zip(arguments, wide, rows, strict=True))
-        for group in loop((rows[0] + LANES - 1) // LANES):
-            for lane in loop(LANES):
-                row = minimum(group * LANES + lane, rows[0] - 1)
-                for own, lanes, count in triples[: self._count]:
-                    lanes.flat.lane(lane)[:] = own.part(row * (count > 1) * own.size, own.size)
-            found = self._function(*(each[()] for each in wide[: self._count]), **keywords)
-            for lanes, value in zip(wide[self._count :], found, strict=True):
-                lanes[()] = value
-            for lane in loop(minimum(LANES, rows[0] - group * LANES)):
-                for own, lanes, _ in triples[self._count :]:
-                    row = own.part((group * LANES + lane) * own.size, own.size)
-                    row[:] = (
-                        lanes.flat.lane(lane) if own.dtype == REAL else lanes.flat.lane(lane) != 0
-                    )
-
-
 def expect_all(module: ModuleType, lengths: Mapping[str, int]) -> None:
     """`expect` those of a module's own kernels that these lengths determine."""
     for each in vars(module).values():
@@ -213,15 +208,11 @@ def expect_all(module: ModuleType, lengths: Mapping[str, int]) -> None:
 
 
 def native(
-    *constant: str, short: Sequence[str] = (), scans: bool = False
+    *constant: str, bulk: bool = False, scans: bool = False
 ) -> Callable[[Callable[..., Any]], NativeKernel]:
     """A kernel that `scans` takes a time in proportion to the size of its first argument."""
-    return lambda function: NativeKernel(function, constant, short, scans)
+    return lambda function: NativeKernel(function, constant, bulk, scans)
 
 
-def rowwise(*constant: str, short: Sequence[str] = ()) -> Callable[[Callable[..., Any]], Rowwise]:
-    return lambda function: Rowwise(function, constant, short)
-
-
-def in_lanes(function: Callable[..., Any]) -> InLanes:
-    return InLanes(function, (), ())
+def rowwise(*constant: str, bulk: bool = False) -> Callable[[Callable[..., Any]], Rowwise]:
+    return lambda function: Rowwise(function, constant, bulk)

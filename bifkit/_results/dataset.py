@@ -1,7 +1,8 @@
 """The one dataset of branches: a flat table along `point`."""
 
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ def _numbers(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[Columns
     columns, first = Columns(sum(map(len, shown))), 0
     for branch, rows in zip(branches, shown, strict=True):
         if branch.many:
-            rows.keep_only("x", "constants", "piece", "spectrum", "signs")
+            rows.drop("tangent", "payload", "residual", "arc")
         if branch.many and len(rows) == columns.count > IN_CACHE and not branch.curve.ragged:
             columns.lend("parameters", rows.constants)
             columns.lend("eigenvalues_real", rows.spectrum.real)
@@ -72,7 +73,7 @@ def _numbers(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[Columns
                 else:
                     columns.put(name, first + low, values)
         if branch.many:
-            rows.keep_only("piece")
+            rows.drop("x", "constants", "spectrum", "signs")
         first += len(rows)
     return columns, {name: np.concatenate(parts) for name, parts in nodes.items()}
 
@@ -137,16 +138,19 @@ def _rotations(model: Model, columns: Columns, period: np.ndarray) -> dict[str, 
     return {"winding": (("point", "state"), winding), "mean_frequency": (("point", "state"), rates)}
 
 
+def _labels(code: str) -> Iterator[str]:
+    stem = code + "_" * code[-1].isdigit()
+    return (f"{stem}{number}" for number in itertools.count(1))
+
+
 def _special_points(
     space: StateSpace, variables: dict[str, Any], rows: np.ndarray, specials: Sequence[Special]
 ) -> dict[str, list[str]]:
     """Add what is known of the labelled points. Returns the coordinates of their tables."""
-    count, numbers = len(variables["kind"][1]), Counter[str]()
-    labels = []
-    for special in specials:
-        numbers[special.type] += 1
-        labels.append(f"{special.type}{'_' * special.type[-1].isdigit()}{numbers[special.type]}")
+    count = len(variables["kind"][1])
     types, details = [each.type for each in specials], [each.detail for each in specials]
+    numbered = {code: _labels(code) for code in set(types)}
+    labels = [next(numbered[code]) for code in types]
     for name, texts in (("type", types), ("label", labels), ("detail", details)):
         variables[name] = ("point", filled((count,), object))
         variables[name][1][rows] = texts
@@ -158,9 +162,10 @@ def _special_points(
         free = variables["parameters"][1][rows][:, list(space.free)]
         error[rows] = (errors * np.where(space.log_free, free, 1.0)).max(axis=1)
     variables["error"] = ("point", error)
-    names = list(dict.fromkeys(name for each in specials for name in each.coefficients))
-    table = np.array([[each.coefficients.get(name, np.nan) for name in names] for each in specials])
-    table = table.reshape(len(specials), len(names))
+    given = [each.coefficients for each in specials]
+    names = list(dict.fromkeys(itertools.chain.from_iterable(given)))
+    table = np.array([[each.get(name, np.nan) for each in given] for name in names])
+    table = table.reshape(len(names), len(specials)).T
     for name in set(names) & set(MEASURES):
         values = table[:, names.index(name)]
         variables[name][1][rows[~np.isnan(values)]] = values[~np.isnan(values)]

@@ -53,8 +53,9 @@ def labelled(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[np.ndar
     offset = 0
     for branch, rows in zip(branches, shown, strict=True):
         tagged = (rows.tag != UNTAGGED).nonzero()[0]
-        specials = {row: branch.specials[rows.tag[row]] for row in tagged.tolist()}
-        shared = [row for row, each in specials.items() if each.type in _SHARED and not branch.many]
+        pairs = zip(tagged.tolist(), rows.tag[tagged].tolist(), strict=True)
+        specials = {row: branch.specials[tag] for row, tag in pairs}
+        shared = [row for row, each in specials.items() if not branch.many and each.type in _SHARED]
         for row, place in zip(shared, _places(branch.curve, rows, shared), strict=True):
             special = specials.pop(row)
             copies[special.type].append((offset + row, special, place, branch.curve.kind))

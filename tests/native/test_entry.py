@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from bifkit._native.arrays import Array, foreign
 from bifkit._native.control import Variables, while_
-from bifkit._native.kernel import in_lanes, native, rowwise
+from bifkit._native.kernel import native, rowwise
 from bifkit._native.scalars import Real, Whole
 
 
@@ -24,9 +24,11 @@ def _affine(
     return factor * x + shift, count + x.size
 
 
-@in_lanes
-def _spread(x: Float[Array, "2"]) -> tuple[Float[Any, ""], Float[Any, "2"]]:
-    return x.max() - x.min(), x * x
+@rowwise(bulk=True)
+def _spread(
+    x: Float[Array, " n"], y: Float[Array, " n"]
+) -> tuple[Float[Any, ""], Float[Any, " n"]]:
+    return x.max() - x.min(), x * y + x
 
 
 @native()
@@ -91,12 +93,21 @@ def test_references_balance():
     assert not any(each() is not None for each in results)
 
 
-@pytest.mark.parametrize("count", [0, 1, 7, 8, 19])
-def test_rows_in_lanes(count):
-    x = np.random.default_rng(count).normal(size=(count, 2))
-    spread, squares = _spread(x)
-    np.testing.assert_array_equal(spread, abs(x[:, 0] - x[:, 1]))
-    np.testing.assert_array_equal(squares, x * x)
+@pytest.mark.parametrize(
+    "shape", [(0, 2), (19, 2), (20_003, 2), (20_003, 3), (3001, 11), (7, 3001, 2)]
+)
+def test_bulk_calls_give_the_same_numbers(shape):
+    x, y = np.random.default_rng(1).normal(size=(2, *shape))
+    for other in (y, np.arange(shape[-1]) / 7, y):
+        spread, sums = _spread(x, other)
+        np.testing.assert_array_equal(spread, np.ptp(x, axis=-1))
+        np.testing.assert_array_equal(sums, x * other + x)
+
+
+def test_a_bulk_call_checks_its_shapes():
+    for other in ((20_000, 3), (10_000, 2), (3,)):
+        with pytest.raises(ValueError, match="cannot take the shapes"):
+            _spread(np.zeros((20_000, 2)), np.zeros(other))
 
 
 def test_other_threads_run_during_a_long_kernel():

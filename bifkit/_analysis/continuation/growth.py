@@ -18,6 +18,7 @@ from bifkit._analysis.diagram.plane.starts import CONNECTING, LOCAL, PERIODIC
 from bifkit._analysis.diagram.runs import run
 from bifkit._curves.maps.orbits import MapOrbits, equilibria_of
 from bifkit._curves.orbits.cycle import along_mode
+from bifkit._curves.steady.batch import ManyEquilibria
 from bifkit._dynamics.dynamics import dynamics_of
 from bifkit._dynamics.limits.iterates import fates
 from bifkit._errors import BifkitError
@@ -28,6 +29,8 @@ from bifkit._runtime import cores
 
 _GROUP_NUMBERS = 1 << 21
 _FIRST_GROUP, _DEVICE_GROUP = 4, 4096  # branches
+_FEWEST = 3  # in a group at most, so that none is left with a single branch
+_MANY_STEPS = 50_000  # whose eigenvalues take LAPACK as long as `clear_roots` takes to compile
 Kinds = tuple[str, ...]
 
 
@@ -65,13 +68,17 @@ def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.nda
     if not rows.solved.all():
         first = ", ".join(f"{name} = {each[~rows.solved][0]:.7g}" for name, each in batch.items())
         builder.say(Doubt.NO_START_ACROSS(count=(~rows.solved).sum(), total=len(p), place=first))
-    solved, size = np.flatnonzero(rows.solved), _DEVICE_GROUP
+    solved, size, steps = np.flatnonzero(rows.solved), _DEVICE_GROUP, np.inf
     if solved.size and _runtime.on_cpu():
         trial, solved = solved[:_FIRST_GROUP], solved[_FIRST_GROUP:]
         builder.add(branch := curve.follow_all(rows[trial]))
+        each = len(branch.rows) / len(trial)
         # Groups share the cores, and bound the memory that copies of their points take.
-        size = max(2, len(trial) * _GROUP_NUMBERS // branch.rows.payload.size)
-        curve.tracer().expect(len(branch.rows) * len(solved) / len(trial))
+        size = max(_FEWEST, int(_GROUP_NUMBERS / (each * curve.system.payload_size)))
+        steps = each * len(solved)
+    if steps > _MANY_STEPS and len(solved) > 1 and ManyEquilibria.suits(space):
+        curve = ManyEquilibria(space, batch=True)
+    curve.tracer().expect(steps)
     groups = np.array_split(solved, -(-len(solved) // size)) if solved.size else []
     for wave in (groups[low : low + cores()] for low in range(0, len(groups), cores())):
         for branch in in_parallel(lambda group: curve.follow_all(rows[group]), wave):

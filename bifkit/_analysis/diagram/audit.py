@@ -34,6 +34,8 @@ def places(branch: Branch, rows: Rows) -> str:
 def _of_kinks(branch: Branch) -> list[Remark]:
     """A point that was located on a kink is no bifurcation, and loses its type."""
     rows = branch.rows
+    if not branch.curve.space.field.switch_count:
+        return []
     touching, undefined = branch.curve.kinks(rows)
     for tag in rows.tag[undefined & (rows.tag != UNTAGGED)]:
         if branch.specials[tag].type != "UZ":

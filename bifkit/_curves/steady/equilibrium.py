@@ -101,7 +101,7 @@ class Equilibria(Steady):
             zero = omega == 0
         else:
             zero = omega <= SPLIT * np.fmax.reduce(np.abs(rows.spectrum), axis=1)
-        specials, several = [Special() for _ in every], critical.sum(axis=1) > 2 - zero
+        specials, several = dict[int, Special](), (critical.sum(axis=1) > 2 - zero).tolist()
         if cause is Cause.CROSSING and (hopf := (on_axis & ~zero).nonzero()[0]).size:
             part = local.at(hopf)
             lyapunov = normal_forms.first_lyapunov(part, part.mode(1j * omega[hopf]))
@@ -110,7 +110,7 @@ class Equilibria(Steady):
                 found = {"lyapunov_coefficient": np.nan if several[k] else value}
                 specials[k] = Special("HB", detail, {"frequency": float(omega[k])} | found)
         if (real := (on_axis & zero).nonzero()[0]).size:
-            part, vertical = local.at(real), self._are_vertical(rows)
+            part, vertical = local.at(real), self._are_vertical(rows).tolist()
             table = np.transpose(normal_forms.zero_coefficients(part, part.zero_mode()))
             for k, (a, c, noise) in zip(real.tolist(), table.tolist(), strict=True):
                 if several[k]:
@@ -121,7 +121,7 @@ class Equilibria(Steady):
                     specials[k] = Special("BP", "transcritical", {"a": a})
                 else:
                     specials[k] = Special("BP", f"pitchfork, {criticality(c)}", {"a": 0.0, "c": c})
-        return specials
+        return [specials.get(k) or Special() for k in range(len(rows))]
 
     def _are_vertical(self, rows: Rows) -> np.ndarray:
         """Whether the parameter stands still, as it does where a sigmoid has saturated."""

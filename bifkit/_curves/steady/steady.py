@@ -21,7 +21,7 @@ from bifkit._engine.method import Method
 from bifkit._engine.rows import UNTAGGED, Rows
 from bifkit._engine.stepping import Control, Stop
 from bifkit._engine.tracer import Tracer
-from bifkit._engine.trail import Half, joined
+from bifkit._engine.trail import Half, Trail, joined
 from bifkit._model.angles import reduced
 from bifkit._model.field import Field
 from bifkit._remarks import End
@@ -154,8 +154,8 @@ class Steady(Problem):
         return on | crossed, on
 
     def table(self, rows: Rows) -> dict[str, Any]:
-        p, held = self.parameters(rows), self.critical_exponents(rows)
-        roots = rows.spectrum
+        p = self.space.update(rows.constants, rows.x) if self.batch else self.parameters(rows)
+        roots, held = rows.spectrum, self.critical_exponents(rows)
         if held:
             roots = spectra.in_order(np.column_stack([roots[:, :-1], *held, roots[:, -1]]))
             roots = roots[:, : max(1, int(np.isfinite(roots).sum(axis=1).max()))]
@@ -182,15 +182,22 @@ class Steady(Problem):
             go = (~(closed | leaves)).nonzero()[0]
             stop = np.where(closed, Stop.CLOSED, Stop.RANGE)
             jobs = starts.x[go], sign * starts.tangent[go], starts.constants[go]
-            trails, stop[go] = self._tracer.trails(jobs, step, allowance)
+            trails, stop[go] = self._tracer.trails(jobs, step, allowance, self.digested)
             closed = stop == Stop.CLOSED
             halves.append(Half(trails, go))
             stops.append(stop)
-        branch = Branch(self, joined(starts, *halves), [], many=count > 1)
+        branch = Branch(self, self.joined(starts, *halves), [], many=count > 1)
         del halves, trails  # they are nearly as large as the rows
         branch.ends = [REASONS[stop] for stop in np.column_stack(stops[::-1]).ravel().tolist()]
         self.finish(branch)
         return branch
+
+    def digested(self, trail: Trail) -> Trail:
+        """What is kept of a trail until it is `joined`."""
+        return trail
+
+    def joined(self, starts: Rows, forward: Half, backward: Half) -> Rows:
+        return joined(starts, forward, backward)
 
     def finish(self, branch: Branch) -> None:
         find_events(branch)
