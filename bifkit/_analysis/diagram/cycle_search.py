@@ -169,14 +169,8 @@ class CycleSearch:
         found, p = cycle.from_branch_point(curve, point), curve.parameters(point)[0]
         for other, start in found:
             self.follow(other, start, depth)
-        if not found and self._branches_through(curve.signature(point)) < 2:
+        if not found:
             self._none_beside(p, "other cycle", "branch point of cycles")
-
-    def _branches_through(self, signature: np.ndarray) -> int:
-        """Of those that have been followed, and have a branch point here."""
-        points = [(x, [row for row, _ in x.points("BPC")]) for x in self.builder.of_kind("cycle")]
-        known = [self.builder.signatures(branch)[rows] for branch, rows in points if rows]
-        return sum(_is_one_of(signature, [each]) for each in known)
 
     def _from_ends(self, branch: Branch, depth: int) -> None:
         """The branch that this one grew from: of half its period, or on a face."""

@@ -40,6 +40,7 @@ _TOUCHING = 1e-4  # in the logarithm of a multiplier: as near to 1 as a singular
 _SENSITIVITY = 1e3  # of that logarithm, or a slope, to a scaled step; with room for long periods
 # From a branch point. After a round one, the first step back would land on the singular point.
 _ACROSS = (1.7e-2, 1.3e-3)
+_PAST_TIP = 1e-3  # of the range: far enough for the mesh's want of symmetry not to matter
 _SLANTS = (0.0, 1.0, -1.0, 5.0, -5.0)
 
 
@@ -373,10 +374,9 @@ def from_branch_point(curve: Cycles, point: Rows) -> list[tuple[Cycles, Rows]]:
     shape = shape.on_fixed_mesh() if np.any(shape.stretch) else shape
     x, other, constants = curve.pack(shape.heading([0.0, stretch], mode))
     weights, along = curve.weights(x, constants)[0], curve.pack(shape)[1][0]
-    other = other[0] / np.linalg.norm(weights * other[0])
-    other = other - along * np.sum(weights**2 * along * other) / np.sum(weights**2 * along**2)
+    other = _across(other[0] / np.linalg.norm(weights * other[0]), along, weights)
     if np.linalg.norm(weights * other) < 1e-2:
-        return _parent(curve, point)
+        return _parent(curve, shape.heading([0.0, stretch], mode))
     scalars, nodes = other[:2], curve.layout.nodes(other)[: len(shape.widths)]
     nodes[..., np.abs(nodes / curve.scales(shape)[0]).max(axis=(0, 1)) < 1e-8] = 0.0
     found = []
@@ -386,15 +386,24 @@ def from_branch_point(curve: Cycles, point: Rows) -> list[tuple[Cycles, Rows]]:
     return found
 
 
-def _parent(curve: Cycles, point: Rows) -> list[tuple[Cycles, Rows]]:
-    """At the tip of a pitchfork, the symmetric branch crosses in the direction of the parameter."""
-    found = []
-    for offset in (1e-3, -1e-3):
-        shape = curve.shape(point).heading([1.0, 0.0])
-        shape.scalars[0, 0] += offset * curve.space.widths[0]
-        if (rows := curve.settle(shape)) is not None:
-            found.append((curve, rows))
-    return found
+def _parent(curve: Cycles, tip: Shape) -> list[tuple[Cycles, Rows]]:
+    """The symmetric branch through the tip of a pitchfork, which heads along the critical mode.
+
+    Moving the parameter alone may leave the Jacobian singular, so the guesses lie on the branch's
+    tangent. Solving for that at the tip adds an arbitrary multiple of the mode, which is removed."""
+    x, mode, constants = curve.pack(tip)
+    weights, held = curve.weights(x, constants), curve.pack(tip.heading([1.0, 0.0]))[1]
+    tangent, found = _across(curve.probe(x, held, constants, 1).tangent, mode, weights), []
+    for offset in (_PAST_TIP, -_PAST_TIP):
+        guess = x + offset * curve.space.widths[0] * tangent / tangent[0, 0]
+        if (rows := curve.probe(guess, held, constants, 20)).solved[0]:
+            found.append(curve.settle(curve.shape(rows).heading([1.0, 0.0])))
+    return [(curve, rows) for rows in found if rows is not None]
+
+
+def _across(vector: np.ndarray, other: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Its part at right angles to the other."""
+    return vector - other * np.sum(weights**2 * other * vector) / np.sum(weights**2 * other**2)
 
 
 def in_own_coordinates(curve: Cycles, rows: Rows) -> list[tuple[Cycles, Rows]]:

@@ -79,10 +79,18 @@ def test_a_pitchfork_that_is_almost_upright_has_no_fold(cubic):
     assert list(bk.special_points(result)["type"]) == ["BP"]
 
 
-def test_a_pitchfork_of_cycles_with_both_its_branches_is_no_doubt():
-    """From the tip of the asymmetric branch, Newton's method misses the symmetric one."""
-    equations = {"x": "y", "y": "-0.11078614*y - x - x^3 + 1.76673776*cos(w*t)"}
-    model = bk.Model(equations, {"w": 1}, period="2*pi/w")
-    result = bk.diagram(model, {"w": (0.8, 3)}, marks={"w": [0.86]})
-    assert bk.special_points(result).loc["BPC1", "w"] == pytest.approx(0.88059476, abs=1e-7)
+@pytest.mark.parametrize(
+    ("rate", "period", "span", "mark", "exact"),
+    [
+        ("-0.11078614*y + 1.76673776*cos(a*t)", "2*pi/a", (0.8, 3), 0.86, 0.88059476),
+        ("-0.2*y + a*cos(t)", "2*pi", (1, 8), 3.0, 2.71579848),
+    ],
+)
+def test_the_symmetric_cycles_are_found_from_the_tip_of_a_pitchfork(
+    rate, period, span, mark, exact
+):
+    """Duffing's Jacobian does not depend on the forcing. The values are from shooting."""
+    model = bk.Model({"x": "y", "y": f"{rate} - x - x^3"}, {"a": 1}, period=period)
+    result = bk.diagram(model, {"a": span}, marks={"a": [mark]})
+    assert bk.special_points(result).loc["BPC1", "a"] == pytest.approx(exact, abs=1e-7)
     assert sorted(result.unstable.values[result.type == "UZ"]) == [0, 0, 1]
