@@ -3,6 +3,9 @@
 Alone, a small system spends most of its time waiting for pivots.
 """
 
+import operator
+from functools import reduce
+
 import numpy as np
 from jaxtyping import Float
 
@@ -11,7 +14,7 @@ from bifkit._native.arrays import Array, Vector, constant, empty
 from bifkit._native.compiler import processor
 from bifkit._native.control import Cell, loop, when
 from bifkit._native.listing import fusing
-from bifkit._native.scalars import Real, Whole, in_any_lane, in_lane, spread
+from bifkit._native.scalars import Real, Truth, Whole, in_any_lane, in_lane, spread
 
 LANES = 8 if "+avx512f" in processor()[1] else 4  # those of its widest vectors
 # A pivot stays in its row unless it is below this share of its column's largest entry. Sparse
@@ -56,7 +59,8 @@ def add_rows(row: Array, factors: Vector, rows: Float[Array, "term column"]) -> 
 def _subtract_outer(rows: Float[Array, "row column"], factors: Vector, values: list[Real]) -> None:
     for i in loop(rows.shape[0]):
         factor = factors[i]
-        rows[i] = [entry - factor * value for entry, value in zip(rows[i], values, strict=True)]
+        for j, value in enumerate(values):
+            rows[i, j] = rows[i, j] - factor * value
 
 
 def _choose_pivot(matrix: Array, k: Whole, first: Whole) -> None:
@@ -79,6 +83,34 @@ def _factorise_panel(matrix: Array, first: Whole, width: int) -> None:
         for j in loop(k + 1, first + width):
             matrix[k, j] = entry = matrix[k, j] * inverse
             matrix[k + 1 :, j] = matrix[k + 1 :, j] - entry * matrix[k + 1 :, k]
+
+
+def _factorise_as_it_stands(matrix: Array, first: Whole, width: int) -> Truth:
+    """`_factorise_panel` in one pass, if no rows need exchanging. Otherwise nothing changes."""
+    panel = matrix[first:, first:][:, :width]
+    top, kept = [list(panel[k]) for k in range(width)], empty(matrix.shape[0], width, lanes=LANES)
+    largest = [Cell(spread(0.0, LANES)) for _ in top]
+
+    def eliminate(row: list[Real], pivots: int) -> None:
+        for k in range(pivots):
+            size, most = abs(row[k]), largest[k].get()
+            largest[k].set(xp.where(size > most, size, most))
+            row[k + 1 :] = [row[j] - top[k][j] * row[k] for j in range(k + 1, width)]
+
+    for k, row in enumerate(top):
+        eliminate(row, k)
+        row[k:] = [inverse := 1 / row[k], *(entry * inverse for entry in row[k + 1 :])]
+    for i in loop(width, panel.shape[0]):
+        kept[i] = row = list(panel[i])
+        eliminate(row, width)
+        panel[i] = row
+    strong = [x.get() * abs(top[k][k]) <= 1 / _PIVOT for k, x in enumerate(largest)]
+    weak = in_any_lane(~reduce(operator.and_, strong))
+    with when(weak):
+        panel[width:] = kept[width:]
+    with when(~weak):
+        panel[:width] = top
+    return ~weak
 
 
 def _clear_panel(matrix: Array, first: Whole, width: int) -> None:
@@ -113,7 +145,8 @@ def solve(
     width, wanted = next(k for k in (4, 5, 3, 2, 1) if not count % k), wanted or count
     with fusing():
         for panel in loop(count // width):
-            _factorise_panel(matrix, panel * width, width)
+            with when(~_factorise_as_it_stands(matrix, panel * width, width)):
+                _factorise_panel(matrix, panel * width, width)
             _clear_panel(matrix, panel * width, width)
     for back in loop(1, wanted):
         i = count - 1 - back

@@ -100,8 +100,11 @@ class Segments:
         matrix, inner = self._matrix, self.layout.inner
         lanes.triangularise(matrix, inner, inner + self.layout.joint)
         self._pivots[step].copy_from(matrix[:inner])
+        # In place, this would be a masked store, which is slow on AMD's processors.
+        chains = empty(*self.chains.shape, lanes=LANES)
         for r in loop(self.layout.links):
-            self.chains[r] = xp.where(active, matrix[inner + r, inner:], self.chains[r])
+            chains[r] = xp.where(active, matrix[inner + r, inner:], self.chains[r])
+        self.chains.copy_from(chains)
 
     def between(self, step: Whole, outer: Float[Array, " rest"]) -> Float[Array, " inner"]:
         """What a step has eliminated, from the values of its other columns."""
