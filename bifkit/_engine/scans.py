@@ -10,6 +10,8 @@ from bifkit._native.control import Variables, loop, when
 from bifkit._native.kernel import native
 from bifkit._native.scalars import Real, Whole
 
+_STEEP = 0.7  # of a value: a little less than the fall in one step that would take it to zero
+
 
 @native(bulk=True, scans=True)
 def mark_changes(
@@ -39,16 +41,17 @@ def _find_dips(
             before, here, after = (abs(values[row + k, column]) for k in (-1, 0, 1))
             with when((here <= before) & (here <= after)):
                 ratio = (arc[row + 1] - arc[row]) / (arc[row] - arc[row - 1])
-                fall, sign = (
-                    xp.maximum((before - here) * ratio, (after - here) / ratio),
-                    signs[row, column],
+                sign, own = signs[row, column], values[row, column]
+                # Two real roots have a corner where they become a pair, but their mean is smooth.
+                other = xp.clip(column + sign, 0, values.shape[1] - 1)
+                other = xp.where(values[row, other] == own, other, column)
+                left, right = (
+                    (values[k, column] + values[k, other]) / 2 for k in (row - 1, row + 1)
                 )
-                steady = (
-                    (sign != 0)
-                    & (signs[row - 1, column] == sign)
-                    & (signs[row + 1, column] == sign)
-                )
-                with when(steady & (fall > 0.7 * here) & (piece[row - 1] == piece[row + 1])):
+                fall = xp.maximum(abs(left - own) * ratio, abs(right - own) / ratio)
+                steady = (sign != 0) & (signs[row - 1, column] == sign)
+                steady &= (signs[row + 1, column] == sign) & (piece[row - 1] == piece[row + 1])
+                with when(steady & (fall > _STEEP * here)):
                     found[now.count], now.count = [row, column], now.count + 1
     return now.count
 

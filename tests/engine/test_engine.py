@@ -13,6 +13,8 @@ from bifkit._curves.orbits.cycle import Cycles
 from bifkit._curves.steady.equilibrium import Equilibria
 from bifkit._dynamics.state_space import make_space
 from bifkit._engine import linear
+from bifkit._engine.rows import Rows
+from bifkit._engine.scans import dips
 
 BOX = np.array([[-2.0, -2.0], [2.0, 2.0]])
 OVER = {"mu": (-0.5, 0.5)}
@@ -149,3 +151,13 @@ def test_a_branch_that_runs_out_of_steps_says_so():
 def test_mistakes_are_named(arguments, words):
     with pytest.raises(bk.BifkitError, match=words):
         bk.continuation(REACTION, **({"over": {"D": (0, 1)}, "start": [0, 0]} | arguments))
+
+
+def test_two_roots_that_become_a_pair_are_no_dip_unless_their_mean_falls():
+    place, signs = np.arange(3.0), np.ones((3, 2), np.int8)
+    rows = Rows(*[place] * 6, np.zeros(3, int), np.zeros(3, int))
+    corner = np.array([[7, 1], [4 + 2j, 4 - 2j], [7.5, 0.5]])
+    assert not dips(corner, signs, rows).size
+    assert not dips(-corner[:, ::-1], -signs, rows).size
+    falling = np.array([[7, 5], [1 + 2j, 1 - 2j], [7.5, 5]])
+    assert dips(falling, signs, rows).T.tolist() == [[1, 0], [1, 1]]
