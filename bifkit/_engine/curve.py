@@ -79,6 +79,10 @@ class Curve(ABC):
     def signature(self, rows: Rows) -> np.ndarray:
         """Coordinates of about unit range that tell solutions apart, whatever their mesh."""
 
+    def may_pass(self, rows: Rows, targets: np.ndarray) -> bool:
+        """False if it is plain that the rows pass none of these signatures."""
+        return True
+
     def sharpen(self, rows: Rows) -> None:  # noqa: B027
         """Tangents and payloads come from Newton's last iterate but one. Where that could decide a
         sign, take them from the solution itself, and measure again."""

@@ -76,14 +76,13 @@ class DiagramBuilder:
                 known[~known] = self._passes(branch, targets[~known])
         return known
 
-    def signatures(self, branch: Branch) -> np.ndarray:
-        """Of all its rows."""
-        if self._signatures.get(id(branch), [None])[0] is not branch.rows:
-            self._signatures[id(branch)] = branch.rows, branch.curve.signature(branch.rows)
-        return self._signatures[id(branch)][1]
-
     def _passes(self, branch: Branch, targets: np.ndarray) -> np.ndarray:
-        return passes(branch.curve, branch.rows, targets, self.signatures(branch)) >= 0
+        curve, rows = branch.curve, branch.rows
+        if not curve.may_pass(rows, targets):
+            return np.zeros(len(targets), bool)
+        if self._signatures.get(id(branch), [None])[0] is not rows:
+            self._signatures[id(branch)] = rows, curve.signature(rows)
+        return passes(curve, rows, targets, self._signatures[id(branch)][1]) >= 0
 
     def mark(self, marks: Marks) -> None:
         space = self.space

@@ -125,7 +125,7 @@ class CycleSearch:
 
     def _ends_at(self, signature: Callable[[], np.ndarray]) -> bool:
         ends = [(x, x.ends_with(End.HOPF, End.DOUBLING)) for x in self.builder.of_kind("cycle")]
-        known = [self.builder.signatures(branch)[rows] for branch, rows in ends if rows]
+        known = [branch.curve.signature(branch.rows[rows]) for branch, rows in ends if rows]
         return bool(known) and _is_one_of(signature(), known)
 
     def _is_too_deep(self, branch: Branch) -> bool:

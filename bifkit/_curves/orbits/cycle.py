@@ -389,8 +389,8 @@ def from_branch_point(curve: Cycles, point: Rows) -> list[tuple[Cycles, Rows]]:
 def _parent(curve: Cycles, tip: Shape) -> list[tuple[Cycles, Rows]]:
     """The symmetric branch through the tip of a pitchfork, which heads along the critical mode.
 
-    Moving the parameter alone may leave the Jacobian singular, so the guesses lie on the branch's
-    tangent. Solving for that at the tip adds an arbitrary multiple of the mode, which is removed."""
+    Moving the parameter alone may leave the Jacobian singular, so the guesses lie on the
+    tangent. Solving for that at the tip adds some multiple of the mode, which is removed."""
     x, mode, constants = curve.pack(tip)
     weights, held = curve.weights(x, constants), curve.pack(tip.heading([1.0, 0.0]))[1]
     tangent, found = _across(curve.probe(x, held, constants, 1).tangent, mode, weights), []

@@ -52,11 +52,7 @@ def reaches(curve: Orbits, pieces: list[Rows], home: np.ndarray, beyond: float =
     if rows.arc[-1] < 2 * beyond:
         return False
     skipped = int(np.searchsorted(rows.arc, beyond))
-    # Few pieces come near the first parameters and period, and those are cheap to compare.
-    head = curve.head(rows)[skipped:] - home[0, : curve.free + 1]
-    reach = np.abs(head[1:] - head[:-1]).max(axis=1) + 1e-3
-    distance = np.abs(head).max(axis=1)
-    if not (np.maximum(distance[1:], distance[:-1]) < 2 * reach).any():
+    if not curve.may_pass(rows[skipped:], home):
         return False
     at = int(passes(curve, rows[skipped:], home)[0])
     if at < 0:

@@ -28,6 +28,7 @@ from bifkit._native.kernel import rowwise
 
 STEP_FACTOR = 5.0  # orbits take longer steps than equilibria, in their own norm
 PERIOD_SHARE = 0.25  # a signature holds this share of log T
+_BULGE = 1e-3  # of a step in `head`, where the parameters and the period turn within it
 _TARGET = 0.015  # of the tolerance, on a new mesh: room for some steps before the next
 _LOCATED = 0.01  # of the tolerance, which is then about the error of a special point
 _KINK_TOLERANCE = 1e-5
@@ -249,6 +250,12 @@ class Orbits(Problem):
         """The first columns of the signature, which cost nothing: the parameters and the period."""
         free = self.space.unit(rows.x[:, : self.free])
         return np.concatenate([free, rows.x[:, self.free, None] * PERIOD_SHARE], axis=1)
+
+    def may_pass(self, rows: Rows, targets: np.ndarray) -> bool:
+        head = self.head(rows)
+        distance = np.abs(head - targets[:, None, : self.free + 1]).max(axis=2)
+        reach = 2 * (np.abs(head[1:] - head[:-1]).max(axis=1) + _BULGE)
+        return len(rows) < 2 or bool((np.maximum(distance[:, 1:], distance[:, :-1]) < reach).any())
 
     def _moments(self, rows: Rows) -> np.ndarray:
         nodes, widths = self.polynomials(rows)
