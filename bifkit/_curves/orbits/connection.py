@@ -150,7 +150,10 @@ class Connections(Orbits):
             extremes = np.maximum(high, ends.max(axis=1)), np.minimum(low, ends.min(axis=1))
             saddles = [self.base.warped(self.to_base(v)) for v in ends.swapaxes(0, 1)]
             parts = [self.base.warped(self.to_base(v)) for v in extremes]
-        return np.hstack([self.space.unit(rows.x[:, :2]), saddles[0] + saddles[1], *parts])
+        return np.hstack([self.head(rows), saddles[0] + saddles[1], *parts])
+
+    def head(self, rows: Rows) -> np.ndarray:
+        return self.space.unit(rows.x[:, :2])
 
     def scales(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         """Near a Bogdanov-Takens point the whole orbit is tiny, and is its own measure."""

@@ -253,7 +253,7 @@ class Orbits(Problem):
 
     def may_pass(self, rows: Rows, targets: np.ndarray) -> bool:
         head = self.head(rows)
-        distance = np.abs(head - targets[:, None, : self.free + 1]).max(axis=2)
+        distance = np.abs(head - targets[:, None, : head.shape[1]]).max(axis=2)
         reach = 2 * (np.abs(head[1:] - head[:-1]).max(axis=1) + _BULGE)
         return len(rows) < 2 or bool((np.maximum(distance[:, 1:], distance[:, :-1]) < reach).any())
 
