@@ -20,7 +20,7 @@ import xarray as xr
 import bifkit as bk
 from benchmarks.equilibria import OVER_C, STEPS_PER_MEMBER
 from benchmarks.harness import Job, Timing, agree
-from benchmarks.problems import options_for_steps, symmetric_state
+from benchmarks.problems import lorenz_state, options_for_steps, symmetric_state
 from bifkit import _runtime
 from bifkit._analysis.grids import workers
 from bifkit._engine.pool import Tally
@@ -138,6 +138,14 @@ def _batch(members: int) -> Callable[[], xr.Dataset]:
     return lambda: bk.continuation(model, OVER_C, start, across=across, options=options)
 
 
+def _lorenz_batch() -> xr.Dataset:
+    across, options = {"sigma": np.linspace(8, 12, 2048)}, bk.Options(max_step=0.002)
+    model = bk.example("lorenz").with_parameters(rho=10)
+    return bk.continuation(
+        model, {"rho": (2, 40)}, lorenz_state(10), across=across, options=options
+    )
+
+
 def jobs(device: str) -> list[Job]:
     census = "stable", "saddles", "repellers", "status"
     return [
@@ -145,4 +153,5 @@ def jobs(device: str) -> list[Job]:
         on_device("sweep_cycles_on_device", lambda: _sweep(128, True), *census, "stable_cycles"),
         on_device("basins_on_device", lambda: _basins(1024), "basin"),
         on_device("across_on_device", lambda: _batch(2048)(), "unstable"),
+        on_device("across3_on_device", _lorenz_batch, "unstable"),
     ]

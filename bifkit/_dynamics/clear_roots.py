@@ -31,7 +31,7 @@ from bifkit._native.scalars import in_any_lane, spread
 MOST_STATES = 6  # the polynomial's terms double with each
 _ACCURACY = 1e-12  # of each root, relatively: finer than Newton's method leaves the Jacobian
 _SETTLED = 1e-6  # a relative step, whose cube is the error that remains
-_ITERATIONS = 24  # thrice the usual number
+_ITERATIONS = 24  # fewer than one random matrix in a hundred needs more
 _STRAGGLERS = 0.01  # of the rows, for which a device does not keep all the others waiting
 _MARGIN = 10  # over the levels at which `stability` takes a root to be on an axis
 _EPSILON, _UNDERFLOW = np.finfo(float).eps, 1e-290

@@ -22,7 +22,7 @@ _ROOT = 4  # its place in `_brackets`
 _ROUNDING = 2e-13  # in arclength
 _SPENT = 1e-7  # of its first size: a value that has fallen so far is not at a steep place
 _ROUGH = 1e-11  # the error of an interpolated parameter, in its unit
-_ALONG = 0.95  # a cosine: a step turns by less, and crossing branches mostly part by more
+_ALONG = 0.95  # the cosine of 18°: the interpolant's direction is far better than that
 _OFFSETS = np.array([-2.0, -1.0, 1.0, 2.0])
 _TO_CUBIC = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
 
