@@ -25,7 +25,8 @@ def _orthonormalise(basis: Float[Array, "k k"], exactly: Truth) -> None:
     with while_(lambda: now.again):
         linear.orthonormalise(basis, size, size)
         skew = Vector(size - 1, lambda i: _overlaps(basis, i + 1)).sum()
-        now.again, now.passes = (now.passes == 0) & (exactly | ~(skew < _ROUGH)), now.passes + 1
+        askew = xp.logical_not(skew < _ROUGH)
+        now.again, now.passes = (now.passes == 0) & (exactly | askew), now.passes + 1
 
 
 def _overlaps(basis: Float[Array, "k k"], i: Whole) -> Real:
