@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax import export
 from scipy.linalg import block_diag
 
 from bifkit._dynamics import clear_roots, spectra
@@ -38,8 +39,11 @@ def test_nearly_all_roots_are_clear_and_those_of_lapack(size):
 @pytest.mark.parametrize("size", [2, 3])
 def test_a_device_finds_the_same_roots(size):
     matrices = np.random.default_rng(size).normal(size=(8, 100, size, size))
+    kernel, wanted = jax.jit(clear_roots.on_device), np.ones((8, 100), bool)
     with own_settings():
-        roots, tally = jax.jit(clear_roots.on_device)(matrices, np.ones((8, 100), bool))
+        roots, tally = kernel(matrices, wanted)
+        exported = export.export(kernel, platforms=["cuda"])(matrices, wanted)
+    assert "custom_call" not in exported.mlir_module()
     found = np.asarray(roots).view(complex).reshape(-1, size)
     assert_right(found, matrices.reshape(-1, size, size), 0.98)
     assert 0.3 * tally.executed < tally.useful <= tally.executed

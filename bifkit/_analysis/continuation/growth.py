@@ -29,7 +29,7 @@ from bifkit._runtime import cores
 
 _GROUP_NUMBERS = 1 << 21
 _FIRST_GROUP, _DEVICE_GROUP = 4, 4096  # branches
-_FEWEST = 3  # in a group at most, so that none is left with a single branch
+_LEAST_GROUP = 3  # splitting into groups of up to so many leaves none with a single branch
 _MANY_STEPS = 50_000  # whose eigenvalues take LAPACK as long as `clear_roots` takes to compile
 Kinds = tuple[str, ...]
 
@@ -74,7 +74,7 @@ def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.nda
         builder.add(branch := curve.follow_all(rows[trial]))
         each = len(branch.rows) / len(trial)
         # Groups share the cores, and bound the memory that copies of their points take.
-        size = max(_FEWEST, int(_GROUP_NUMBERS / (each * curve.system.payload_size)))
+        size = max(_LEAST_GROUP, int(_GROUP_NUMBERS / (each * curve.system.payload_size)))
         steps = each * len(solved)
     if steps > _MANY_STEPS and len(solved) > 1 and ManyEquilibria.suits(space):
         curve = ManyEquilibria(space, batch=True)

@@ -35,11 +35,15 @@ class ManyEquilibria(Equilibria):
         return not (field.discrete or field.delay_count) and field.size <= clear_roots.MOST_STATES
 
     def _roots(self, payload: Any, wanted: Any) -> Complex[np.ndarray, "row n"]:
-        matrices = payload.reshape(*wanted.shape, self.space.size, self.space.size)
+        n = self.space.size
         if isinstance(payload, np.ndarray):
-            return clear_roots.on_host(matrices, wanted)
-        kernel = _runtime.kernel(ANY_MODEL, "clear roots", lambda: clear_roots.on_device, True)
-        return np.asarray(kernel(matrices, wanted)[0]).view(complex)[..., 0]
+            return clear_roots.on_host(payload.reshape(-1, n, n), wanted)
+
+        def found(payload: Any, wanted: Any) -> Any:
+            return clear_roots.on_device(payload.reshape(*wanted.shape, n, n), wanted)
+
+        kernel = _runtime.kernel(ANY_MODEL, ("clear roots", n), lambda: found, True)
+        return np.asarray(kernel(payload, wanted)[0]).view(complex)[..., 0]
 
     def digested(self, trail: Trail) -> Trail:
         roots = self._roots(trail.payload, np.asarray(trail.job) != NO_JOB)
