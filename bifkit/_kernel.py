@@ -85,6 +85,13 @@ def _keep(name: str, compiled: Any) -> None:
     _store.trim()
 
 
+def _form(argument: Any) -> Any:
+    """In JAX 0.12.1, the type of a stored kernel's result equals no other, and breaks loops."""
+    if not isinstance(argument, jax.Array):
+        return argument
+    return jax.ShapeDtypeStruct(argument.shape, argument.dtype, weak_type=argument.weak_type)
+
+
 class Kernel:
     """`build()`, to be used like its `jax.jit`. A `key` must say all that the function is."""
 
@@ -102,7 +109,7 @@ class Kernel:
         return self._jitted.trace(*arguments)
 
     def lower(self, *arguments: Any) -> Any:
-        return self._jitted.lower(*arguments)
+        return self._jitted.lower(*jax.tree.map(_form, arguments))
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)

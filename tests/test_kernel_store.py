@@ -140,3 +140,19 @@ def test_the_least_recently_used_files_go_first(folder, monkeypatch):
     monkeypatch.setattr(_store, "MOST_BYTES", 0)
     assert Kernel(lambda: lambda x: x - 5)(np.ones(())) == -4
     assert os.listdir(folder) == ["mine"]
+
+
+def test_a_stored_kernels_result_can_enter_a_new_kernels_loop(tmp_path):
+    program = """
+import jax, numpy as np
+from bifkit._kernel import Kernel
+x = Kernel(lambda: lambda x: x + 1)(np.ones(2))
+doubled = Kernel(lambda: lambda x: jax.lax.while_loop(lambda y: y[0] < 9, lambda y: 2 * y, x))
+print(np.asarray(doubled(x))[0])
+"""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    environment |= dict.fromkeys(("XDG_CACHE_HOME", "LOCALAPPDATA"), str(tmp_path))
+    for _ in range(2):
+        assert (
+            float(subprocess.check_output([sys.executable, "-c", program], env=environment)) == 16
+        )
