@@ -79,6 +79,10 @@ class Curve(ABC):
     def signature(self, rows: Rows) -> np.ndarray:
         """Coordinates of about unit range that tell solutions apart, whatever their mesh."""
 
+    def signature_for(self, other: "Curve", rows: Rows) -> np.ndarray:
+        """As another curve of this kind would give it, which may have other coordinates."""
+        return self.signature(rows)
+
     def may_pass(self, rows: Rows, targets: np.ndarray) -> bool:
         """False if it is plain that the rows pass none of these signatures."""
         return True

@@ -144,6 +144,23 @@ def test_a_doubled_branch_that_starts_almost_upright_has_no_branch_point(a):
     assert result.branch.max() == 2
 
 
+@pytest.mark.parametrize("start", [0.3, -0.3])
+@pytest.mark.parametrize(("crowding", "count"), [("z", 2), ("z^2", 3)])
+def test_a_branch_of_cycles_through_an_invariant_face_is_there_once(crowding, count, start):
+    """Its positive half may also be followed in logarithms."""
+    equations = {"x": "g*x - y", "y": "x + g*y", "z": f"(m + 0.4*y - {crowding})*z"}
+    model = bk.Model(
+        equations,
+        {"m": 0},
+        definitions={"g": "1 - x^2 - y^2 + 0.3*z^2"},
+        domain=dict.fromkeys(equations, (-2, 2)),
+        start=[1, 0, start],
+    )
+    result = bk.diagram(model, {"m": (-1, 1)}, marks={"m": [0.3]})
+    assert ((result.type == "UZ") & (result.kind == "cycle")).sum() == count
+    assert values(result, "BPC", "m") == pytest.approx([0], abs=1e-8)
+
+
 @pytest.mark.parametrize("cubic", [1e-6, 2.5e-6, 1.6e-5, 6.3e-5])
 def test_both_halves_of_a_weak_pitchfork_of_cycles_are_followed(cubic):
     """The mean of y over the cycle in the plane z = 0 is zero, so it loses stability at m = 0."""

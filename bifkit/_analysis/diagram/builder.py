@@ -55,11 +55,11 @@ class DiagramBuilder:
         self.branches = [each for each in self.branches if all(each is not b for b in branches)]
 
     def add(self, branch: Branch) -> None:
-        """A new branch replaces one that it covers and that had ended early."""
+        """A new branch replaces one that it covers and that had ended early, or on a face."""
         for old in () if branch.many else self.of_kind(branch.curve.kind):
-            if End.STALLED in old.ends and not old.many and len(old.rows) > 2:
+            if {End.STALLED, End.FACE} & {*old.ends} and not old.many and len(old.rows) > 2:
                 inner = old.rows[np.linspace(1, len(old.rows) - 2, 5).astype(int)]
-                if self._passes(branch, old.curve.signature(inner)).all():
+                if self._passes(branch, old.curve.signature_for(branch.curve, inner)).all():
                     self.remove([old])
         self.branches.append(branch)
         self.advance(1)
@@ -69,11 +69,12 @@ class DiagramBuilder:
 
     def known(self, curve: Problem, rows: Rows) -> np.ndarray:
         """Whether each solution lies on a branch that has been followed."""
-        known, branches = np.zeros(len(rows), bool), self.of_kind(curve.kind)
-        targets = curve.signature(rows) if branches else known
-        for branch in branches:
+        known, targets = np.zeros(len(rows), bool), dict[bytes, np.ndarray]()
+        for branch in self.of_kind(curve.kind):
             if not known.all():
-                known[~known] = self._passes(branch, targets[~known])
+                if (coordinates := branch.curve.space.log.tobytes()) not in targets:
+                    targets[coordinates] = curve.signature_for(branch.curve, rows)
+                known[~known] = self._passes(branch, targets[coordinates][~known])
         return known
 
     def _passes(self, branch: Branch, targets: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from bifkit._curves.orbits.patience import Patience
 from bifkit._curves.orbits.periodic import Periodic
 from bifkit._dynamics.spectra import in_order
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._engine.curve import Branch, Cause, Special
+from bifkit._engine.curve import Branch, Cause, Curve, Special
 from bifkit._engine.events import find_events
 from bifkit._engine.rows import UNTAGGED, Rows, concatenate, widened
 from bifkit._integrate.coordinates import LOWEST_LOG
@@ -77,6 +77,21 @@ class Cycles(Periodic):
         return np.array(
             [shape.multiple, _has_fronts(shape.widths)][: self.layout.extra_constants], float
         )
+
+    def shape_for(self, other: "Cycles", shape: Shape) -> Shape:
+        """The same orbit in the other's coordinates. Its direction is of no use there."""
+        nodes = other.from_base(self.to_base(shape.nodes[0]))
+        return replace(shape, nodes=np.array([nodes, shape.nodes[1]]))
+
+    def signature_for(self, other: Curve, rows: Rows) -> np.ndarray:
+        if not isinstance(other, Cycles) or (other.space.log == self.space.log).all():
+            return self.signature(rows)
+        signatures = []
+        for k in range(len(rows)):
+            row = rows[k]
+            row.x, row.tangent, row.constants = other.pack(self.shape_for(other, self.shape(row)))
+            signatures.append(other.signature(row))
+        return np.vstack(signatures)
 
     def _beyond(self, rows: Rows, asymptote: Asymptote) -> np.ndarray:
         unit = self.space.shares(rows.x)
@@ -383,7 +398,8 @@ def from_branch_point(curve: Cycles, point: Rows) -> list[tuple[Cycles, Rows]]:
     for sign in (1, -1):
         if pair := curve.leave(shape.heading(sign * scalars, sign * nodes), _ACROSS, shape):
             found += in_own_coordinates(curve, pair[0])
-    return found
+    # A half in logarithms ends on the face. The other passes it, and so holds that half too.
+    return sorted(found, key=lambda each: each[0].space.log.sum())
 
 
 def _parent(curve: Cycles, tip: Shape) -> list[tuple[Cycles, Rows]]:
@@ -416,6 +432,5 @@ def in_own_coordinates(curve: Cycles, rows: Rows) -> list[tuple[Cycles, Rows]]:
     if (log == curve.space.log).all():
         return [(curve, rows)]
     other = Cycles(base, log)
-    nodes = np.array([other.from_base(v), shape.nodes[1]])
-    settled = other.settle(replace(shape, nodes=nodes).heading([1.0, 0.0]))
+    settled = other.settle(curve.shape_for(other, shape).heading([1.0, 0.0]))
     return [] if settled is None else [(other, settled)]
