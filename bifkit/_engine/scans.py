@@ -20,11 +20,14 @@ def mark_changes(
     flat: Real,
     marked: Bool[Array, " row"],
 ) -> None:
-    marked[0] = True
-    for row in loop(1, marked.size):
-        before, slope = row - 1, tangents[row, 0]
+    def mark(row: Whole, before: Whole) -> None:
+        slope = tangents[row, 0]
         steady = (signs[row] * signs[before] > 0).all() & (slope * tangents[before, 0] > 0)
         marked[row] = ~(steady & (abs(slope) > flat))
+
+    mark(0, 0)  # apart, so that the loop can be vectorised
+    for row in loop(1, marked.size):
+        mark(row, row - 1)
 
 
 @native(bulk=True, scans=True)
