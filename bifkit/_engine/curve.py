@@ -54,7 +54,6 @@ class Curve(ABC):
     precision = 0.0  # in arclength: a discretisation makes it pointless to locate more finely
     same = 2e-6  # signatures nearer than this are those of one solution
     singular_tests = False  # whether other curves may cross where a test function vanishes
-    ragged = True  # whether the width of a spectrum may depend on the solution
     flat = 1e-9  # a parameter whose scaled slope is below this is not moving
 
     @abstractmethod

@@ -58,7 +58,7 @@ class NativeKernel:
         scans: bool = True,
     ) -> None:
         listed = inspect.signature(function).parameters.values()
-        self._function, self._constant, self._scans = function, constant, scans
+        self._function, self._scans = function, scans
         self._parameters = [Parameter.of(x.annotation) for x in listed if x.kind != x.KEYWORD_ONLY]
         self._has_keywords = any(x.kind == x.KEYWORD_ONLY and x.name != "out" for x in listed)
         self._count, self._results = len(self._parameters), list[Result]()
@@ -133,12 +133,12 @@ class NativeKernel:
 
     def is_determined(self, module: ModuleType, lengths: Mapping[str, int]) -> bool:
         own = self._function.__module__ == module.__name__
-        return own and not self._has_keywords and lengths.keys() >= {*self._constant}
+        return own and not self._has_keywords and lengths.keys() >= self._places.keys()
 
     def expect(self, lengths: Mapping[str, int], **keywords: Any) -> bool:
         """It will probably be called soon, with these lengths of its constant axes. Says whether
         that has set a spare core to work."""
-        own = tuple((axis, lengths[axis]) for axis in self._constant)
+        own = tuple((axis, lengths[axis]) for axis in self._places)
         key = _Variant(own, repr(keywords) if keywords else "")
         if key in self._compiled or key in self._expected:
             return False

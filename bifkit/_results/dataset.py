@@ -58,7 +58,8 @@ def _numbers(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[Columns
     for branch, rows in zip(branches, shown, strict=True):
         if branch.many:
             rows.drop("tangent", "payload", "residual", "arc")
-        if branch.many and len(rows) == columns.count > IN_CACHE and not branch.curve.ragged:
+        ragged = branch.curve.space.field.delay_count  # then spectra differ in width
+        if branch.many and len(rows) == columns.count > IN_CACHE and not ragged:
             columns.lend("parameters", rows.constants)
             columns.lend("eigenvalues_real", rows.spectrum.real)
             columns.lend("eigenvalues_imag", rows.spectrum.imag)

@@ -88,7 +88,6 @@ class Steady(Problem):
     def __init__(self, space: StateSpace, batch: bool = False) -> None:
         super().__init__(space)
         self.system, self.batch = self.system_type(space.field, space.logarithmic), batch
-        self.ragged = bool(space.field.delay_count)
 
     @cached_property
     def _tracer(self) -> Tracer:
