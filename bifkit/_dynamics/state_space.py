@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bifkit._dynamics.dynamics import Dynamics, dynamics_of
+from bifkit._dynamics.free_parameters import with_free
 from bifkit._errors import BifkitError
 from bifkit._integrate.coordinates import LOWEST_LOG, inward, outward
 from bifkit._model.angles import embedded, wrapped
@@ -22,8 +23,7 @@ from bifkit._model.structure import ReducedField, conservation_laws, invariant_s
 from bifkit._model.totals import coupling_of, onto_totals
 from bifkit._native import xp
 from bifkit._native.arrays import Array
-from bifkit._native.control import Variables, loop, when
-from bifkit._native.kernel import native, rowwise
+from bifkit._native.kernel import rowwise
 from bifkit._options import USUAL, Options
 
 _LOG_FLOOR = 1e-30  # the low end of a logarithmic state whose domain begins at zero
@@ -73,47 +73,6 @@ class Setting(NamedTuple):
 @rowwise()
 def _sizes(v: Float[Array, " n"], states: Float[Array, "5 n"]) -> Float[Any, " n"]:
     return Setting(states, None).sizes(v, xp)
-
-
-def _put_free(
-    out: Float[Array, " parameter"],
-    working: Float[Array, " unknown"],
-    numbers: Int[Array, " free"],
-    ranges: Float[Array, "5 free"],
-) -> None:
-    """The rows of `ranges`: is logarithmic, the working ends, the user's ends."""
-    for k in range(numbers.size):
-        (log, *ends, low, high), value = ranges[:, k], Variables(own=working[k])
-        with when(log > 0):
-            value.own = xp.exp(working[k])
-        for end, exact in zip(ends, (low, high), strict=True):
-            on_end = abs(working[k] - end) <= 1e-12 * (ends[1] - ends[0])
-            value.own = xp.where(on_end, exact, value.own)
-        out[numbers[k]] = value.own
-
-
-@rowwise("free")
-def _parameters(
-    working: Float[Array, " free"],
-    base: Float[Array, " parameter"],
-    numbers: Int[Array, " free"],
-    ranges: Float[Array, "5 free"],
-    *,
-    out: Float[Array, " parameter"],
-) -> None:
-    out.copy_from(base)
-    _put_free(out, working, numbers, ranges)
-
-
-@native("free", scans=True)
-def _update(
-    p: Float[Array, "row parameter"],
-    x: Float[Array, "row unknown"],
-    numbers: Int[Array, " free"],
-    ranges: Float[Array, "5 free"],
-) -> None:
-    for row in loop(p.shape[0]):
-        _put_free(p[row], x[row], numbers, ranges)
 
 
 @rowwise()
@@ -312,20 +271,12 @@ class StateSpace:
 
     def parameters(self, base: np.ndarray, free: np.ndarray) -> np.ndarray:
         """All parameters [rows, P], from their base values and the free working coordinates."""
-        return _parameters(free, base[..., : len(self.values)], self._numbers, self._ends)
-
-    def update(self, base: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """`parameters`, in the memory of their base values. `x` begins with the free ones."""
-        _update(base := np.ascontiguousarray(base), x, self._numbers, self._ends)
-        return base
+        return with_free(free, base[..., : len(self.values)], *self.placing)
 
     @cached_property
-    def _numbers(self) -> np.ndarray:
-        return np.array(self.free, np.int64)
-
-    @cached_property
-    def _ends(self) -> np.ndarray:
-        return np.array([self.log_free, *self.span, *self.ranges])
+    def placing(self) -> tuple[Int[np.ndarray, " free"], Float[np.ndarray, "5 free"]]:
+        """What `put_free` needs to know of the free parameters."""
+        return np.array(self.free, np.int64), np.array([self.log_free, *self.span, *self.ranges])
 
     def free_of(self, p: np.ndarray) -> np.ndarray:
         return inward(p[..., list(self.free)], self.log_free)

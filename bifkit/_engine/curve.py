@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int8
 
 from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._engine.sifting import PlainRows
 from bifkit._native import xp
 from bifkit._native.arrays import Array, Vector
 from bifkit._native.kernel import rowwise
@@ -135,6 +136,7 @@ class Branch:
     unexplained: list[Rows] = field(default_factory=list)
     many: bool = False  # each piece is a branch of its own
     kinds: np.ndarray | None = None
+    plain: PlainRows | None = None  # what a large batch leaves out of its rows
 
     def add(
         self, at: np.ndarray, found: Rows, specials: list[Special], spent: bool = False

@@ -9,7 +9,7 @@ from bifkit._engine.curve import Branch, Cause, Curve
 from bifkit._engine.jumps import changes, label_jumps
 from bifkit._engine.locate import Located, locate, probe_between
 from bifkit._engine.rows import UNTAGGED, Rows
-from bifkit._engine.scans import dips, mark_changes, sign_changes
+from bifkit._engine.scans import MARGIN, dips, mark_changes, sign_changes
 from bifkit._native import xp
 from bifkit._native.arrays import Array
 from bifkit._native.kernel import rowwise
@@ -20,18 +20,28 @@ _PASSES = 8
 # Of an exponent's size in the rows beside a located point. Below the first, a fold has found it.
 # Below the second, it vanishes along with one that was found; and below the third, on its own.
 _FOLDED, _WITH_CERTAIN, _VANISHED = 0.1, 1e-7, 1e-5
-_MARGIN = 3  # rows either side of an event, which are all that finding it looks at
 
 
 def find_events(branch: Branch) -> None:
     curve = branch.curve
     if branch.rows.spectrum is None:
         curve.measure(branch.rows)
-    if branch.many and curve.free == 1 and not branch.rows.tests.size:
+    if branch.plain is not None:
+        _find_in_each(branch, branch.plain.windows)
+    elif branch.many and curve.free == 1 and not branch.rows.tests.size:
         _find_in_windows(branch)
     else:
         _find_all(branch)
     branch.rows.alone(False)
+
+
+def _find_in_each(branch: Branch, windows: Int[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
+    """The rows' `windows` are numbered in order, and count as pieces. Returns the new rows'."""
+    owners = np.empty(windows[-1] + 1, np.int64)
+    owners[windows], branch.rows.piece = branch.rows.piece, windows
+    _find_all(branch)
+    windows, branch.rows.piece = branch.rows.piece, owners[branch.rows.piece]
+    return windows
 
 
 def _find_in_windows(branch: Branch) -> None:
@@ -39,7 +49,7 @@ def _find_in_windows(branch: Branch) -> None:
     curve, rows, marked = branch.curve, branch.rows, np.empty(len(branch.rows), bool)
     mark_changes(rows.signs, rows.tangent, 2 * curve.flat * curve.units[0], marked)
     marked[dips(rows.spectrum, rows.signs, rows)[0]] = True
-    around = np.flatnonzero(marked)[:, None] + np.arange(-_MARGIN, _MARGIN + 1)
+    around = np.flatnonzero(marked)[:, None] + np.arange(-MARGIN, MARGIN + 1)
     marked[around.clip(0, len(rows) - 1)] = True
     near = np.flatnonzero(marked)
     if not near.size:
@@ -47,14 +57,11 @@ def _find_in_windows(branch: Branch) -> None:
     branch.rows = windows = rows[near]
     rows.drop("payload")  # the largest column, which only measuring needs
     begins = np.append(True, (np.diff(near) > 1) | ~windows.joined)
-    owners, windows.piece = windows.piece[begins], np.cumsum(begins) - 1
-    _find_all(branch)
-    windows = branch.rows
-    inner = np.searchsorted(windows.piece, np.arange(len(owners) + 1))
-    windows.piece, old = owners[windows.piece], [near[begins], near[np.roll(begins, -1)] + 1]
-    branch.rows = rows.alone().with_replaced(
-        np.array(old), windows, np.array([inner[:-1], inner[1:]]), spent=True
-    )
+    numbers = _find_in_each(branch, np.cumsum(begins) - 1)
+    inner = np.searchsorted(numbers, np.arange(np.count_nonzero(begins) + 1))
+    old = np.array([near[begins], near[np.roll(begins, -1)] + 1])
+    new = np.array([inner[:-1], inner[1:]])
+    branch.rows = rows.alone().with_replaced(old, branch.rows, new, spent=True)
 
 
 def _find_all(branch: Branch) -> None:

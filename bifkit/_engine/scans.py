@@ -8,8 +8,9 @@ from bifkit._native import xp
 from bifkit._native.arrays import Array
 from bifkit._native.control import Variables, loop, when
 from bifkit._native.kernel import native
-from bifkit._native.scalars import Real, Whole
+from bifkit._native.scalars import Real, Truth, Whole
 
+MARGIN = 3  # rows either side of an event, which are all that finding it looks at
 _STEEP = 0.7  # of a value: a little less than the fall in one step that would take it to zero
 
 
@@ -30,6 +31,17 @@ def mark_changes(
         mark(row, row - 1)
 
 
+def is_steep(before: Array, here: Array, after: Array, column: Whole, ratio: Real) -> Truth:
+    """In a kernel: whether a value falls to the middle one of three rows so fast that it may have
+    crossed zero twice. `ratio` is that of the second step to the first."""
+    own = here[column]
+    # Two real roots have a corner where they become a pair, but their mean is smooth.
+    other = xp.clip(column + xp.where(own > 0, 1, -1), 0, here.size - 1)
+    other = xp.where(here[other] == own, other, column)
+    left, right = ((row[column] + row[other]) / 2 for row in (before, after))
+    return xp.maximum(abs(left - own) * ratio, abs(right - own) / ratio) > _STEEP * abs(own)
+
+
 @native(bulk=True, scans=True)
 def _find_dips(
     numbers: Float[Array, "row column part"],
@@ -44,24 +56,16 @@ def _find_dips(
             before, here, after = (abs(values[row + k, column]) for k in (-1, 0, 1))
             with when((here <= before) & (here <= after)):
                 ratio = (arc[row + 1] - arc[row]) / (arc[row] - arc[row - 1])
-                sign, own = signs[row, column], values[row, column]
-                # Two real roots have a corner where they become a pair, but their mean is smooth.
-                other = xp.clip(column + sign, 0, values.shape[1] - 1)
-                other = xp.where(values[row, other] == own, other, column)
-                left, right = (
-                    (values[k, column] + values[k, other]) / 2 for k in (row - 1, row + 1)
-                )
-                fall = xp.maximum(abs(left - own) * ratio, abs(right - own) / ratio)
+                sign, beside = signs[row, column], (values[row - 1], values[row], values[row + 1])
                 steady = (sign != 0) & (signs[row - 1, column] == sign)
                 steady &= (signs[row + 1, column] == sign) & (piece[row - 1] == piece[row + 1])
-                with when(steady & (fall > _STEEP * here)):
+                with when(steady & is_steep(*beside, column, ratio)):
                     found[now.count], now.count = [row, column], now.count + 1
     return now.count
 
 
 def dips(values: np.ndarray, signs: np.ndarray, rows: Rows) -> np.ndarray:
-    """The rows and columns at which a real part is least in size, and falls so fast that it may
-    have crossed twice."""
+    """The rows and columns at which a real part is least in size, and `is_steep`."""
     found = np.empty((values.size, 2), np.int64)
     numbers = np.ascontiguousarray(values)[..., None].view(float)
     return found[: _find_dips(numbers, signs, rows.arc, rows.piece, found)].T

@@ -16,7 +16,14 @@ MISFIT = -(2**62)  # what a kernel returns if the shapes of its arguments do not
 _TYPE, _DATA, _RANK, _LENGTHS, _STRIDES, _BASE, _DTYPE, _FLAGS = (
     object.__basicsize__ // 8 + k for k in range(-1, 7)
 )
-_KINDS = {"float64": REAL, "complex128": REAL, "int64": WHOLE, "int8": BYTE, "bool": TRUTH}
+_KINDS = {
+    "float64": REAL,
+    "complex128": REAL,
+    "int64": WHOLE,
+    "int32": HALF,
+    "int8": BYTE,
+    "bool": TRUTH,
+}
 # Of so many lengths. A loop of its own for each argument would take much of the time to compile.
 _PRODUCT = """define private i64 @product(ptr %lengths, i64 %count) nounwind noinline {
 entry: br label %head
@@ -41,7 +48,7 @@ class Parameter(NamedTuple):
 
     @classmethod
     def of(cls, annotation: Any) -> "Parameter":
-        """From `Real` or `Whole`, or jaxtyping's `Float`, `Complex`, `Int`, `Int8` or `Bool`."""
+        """From `Real` or `Whole`, or jaxtyping's `Float`, `Complex`, `Bool` or an `Int`."""
         if not hasattr(annotation, "dim_str"):
             return cls(annotation.__metadata__[0])
         name = next(each for each in _KINDS if each in annotation.dtypes)

@@ -3,41 +3,61 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Int
 
 from bifkit._curves.steady.steady import end_rows
 from bifkit._dynamics.stability import WORDS
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.curve import Branch, Special
 from bifkit._engine.rows import IN_CACHE, UNTAGGED, Rows, widened
+from bifkit._engine.sifting import Runs
 from bifkit._model.model import Model
 from bifkit._remarks import Remark
 from bifkit._results.assembly import assembled
-from bifkit._results.columns import Columns, filled
+from bifkit._results.columns import Columns, scatter, texts
 from bifkit._results.metadata import MEASURES, attributes
 from bifkit._results.naming import labelled, stability
 
 _ALONG_ORBITS = "orbit_time", "orbit_states"
 
 
-def _without_seams(branch: Branch) -> tuple[Rows, np.ndarray | None]:
+class _Shown(NamedTuple):
+    """A branch's rows, and their `numbers` along `point`. Its `plain` ones lie between them."""
+
+    branch: Branch
+    rows: Rows
+    numbers: Int[np.ndarray, " row"]
+    kinds: np.ndarray | None
+    plain: Runs | None
+
+    @property
+    def span(self) -> slice:
+        return slice(int(self.numbers[0]), int(self.numbers[-1]) + 1)
+
+
+def _shown(branch: Branch, first: int) -> _Shown:
     """Where the mesh changes, one solution has two rows. A tagged one stays."""
-    rows = branch.rows
-    if branch.many or rows.joined.all():
-        return rows, branch.kinds
-    seams = np.flatnonzero(~rows.joined)
-    repeats = np.where(rows.tag[seams + 1] == UNTAGGED, seams + 1, seams)
-    keep = np.ones(len(rows), bool)
-    keep[repeats[rows.tag[repeats] == UNTAGGED]] = False
-    return rows[keep], None if branch.kinds is None else branch.kinds[keep]
+    rows, kinds = branch.rows, branch.kinds
+    if branch.plain is not None:
+        numbers, runs = branch.plain.among(rows)
+        return _Shown(branch, rows, first + numbers, kinds, runs)
+    if not (branch.many or rows.joined.all()):
+        seams = np.flatnonzero(~rows.joined)
+        repeats = np.where(rows.tag[seams + 1] == UNTAGGED, seams + 1, seams)
+        keep = np.ones(len(rows), bool)
+        keep[repeats[rows.tag[repeats] == UNTAGGED]] = False
+        rows, kinds = rows[keep], None if kinds is None else kinds[keep]
+    return _Shown(branch, rows, np.arange(first, first + len(rows)), kinds, None)
 
 
 def _table(curve: Any, rows: Rows) -> dict[str, np.ndarray]:
     table = curve.table(rows)
-    unstable, table["stability"] = stability(curve, rows, table)
+    unstable, words = stability(curve, rows, table)
+    table["stability"] = words.astype(np.int8)
     if (roots := table.pop("eigenvalues", None)) is not None:
         table["eigenvalues_real"], table["eigenvalues_imag"] = roots.real, roots.imag
         if (unknown := np.isnan(roots.real)).any():
@@ -50,53 +70,69 @@ def _table(curve: Any, rows: Rows) -> dict[str, np.ndarray]:
     } | table
 
 
-def _numbers(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[Columns, dict[str, Any]]:
+def _tables(shown: _Shown) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
+    rows = shown.rows
+    for part in (slice(low, low + IN_CACHE) for low in range(0, len(rows), IN_CACHE)):
+        yield part, _table(shown.branch.curve, rows[part] if len(rows) > IN_CACHE else rows)
+
+
+def _put_sifted(columns: Columns, shown: _Shown) -> None:
+    branch, span, rooms = shown.branch, shown.span, {}
+    for part, table in _tables(shown):
+        if not rooms:
+            rooms = {
+                name: columns.room(name, span.start, span.stop, x) for name, x in table.items()
+            }
+            branch.curve.write(branch.plain, shown.plain, rooms)
+        for name, values in table.items():
+            scatter(rooms[name], shown.numbers[part] - span.start, values)
+    branch.plain = None
+
+
+def _numbers(every: Sequence[_Shown]) -> tuple[Columns, dict[str, Any]]:
     """The columns along `point`, and those along orbits.
 
     A batch's rows are used up. They are as large as the dataset, which then takes their memory."""
-    columns, first = Columns(sum(map(len, shown))), 0
-    for branch, rows in zip(branches, shown, strict=True):
-        if branch.many:
-            rows.drop("tangent", "payload", "residual", "arc")
-        ragged = branch.curve.space.field.delay_count  # then spectra differ in width
-        if branch.many and len(rows) == columns.count > IN_CACHE and not ragged:
-            columns.lend("parameters", rows.constants)
-            columns.lend("eigenvalues_real", rows.spectrum.real)
-            columns.lend("eigenvalues_imag", rows.spectrum.imag)
-    nodes = defaultdict(list)
-    for branch, rows in zip(branches, shown, strict=True):
-        for low in range(0, len(rows), IN_CACHE):
-            part = slice(low, low + IN_CACHE)
-            table = _table(branch.curve, rows[part] if len(rows) > IN_CACHE else rows)
+    columns, nodes = Columns(every[-1].span.stop if every else 0), defaultdict(list)
+    for shown in every:
+        if shown.branch.many:
+            shown.rows.drop("tangent", "payload", "residual", "arc")
+    for shown in every:
+        if shown.plain is not None:
+            _put_sifted(columns, shown)
+            continue
+        for part, table in _tables(shown):
             for name, values in table.items():
                 if name in _ALONG_ORBITS:
                     nodes[name].append(values)
                 else:
-                    columns.put(name, first + low, values)
-        if branch.many:
-            rows.drop("x", "constants", "spectrum", "signs")
-        first += len(rows)
+                    columns.put(name, int(shown.numbers[part.start]), values)
+        if shown.branch.many:
+            shown.rows.drop("x", "constants", "spectrum", "signs")
     return columns, {name: np.concatenate(parts) for name, parts in nodes.items()}
 
 
-def _columns(branches: Sequence[Branch]) -> tuple[Columns, dict[str, np.ndarray], list[Rows]]:
-    """Those of numbers along `point`; texts and orbits; and the rows shown of each branch."""
-    pairs = [_without_seams(branch) for branch in branches]
-    columns, whole = _numbers(branches, shown := [rows for rows, _ in pairs])
-    stops, kinds = filled((columns.count,), object), np.empty(columns.count, object)
-    first = number = 0
-    for branch, (rows, own) in zip(branches, pairs, strict=True):
+def _columns(branches: Sequence[Branch]) -> tuple[Columns, dict[str, np.ndarray], list[_Shown]]:
+    """Those of numbers along `point`; those that are whole; and the rows shown of each branch."""
+    every, lengths = list[_Shown](), [np.zeros(0, int)]
+    for branch in branches:
+        every.append(_shown(branch, every[-1].span.stop if every else 0))
+    columns, whole = _numbers(every)
+    usual = branches[0].curve.kind if branches else ""
+    stops, kinds = texts(columns.count), texts(columns.count, usual)
+    for shown in every:
+        branch, rows, span = shown.branch, shown.rows, shown.span
         ends = end_rows(rows) if branch.many else np.array([0, len(rows) - 1])
-        numbers = np.arange(number, number := number + len(ends) // 2, dtype=np.int32)
-        columns.put("branch", first, numbers.repeat(ends[1::2] - ends[::2] + 1))
+        places = shown.numbers[ends]
+        lengths.append(places[1::2] - places[::2] + 1)
         if branch.ends:
             sides = 2 * (rows.piece[ends] if branch.many else 0) + np.arange(len(ends)) % 2
-            stops[first + ends] = np.array([*map(str, branch.ends)], object)[sides]
-        kinds[first : first + len(rows)].fill(branch.curve.kind)
-        if own is not None:
-            kinds[first : first + len(rows)] = own
-        first += len(rows)
-    return columns, {"stop": stops, "kind": kinds} | whole, shown
+            stops[places] = np.array([*map(str, branch.ends)], object)[sides]
+        if shown.kinds is not None or branch.curve.kind != usual:
+            kinds[span] = branch.curve.kind if shown.kinds is None else shown.kinds
+    counts = np.concatenate(lengths)
+    numbers = np.arange(len(counts), dtype=np.int32).repeat(counts)
+    return columns, {"branch": numbers, "stop": stops, "kind": kinds} | whole, every
 
 
 def _orbits(columns: Columns, whole: Mapping[str, np.ndarray]) -> dict[str, Any]:
@@ -152,9 +188,9 @@ def _special_points(
     types, details = [each.type for each in specials], [each.detail for each in specials]
     numbered = {code: _labels(code) for code in set(types)}
     labels = [next(numbered[code]) for code in types]
-    for name, texts in (("type", types), ("label", labels), ("detail", details)):
-        variables[name] = ("point", filled((count,), object))
-        variables[name][1][rows] = texts
+    for name, words in (("type", types), ("label", labels), ("detail", details)):
+        variables[name] = ("point", texts(count))
+        variables[name][1][rows] = words
     error = np.full(count, np.nan)
     if specials:
         errors = np.empty((len(specials), len(space.free)))
@@ -198,9 +234,9 @@ def dataset(
     known = len(model.parameters)
     p = columns.take("parameters", known)[:, :known]
     variables["parameters"] = (("point", "parameter"), p)
-    for name in ("branch", "unstable"):
-        variables[name] = ("point", columns.take(name, dtype=np.int32))
-    variables["stability"] = ("point", WORDS.take(columns.take("stability", dtype=np.intp)))
+    variables["branch"] = ("point", whole["branch"])
+    variables["unstable"] = ("point", columns.take("unstable", dtype=np.int32))
+    variables["stability"] = ("point", WORDS[columns.take("stability", dtype=np.int8)])
     variables |= {name: ("point", whole[name]) for name in ("kind", "stop")}
     for name in MEASURES:
         variables[name] = ("point", columns.take(name))
@@ -218,7 +254,7 @@ def dataset(
         variables |= _outputs(model, columns, variables)
     if model.angles:
         variables |= _rotations(model, columns, variables["period"][1])
-    names = _special_points(space, variables, *labelled(branches, shown))
+    names = _special_points(space, variables, *labelled(each[:3] for each in shown))
     names |= {"state": list(model.states), "parameter": list(model.parameters)}
     variables |= {name: (name, np.array(values, object)) for name, values in names.items()}
     over = dict(zip(space.names, space.ranges.T.tolist(), strict=True))

@@ -1,7 +1,7 @@
 """The words for a solution's stability, and which of its copies gets a special point's label."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -46,21 +46,21 @@ def _places(curve: Any, rows: Rows, chosen: list[int]) -> np.ndarray:
     return curve.signature_of(rows.x[chosen]) if steady else curve.signature(rows[chosen])
 
 
-def labelled(branches: Sequence[Branch], shown: Sequence[Rows]) -> tuple[np.ndarray, list[Special]]:
-    """The positions of the special points among all `shown` rows, each point once, in order."""
+def labelled(shown: Iterable[tuple[Branch, Rows, np.ndarray]]) -> tuple[np.ndarray, list[Special]]:
+    """Given the rows shown of each branch and their positions: those of the special points, each
+    point once, in order."""
     chosen: dict[int, Special] = {}
     copies = defaultdict(list)
-    offset = 0
-    for branch, rows in zip(branches, shown, strict=True):
+    for branch, rows, numbers in shown:
         tagged = (rows.tag != UNTAGGED).nonzero()[0]
         pairs = zip(tagged.tolist(), rows.tag[tagged].tolist(), strict=True)
         specials = {row: branch.specials[tag] for row, tag in pairs}
         shared = [row for row, each in specials.items() if not branch.many and each.type in _SHARED]
         for row, place in zip(shared, _places(branch.curve, rows, shared), strict=True):
             special = specials.pop(row)
-            copies[special.type].append((offset + row, special, place, branch.curve.kind))
-        chosen |= {offset + row: each for row, each in specials.items() if each.type}
-        offset += len(rows)
+            copies[special.type].append((int(numbers[row]), special, place, branch.curve.kind))
+        pairs = zip(numbers[[*specials]].tolist(), specials.values(), strict=True)
+        chosen |= {number: each for number, each in pairs if each.type}
     for code, found in copies.items():
         places: list[np.ndarray] = []
         # A curve of branch points knows best what lies on it.

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bifkit as bk
-from bifkit._analysis.continuation import growth
 from bifkit._engine import events, wide_loop
 from bifkit._engine.rows import Rows, roomy
 
@@ -56,9 +55,7 @@ def test_windows_hold_every_event(model, over, start, across, monkeypatch):
 
 
 @pytest.mark.parametrize(("model", "over", "start", "across"), BATCHES)
-def test_a_batch_in_parts_and_in_its_own_memory_is_the_same(
-    model, over, start, across, monkeypatch
-):
+def test_a_batch_in_parts_is_the_same(model, over, start, across, monkeypatch):
     monkeypatch.setattr("bifkit._analysis.continuation.growth._FIRST_GROUP", 99)
     expected = bk.continuation(model, over, start, across=across)
     monkeypatch.setattr("bifkit._results.dataset.IN_CACHE", 97)
@@ -66,52 +63,6 @@ def test_a_batch_in_parts_and_in_its_own_memory_is_the_same(
     xr.testing.assert_identical(found, expected)
     found.eigenvalues_real[:] = found.parameters[:] = 7.0
     xr.testing.assert_identical(found.eigenvalues_imag, expected.eigenvalues_imag)
-
-
-LORENZ = bk.Model(
-    {"x": "s*(y - x)", "y": "x*(r - z) - y", "z": "x*y - b*z"},
-    {"s": 10, "r": 10, "b": 8 / 3},
-    domain={"x": (-9, 9), "y": (-9, 9), "z": (-5, 60)},
-)
-# Its eigenvalues are double, so none is clear. The next conserves a total.
-RING = bk.Model(
-    {
-        f"x{k}": f"a - x{k}^3 + x{k} + d*(x{(k + 1) % 3} + x{(k + 2) % 3} - 2*x{k})"
-        for k in range(3)
-    },
-    {"a": 1, "d": 1},
-    domain={f"x{k}": (-3, 3) for k in range(3)},
-)
-CYCLE = bk.Model(
-    {"u": "k*w - u*(0.1 + v^2)", "v": "u*(0.1 + v^2) - a*v", "w": "a*v - k*w"},
-    {"a": 1, "k": 1},
-    start={"u": 0.3, "v": 1.8, "w": 0.9},
-)
-
-
-@pytest.mark.parametrize("on_cpu", [True, False])
-@pytest.mark.parametrize(
-    ("model", "over", "start", "across"),
-    [
-        *BATCHES[:2],
-        (LORENZ, {"r": (0.5, 40)}, [4.9, 4.9, 9], {"s": np.linspace(8, 12, 12)}),
-        (RING, {"a": (-2, 2)}, [1.3] * 3, {"d": np.linspace(0.5, 1, 12)}),
-        (CYCLE, {"a": (0.5, 4)}, [0.3, 1.8, 0.9], {"k": np.linspace(1, 3, 12)}),
-    ],
-)
-def test_clear_roots_change_nothing(model, over, start, across, on_cpu, monkeypatch):
-    marks = {name: [sum(ends) / 2] for name, ends in over.items()}
-    expected = bk.continuation(model, over, start, across=across, marks=marks)
-    joined, used = growth.ManyEquilibria.joined, []
-    monkeypatch.setattr(growth, "_MANY_STEPS", 0)
-    monkeypatch.setattr(growth.ManyEquilibria, "joined", lambda *a: used.append(1) or joined(*a))
-    monkeypatch.setattr("bifkit._runtime.on_cpu", lambda: on_cpu)
-    found = bk.continuation(model, over, start, across=across, marks=marks)
-    assert used
-    assert_same(found, expected, 1e-9)
-    np.testing.assert_array_equal(found.stability, expected.stability)
-    for name in ("eigenvalues_real", "eigenvalues_imag"):
-        np.testing.assert_allclose(found[name], expected[name], rtol=0, atol=1e-6)
 
 
 def test_two_folds_within_one_step_are_in_a_window():

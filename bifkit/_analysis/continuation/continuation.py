@@ -112,7 +112,7 @@ def _grow(
         if not kinds or not set(kinds) <= {"equilibrium", *LOCAL}:
             raise BifkitError(reason)
     if batch:
-        grow_batch(builder, start, batch)
+        grow_batch(builder, start, batch, marks)
     elif len(builder.space.free) == 1:
         grow_branch(builder, start, kinds[0], max(marks.get("period") or [0.0]))
     else:

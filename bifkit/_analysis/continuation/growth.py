@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bifkit import _runtime
+from bifkit._analysis.arguments import Marks
 from bifkit._analysis.continuation import restart
 from bifkit._analysis.continuation.starts import STATE, TRAJECTORY, Start
 from bifkit._analysis.diagram.builder import DiagramBuilder
@@ -59,7 +60,9 @@ def kinds_from(start: Start, count: int) -> tuple[Kinds, Kinds]:
     return kinds, (*kinds, "LP") if code == "SNIC" else kinds
 
 
-def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.ndarray]) -> None:
+def grow_batch(
+    builder: DiagramBuilder, start: Start, batch: Mapping[str, np.ndarray], marks: Marks
+) -> None:
     space, curve = builder.space, equilibria_of(builder.space, batch=True)
     p = np.tile(space.values, (len(next(iter(batch.values()))), 1))
     for name, values in batch.items():
@@ -77,7 +80,7 @@ def grow_batch(builder: DiagramBuilder, start: Start, batch: Mapping[str, np.nda
         size = max(_LEAST_GROUP, int(_GROUP_NUMBERS / (each * curve.system.payload_size)))
         steps = each * len(solved)
     if steps > _MANY_STEPS and len(solved) > 1 and ManyEquilibria.suits(space):
-        curve = ManyEquilibria(space, batch=True)
+        curve = ManyEquilibria(space, marks.get(space.names[0], ()))
     curve.tracer().expect(steps)
     groups = np.array_split(solved, -(-len(solved) // size)) if solved.size else []
     for wave in (groups[low : low + cores()] for low in range(0, len(groups), cores())):

@@ -26,7 +26,8 @@ from bifkit._model.angles import reduced
 from bifkit._model.field import Field
 from bifkit._remarks import End
 
-_INSIDE = -1e-9
+INSIDE = -1e-9  # the least margin of a point that counts as within a wall
+_ON_KINK = 1e-9  # of the states' sizes: ten times Newton's tolerance
 _SIGNATURE_STATES = 12
 
 
@@ -100,7 +101,7 @@ class Steady(Problem):
         return self._tracer
 
     def bounds(self) -> np.ndarray:
-        slack = -_INSIDE * (self.space.walls[1] - self.space.walls[0])
+        slack = -INSIDE * (self.space.walls[1] - self.space.walls[0])
         walls = (self.space.outer or self.space).walls
         low, high = np.where(self.space.periods > 0, [[-np.inf], [np.inf]], walls)
         return self.limits(low, high, slack.tolist())
@@ -147,24 +148,22 @@ class Steady(Problem):
         if not self.space.field.switch_count:
             return np.zeros(len(rows), bool), np.zeros(len(rows), bool)
         v, p = self.state(rows), self.parameters(rows)
-        signs = self.kink_sides(v, p, 1e-9)
+        signs = self.kink_sides(v, p)
         on = (signs[0] != signs[1]).any(axis=1)
         crossed = np.append((signs[0, 1:] != signs[0, :-1]).any(axis=1) & rows.joined, False)
         return on | crossed, on
 
     def table(self, rows: Rows) -> dict[str, Any]:
-        p = self.space.update(rows.constants, rows.x) if self.batch else self.parameters(rows)
-        roots, held = rows.spectrum, self.critical_exponents(rows)
+        p, roots, held = self.parameters(rows), rows.spectrum, self.critical_exponents(rows)
         if held:
             roots = spectra.in_order(np.column_stack([roots[:, :-1], *held, roots[:, -1]]))
             roots = roots[:, : max(1, int(np.isfinite(roots).sum(axis=1).max()))]
         # NumPy is slow along short rows that lie apart.
         v = rows.x.take(range(self.free, self.free + self.space.size), 1)
-        return {
-            "states": reduced(self.space.states(v, p), self.space.model._periods),
-            "parameters": p,
-            "eigenvalues": roots,
-        }
+        return {"states": self.shown_states(v, p), "parameters": p, "eigenvalues": roots}
+
+    def shown_states(self, v: np.ndarray, p: np.ndarray) -> np.ndarray:
+        return reduced(self.space.states(v, p), self.space.model._periods)
 
     def follow(self, start: Rows) -> Branch:
         return self.follow_all(start)
@@ -185,7 +184,7 @@ class Steady(Problem):
             closed = stop == Stop.CLOSED
             halves.append(Half(trails, go))
             stops.append(stop)
-        branch = Branch(self, self.joined(starts, *halves), [], many=count > 1)
+        branch = self.joined(starts, *halves)
         del halves, trails  # they are nearly as large as the rows
         branch.ends = [REASONS[stop] for stop in np.column_stack(stops[::-1]).ravel().tolist()]
         self.finish(branch)
@@ -195,8 +194,8 @@ class Steady(Problem):
         """What is kept of a trail until it is `joined`."""
         return trail
 
-    def joined(self, starts: Rows, forward: Half, backward: Half) -> Rows:
-        return joined(starts, forward, backward)
+    def joined(self, starts: Rows, forward: Half, backward: Half) -> Branch:
+        return Branch(self, joined(starts, forward, backward), [], many=len(starts) > 1)
 
     def finish(self, branch: Branch) -> None:
         find_events(branch)
@@ -217,7 +216,7 @@ class Steady(Problem):
         outer.x = ends.x + 1e-4 * heading
         reasons = {
             End.RANGE: (np.minimum(unit, 1 - unit) < 1e-6).any(axis=1),
-            End.DOMAIN: (self.margins(outer) < _INSIDE).any(axis=1),
+            End.DOMAIN: (self.margins(outer) < INSIDE).any(axis=1),
         }
         if self.space.field.switch_count:
             sides = self.kink_sides(self.state(ends), self.parameters(ends), 1e-6)
@@ -227,7 +226,7 @@ class Steady(Problem):
             for k in np.flatnonzero(holds):
                 branch.ends[k] = reason if branch.ends[k] == End.STALLED else branch.ends[k]
 
-    def kink_sides(self, v: np.ndarray, p: np.ndarray, distance: float) -> np.ndarray:
+    def kink_sides(self, v: np.ndarray, p: np.ndarray, distance: float = _ON_KINK) -> np.ndarray:
         """The signs of the switching functions [2, rows, switches] just either side of v."""
         space = self.space
         nudge = distance * space.sizes(v) * dense.generic(space.size)
@@ -246,7 +245,7 @@ def trim(branch: Branch, margins: Any, reason: str) -> None:
     """End each piece where one of its `margins` turns negative, going out from its start."""
     rows, curve = branch.rows, branch.curve
     values = margins(rows)
-    outside = (values < _INSIDE).any(axis=1)
+    outside = (values < INSIDE).any(axis=1)
     if not outside.any():
         return
     count = int(rows.piece.max()) + 1
@@ -257,9 +256,7 @@ def trim(branch: Branch, margins: Any, reason: str) -> None:
     at = np.flatnonzero((keep[1:] != keep[:-1]) & rows.joined)
     inner, outer = at + ~keep[at], at + keep[at]
     with np.errstate(all="ignore"):
-        reach = np.where(
-            values[outer] < _INSIDE, values[inner] / (values[inner] - values[outer]), 9
-        )
+        reach = np.where(values[outer] < INSIDE, values[inner] / (values[inner] - values[outer]), 9)
     wall = reach.argmin(axis=1)
     for row, end in zip(inner, keep[at], strict=True):
         branch.ends[2 * rows.piece[row] + end] = reason
@@ -279,14 +276,14 @@ def trim(branch: Branch, margins: Any, reason: str) -> None:
     rows = branch.rows
     branch.rows = rows[
         (rows.arc > low[rows.piece]) & (rows.arc < high[rows.piece])
-        | (margins(rows) >= _INSIDE).all(axis=1)
+        | (margins(rows) >= INSIDE).all(axis=1)
         & ((rows.arc == low[rows.piece]) | (rows.arc == high[rows.piece]))
     ]
     state = curve.state(branch.rows)
     for bound in curve.space.walls:
-        on_wall = np.abs(state - bound) < -_INSIDE * (curve.space.walls[1] - curve.space.walls[0])
+        on_wall = np.abs(state - bound) < -INSIDE * (curve.space.walls[1] - curve.space.walls[0])
         on_wall &= (branch.rows.tag != UNTAGGED)[:, None] & (
             np.abs(state - bound) < 1e-9 * curve.space.sizes(state)
         )
         np.copyto(state, bound, where=on_wall)
-    branch.excuse(lambda each: ~(margins(each) >= _INSIDE).all(axis=1))
+    branch.excuse(lambda each: ~(margins(each) >= INSIDE).all(axis=1))
