@@ -1,6 +1,7 @@
 """One-parameter diagrams, and batches of branches."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -70,9 +71,16 @@ def usual_height(result: xr.Dataset) -> str:
 
 
 def _shade_envelope(view: Projection, run: slice, colour: str) -> None:
-    outline = np.r_[view.high[run], view.low[run][::-1]][:, :2]
-    outline = outline[np.isfinite(outline).all(axis=1)]
-    view.sheet.ax.fill(*outline.T, facecolor=colour, alpha=0.1, linewidth=0, zorder=1.5)
+    """In parts, since an outline that turns back over itself would leave the overlap empty."""
+    high, low = view.high[run], view.low[run]
+    shown = np.isfinite(high + low).all(axis=1)
+    high, low = high[shown], low[shown]
+    steps = np.sign(np.diff(high[:, int(np.argmin(view.moving))]))
+    moves = np.flatnonzero(steps)
+    turns = moves[1:][np.diff(steps[moves]) != 0]
+    for first, last in pairwise([0, *turns, len(high) - 1]):
+        outline = np.r_[high[first : last + 1], low[first : last + 1][::-1]]
+        view.sheet.ax.fill(*outline.T, facecolor=colour, alpha=0.1, linewidth=0, zorder=1.5)
 
 
 def draw_branches(sheet: Sheet, result: xr.Dataset, asked: Sequence[object]) -> None:

@@ -74,6 +74,18 @@ def test_stable_is_solid_and_unstable_dashed_and_they_meet_at_the_special_point(
     assert {text.get_text() for text in ax.texts} == {"HB1", "LPC1"}
 
 
+@pytest.mark.parametrize("swapped", [False, True])
+def test_the_band_of_two_mirror_cycles_on_one_branch_is_shaded(swapped):
+    equations = {"x": "y", "y": "-0.2*y - x - x^3 + F*cos(t)"}
+    model = bk.Model(equations, {"F": 1}, period="2*pi", domain={"x": (-5, 5), "y": (-9, 9)})
+    order = slice(None, None, -1 if swapped else 1)
+    x, y = ["F", "x"][order]
+    ax = bk.plot(bk.diagram(model, {"F": (1, 8)}), x=x, y=y, ax=axes(), legend=False)
+    for inside in ([2, 0], [6, 0], [6, 2.2]):
+        assert colour_at(ax, *inside[order]).min() < 0.95
+    assert colour_at(ax, *[2, 2.5][order]).min() == 1
+
+
 def test_any_quantity_goes_on_either_axis():
     result = closed_forms.bautin()
     ax = bk.plot(result, axes(), x="period", y="mu")
