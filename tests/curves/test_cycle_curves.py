@@ -161,6 +161,21 @@ def test_a_branch_of_cycles_through_an_invariant_face_is_there_once(crowding, co
     assert values(result, "BPC", "m") == pytest.approx([0], abs=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("host", "over"),
+    [
+        ({"x": "y", "y": "(a - x^2)*y - x"}, (-0.5, 2)),
+        ({"x": "1 - (a + 1)*x + x^2*y - 0.1*w*x", "y": "a*x - x^2*y"}, (1.5, 3)),
+    ],
+)
+def test_an_invader_of_an_oscillator_has_one_branch_on_both_sides_of_its_face(host, over):
+    equations, domain = host | {"w": "w*(0.2*x^2 - 0.24 - w)"}, {"w": (-1, 2)}
+    model = bk.Model(equations, {"a": 0}, domain=domain | dict.fromkeys("xy", (-8, 8)))
+    result = bk.diagram(model, {"a": over})
+    assert len(np.unique(result.branch[result.kind == "cycle"])) == 2
+    assert len(values(result, "BPC", "a")) == 1
+
+
 @pytest.mark.parametrize("cubic", [1e-6, 2.5e-6, 1.6e-5, 6.3e-5])
 def test_both_halves_of_a_weak_pitchfork_of_cycles_are_followed(cubic):
     """The mean of y over the cycle in the plane z = 0 is zero, so it loses stability at m = 0."""
