@@ -22,8 +22,8 @@ from bifkit._native.scalars import Real, Whole
 
 _LAST_ROWS = 3  # of each end: a wall lies between the last two, or by rounding one step sooner
 
-# (unknowns, the numbers of their starts) -> whole numbers [row, side], whose changes are events
-Sides = Callable[[np.ndarray, Callable[[], np.ndarray]], np.ndarray]
+# (a trail, the constants of its jobs) -> whole numbers [row, side], whose changes are events
+Sides = Callable[[Trail, np.ndarray], np.ndarray]
 
 
 class Runs(NamedTuple):
@@ -132,14 +132,16 @@ def _scan(
     totals[:] = [now.runs, now.events]
 
 
-def _scanned(half: Half, sign: int, flat: float, sides: Sides) -> tuple[np.ndarray, ...]:
+def _scanned(
+    half: Half, sign: int, constants: np.ndarray, flat: float, sides: Sides
+) -> tuple[np.ndarray, ...]:
     """Each job's number of rows; the runs, each with its trail; and the events."""
     count, runs, events = len(half.starts), [np.zeros((0, 5), int)], [np.zeros((0, 2), int)]
     counts, totals, memory = np.zeros(count, np.int64), np.zeros(2, np.int64), None
     most = max((len(trail.job) for trail in half.trails), default=0)
     run_room, event_room = np.empty((most, 4), np.int64), np.empty((2 * most, 2), np.int64)
     for number, trail in enumerate(half.trails):
-        own = sides(trail.x, lambda trail=trail: half.starts[trail.job])  # type: ignore[misc]
+        own = sides(trail, constants)
         roots = trail.payload.view(complex)
         memory = memory or (
             np.zeros((count, 2, roots.shape[1])),
@@ -176,8 +178,8 @@ def _gathered(trails: Sequence[Trail], runs: Runs, constants: np.ndarray) -> Row
         columns.append(out := np.empty((len(piece), *arrays[0].shape[1:])))
         signed = int(name in ("tangent", "arc"))
         _gather(table, [*map(id, arrays)], signed, out.reshape(len(out), -1))
-    tags = np.full(len(piece), UNTAGGED)
-    return Rows(*columns[:3], constants.take(piece, 0), *columns[3:], piece, tags)
+    (x, tangent, payload, residual, arc), tags = columns, np.full(len(piece), UNTAGGED)
+    return Rows(x, tangent, payload, constants.take(piece, 0), residual, arc, piece, tags)
 
 
 def _merged(lows: np.ndarray, highs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -193,7 +195,10 @@ def sifted(
     """Of the rows that `joined` would give, those in windows round the starts, ends and events; and
     the others. The payloads are roots, which are NaN if in doubt."""
     size, signs = len(starts), (1, -1)
-    scans = [_scanned(half, sign, flat, sides) for half, sign in zip(halves, signs, strict=True)]
+    scans = [
+        _scanned(half, sign, starts.constants[half.starts], flat, sides)
+        for half, sign in zip(halves, signs, strict=True)
+    ]
     ahead, behind = beyond = np.zeros((2, size), np.int64)
     for half, scan, own in zip(halves, scans, beyond, strict=True):
         own[half.starts] = np.maximum(scan[0] - 1, 0)
@@ -201,7 +206,9 @@ def sifted(
     middles, every, ones = ends - ahead - 1, np.arange(size), np.ones(size, np.int64)
     firsts = middles - behind
 
-    trails = [Trail(*starts.columns()[:3], starts.residual, np.zeros(size), every)]
+    trails = [
+        Trail(starts.x, starts.tangent, starts.payload, starts.residual, np.zeros(size), every)
+    ]
     tables, events, owners = [[middles, ones, 0 * ones, every, ones, every]], [middles], [every]
     for half, sign, (_, runs, found) in zip(halves, signs, scans, strict=True):
         job, step, row, end, trail = runs[runs[:, 3] > 1].T

@@ -77,7 +77,7 @@ def _tables(shown: _Shown) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
 
 
 def _put_sifted(columns: Columns, shown: _Shown) -> None:
-    branch, span, rooms = shown.branch, shown.span, {}
+    branch, span, rooms = shown.branch, shown.span, dict[str, np.ndarray]()
     for part, table in _tables(shown):
         if not rooms:
             rooms = {

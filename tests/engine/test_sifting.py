@@ -149,7 +149,9 @@ def test_windows_and_plain_rows_make_up_the_joined_rows(seed, size):
     )
     halves = [random_half(random, size) for _ in range(2)]
     whole = joined(starts, *halves)
-    rows, plain = sifting.sifted(starts, halves, 0.0, lambda x, _: np.zeros((len(x), 0), int))
+    rows, plain = sifting.sifted(
+        starts, halves, 0.0, lambda trail, _: np.zeros((len(trail.x), 0), int)
+    )
     numbers, runs = plain.among(rows)
     for ours, theirs in zip(rows.columns()[:8], whole[numbers].columns(), strict=False):
         np.testing.assert_array_equal(ours, theirs)

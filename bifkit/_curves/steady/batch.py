@@ -1,6 +1,6 @@
 """Many branches of a small flow's equilibria, which keep eigenvalues in place of Jacobians."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float, Int, Int8, Int32
 
 from bifkit import _runtime
 from bifkit._curves.steady.equilibrium import Equilibria
-from bifkit._curves.steady.steady import INSIDE
+from bifkit._curves.steady.steady import INSIDE, ON_KINK
 from bifkit._dynamics import clear_roots, stability
 from bifkit._dynamics.derivatives import linear_at
 from bifkit._dynamics.free_parameters import put_free
@@ -83,23 +83,22 @@ class ManyEquilibria(Equilibria):
         roots = self._roots(trail.payload, np.asarray(trail.job) != NO_JOB)
         return trail._replace(payload=roots.view(float))
 
-    def _sides(self, x: np.ndarray, constants: Callable[[], np.ndarray]) -> np.ndarray:
+    def _sides(self, trail: Trail, constants: np.ndarray) -> Int[np.ndarray, "row side"]:
         """Of the marks, the kinks, and the walls of the states that conserved totals give."""
-        space, v, sides = self.space, x[:, 1:], [np.zeros((len(x), 0), np.int64)]
+        space, x, v = self.space, trail.x, trail.x[:, 1:]
+        sides: list[np.ndarray] = [np.zeros((len(x), 0), np.int64)]
         if self._marks.size:
             sides.append(self._marks.searchsorted(x[:, :1]))
         if space.field.switch_count or len(space.laws):
-            p = space.parameters(constants(), x[:, :1])
+            p = space.parameters(constants[trail.job], x[:, :1])
             sides.append((space.margins(v, p) < INSIDE).any(axis=1, keepdims=True))
-            sides += [*self.kink_sides(v, p)] if space.field.switch_count else []
+            sides += [*self.kink_sides(v, p, ON_KINK)] if space.field.switch_count else []
         return np.hstack(sides)
 
     def joined(self, starts: Rows, forward: Half, backward: Half) -> Branch:
-        def sides(x: np.ndarray, owners: Callable[[], np.ndarray]) -> np.ndarray:
-            return self._sides(x, lambda: starts.constants[owners()])
-
         starts = replace(starts, payload=self._roots(starts.payload, starts.solved).view(float))
-        rows, plain = sifted(starts, (forward, backward), 2 * self.flat * self.units[0], sides)
+        flat = 2 * self.flat * self.units[0]
+        rows, plain = sifted(starts, (forward, backward), flat, self._sides)
         rows.spectrum = rows.payload.view(complex)
         rows.drop("payload")
         self.classify(rows, np.zeros((len(rows), 1)))

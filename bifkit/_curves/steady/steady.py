@@ -27,7 +27,7 @@ from bifkit._model.field import Field
 from bifkit._remarks import End
 
 INSIDE = -1e-9  # the least margin of a point that counts as within a wall
-_ON_KINK = 1e-9  # of the states' sizes: ten times Newton's tolerance
+ON_KINK = 1e-9  # of the states' sizes: ten times Newton's tolerance
 _SIGNATURE_STATES = 12
 
 
@@ -148,7 +148,7 @@ class Steady(Problem):
         if not self.space.field.switch_count:
             return np.zeros(len(rows), bool), np.zeros(len(rows), bool)
         v, p = self.state(rows), self.parameters(rows)
-        signs = self.kink_sides(v, p)
+        signs = self.kink_sides(v, p, ON_KINK)
         on = (signs[0] != signs[1]).any(axis=1)
         crossed = np.append((signs[0, 1:] != signs[0, :-1]).any(axis=1) & rows.joined, False)
         return on | crossed, on
@@ -226,7 +226,7 @@ class Steady(Problem):
             for k in np.flatnonzero(holds):
                 branch.ends[k] = reason if branch.ends[k] == End.STALLED else branch.ends[k]
 
-    def kink_sides(self, v: np.ndarray, p: np.ndarray, distance: float = _ON_KINK) -> np.ndarray:
+    def kink_sides(self, v: np.ndarray, p: np.ndarray, distance: float) -> np.ndarray:
         """The signs of the switching functions [2, rows, switches] just either side of v."""
         space = self.space
         nudge = distance * space.sizes(v) * dense.generic(space.size)
