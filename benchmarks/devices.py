@@ -138,6 +138,12 @@ def _batch(members: int) -> Callable[[], xr.Dataset]:
     return lambda: bk.continuation(model, OVER_C, start, across=across, options=options)
 
 
+def _default_batch() -> xr.Dataset:
+    """One point in 54 is then a special point."""
+    model, across = bk.example("song2025"), {"b": np.linspace(0.4, 0.6, 8192)}
+    return bk.continuation(model, OVER_C, symmetric_state(0.5, 0.192), across=across)
+
+
 def _lorenz_batch() -> xr.Dataset:
     across, options = {"sigma": np.linspace(8, 12, 2048)}, bk.Options(max_step=0.002)
     model = bk.example("lorenz").with_parameters(rho=10)
@@ -154,4 +160,5 @@ def jobs(device: str) -> list[Job]:
         on_device("basins_on_device", lambda: _basins(1024), "basin"),
         on_device("across_on_device", lambda: _batch(2048)(), "unstable"),
         on_device("across3_on_device", _lorenz_batch, "unstable"),
+        on_device("across_default_on_device", _default_batch, "unstable"),
     ]

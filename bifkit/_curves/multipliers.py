@@ -11,9 +11,10 @@ from jaxtyping import Complex, Float, Int8
 
 from bifkit._curves.criticality import Expansion, flip_coefficient, is_semisimple, torus_coefficient
 from bifkit._dynamics import spectra
-from bifkit._engine.curve import Branch, Cause, Special
+from bifkit._engine.curve import Branch, Cause
 from bifkit._engine.locate import locate
 from bifkit._engine.rows import Rows
+from bifkit._engine.specials import Special
 from bifkit._native import xp
 from bifkit._native.arrays import Array
 from bifkit._native.control import Variables, loop, when

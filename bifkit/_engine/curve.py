@@ -1,7 +1,7 @@
 """What the engine needs to know of a kind of curve, and a followed branch of one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float, Int8
 
 from bifkit._engine.rows import UNTAGGED, Rows
 from bifkit._engine.sifting import PlainRows
+from bifkit._engine.specials import Special, Specials, SpecialTable
 from bifkit._native import xp
 from bifkit._native.arrays import Array, Vector
 from bifkit._native.kernel import rowwise
@@ -23,17 +24,6 @@ class Cause(Enum):
     TURN = auto()  # a parameter turns back, and none does
     CROSSING = auto()  # an exponent crosses the imaginary axis
     TEST = auto()  # a test function vanishes
-
-
-@dataclass(slots=True)
-class Special:
-    """What a located point is. Without a type, it stays unlabelled."""
-
-    type: str = ""
-    detail: str = ""
-    coefficients: dict[str, float] = field(default_factory=dict)
-    error: Any = np.nan
-    saddles: np.ndarray | None = None
 
 
 @rowwise()
@@ -72,7 +62,7 @@ class Curve(ABC):
         return np.zeros((len(rows), 0))
 
     @abstractmethod
-    def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
+    def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special] | SpecialTable:
         """Say what located points are. `column` is that of the exponent or test that vanished."""
 
     @abstractmethod
@@ -132,19 +122,19 @@ class Branch:
     curve: Any
     rows: Rows
     ends: list[str]
-    specials: list[Special] = field(default_factory=list)
+    specials: Specials = field(default_factory=Specials)
     unexplained: list[Rows] = field(default_factory=list)
     many: bool = False  # each piece is a branch of its own
     kinds: np.ndarray | None = None
     plain: PlainRows | None = None  # what a large batch leaves out of its rows
 
     def add(
-        self, at: np.ndarray, found: Rows, specials: list[Special], spent: bool = False
+        self, at: np.ndarray, found: Rows, specials: Iterable[Special], spent: bool = False
     ) -> None:
         """Insert located points after the rows `at`. One that repeats a plain row replaces it."""
         rows = self.rows
         found.tag = len(self.specials) + np.arange(len(found))
-        self.specials += specials
+        self.specials.extend(specials)
         before, after = rows.arc[at], rows.arc[at + 1]
         found.arc = np.minimum(np.maximum(found.arc, before), after)
         nearer = at + (after - found.arc < found.arc - before)
@@ -157,7 +147,7 @@ class Branch:
 
     def tag(self, index: int, special: Special) -> None:
         self.rows.tag[index] = len(self.specials)
-        self.specials.append(special)
+        self.specials.extend([special])
 
     def ends_with(self, *reasons: str) -> list[int]:
         """The rows at which a single branch ends for one of these reasons."""

@@ -10,6 +10,7 @@ from bifkit._engine.jumps import changes, label_jumps
 from bifkit._engine.locate import Located, locate, probe_between
 from bifkit._engine.rows import UNTAGGED, Rows
 from bifkit._engine.scans import MARGIN, dips, mark_changes, sign_changes
+from bifkit._engine.specials import SpecialTable
 from bifkit._native import xp
 from bifkit._native.arrays import Array
 from bifkit._native.kernel import rowwise
@@ -173,8 +174,11 @@ def _record(
     if cause is Cause.TEST:
         found.tests[np.arange(len(found)), column] = 0.0
     specials = curve.name(found, cause, column)
-    for special, each in zip(specials, error, strict=True):
-        special.error = each
+    if isinstance(specials, SpecialTable):
+        specials.errors = error
+    else:
+        for special, each in zip(specials, error, strict=True):
+            special.error = each
     branch.add(at, found, specials, spent=True)
 
 

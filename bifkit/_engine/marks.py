@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from bifkit._engine.curve import Branch, Special
+from bifkit._engine.curve import Branch
 from bifkit._engine.locate import Located, cosines, locate
 from bifkit._engine.rows import UNTAGGED, Rows, hermite
+from bifkit._engine.specials import Special
 from bifkit._native import xp
 from bifkit._native.arrays import Array
 from bifkit._native.kernel import rowwise

@@ -184,7 +184,7 @@ def _gathered(trails: Sequence[Trail], runs: Runs, constants: np.ndarray) -> Row
 
 def _merged(lows: np.ndarray, highs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Stretches [low, high) in order, with those joined that overlap."""
-    lows, highs = np.sort(lows), np.sort(highs)
+    lows, highs = (np.sort(each, kind="stable") for each in (lows, highs))  # they are sorted runs
     apart = lows[1:] >= highs[:-1]
     return lows[np.append(True, apart)], highs[np.append(apart, True)]
 

@@ -12,9 +12,10 @@ from jaxtyping import Int
 from bifkit._curves.steady.steady import end_rows
 from bifkit._dynamics.stability import WORDS
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._engine.curve import Branch, Special
+from bifkit._engine.curve import Branch
 from bifkit._engine.rows import IN_CACHE, UNTAGGED, Rows, widened
 from bifkit._engine.sifting import Runs
+from bifkit._engine.specials import SpecialTable
 from bifkit._model.model import Model
 from bifkit._remarks import Remark
 from bifkit._results.assembly import assembled
@@ -181,34 +182,28 @@ def _labels(code: str) -> Iterator[str]:
 
 
 def _special_points(
-    space: StateSpace, variables: dict[str, Any], rows: np.ndarray, specials: Sequence[Special]
+    space: StateSpace, variables: dict[str, Any], rows: np.ndarray, specials: SpecialTable
 ) -> dict[str, list[str]]:
     """Add what is known of the labelled points. Returns the coordinates of their tables."""
     count = len(variables["kind"][1])
-    types, details = [each.type for each in specials], [each.detail for each in specials]
-    numbered = {code: _labels(code) for code in set(types)}
-    labels = [next(numbered[code]) for code in types]
+    types, details = specials.texts("type"), specials.texts("detail")
+    numbered = {each.type: _labels(each.type) for each in specials.varieties if each.type}
+    labels = [*map(next, map(numbered.__getitem__, types))]
     for name, words in (("type", types), ("label", labels), ("detail", details)):
         variables[name] = ("point", texts(count))
         variables[name][1][rows] = words
     error = np.full(count, np.nan)
-    if specials:
-        errors = np.empty((len(specials), len(space.free)))
-        for k, special in enumerate(specials):
-            errors[k] = special.error
+    if rows.size:
         free = variables["parameters"][1][rows][:, list(space.free)]
-        error[rows] = (errors * np.where(space.log_free, free, 1.0)).max(axis=1)
+        error[rows] = (specials.errors * np.where(space.log_free, free, 1.0)).max(axis=1)
     variables["error"] = ("point", error)
-    given = [each.coefficients for each in specials]
-    names = list(dict.fromkeys(itertools.chain.from_iterable(given)))
-    table = np.array([[each.get(name, np.nan) for each in given] for name in names])
-    table = table.reshape(len(names), len(specials)).T
+    names, table = specials.coefficients()
     for name in set(names) & set(MEASURES):
         values = table[:, names.index(name)]
         variables[name][1][rows[~np.isnan(values)]] = values[~np.isnan(values)]
     own = [k for k, name in enumerate(names) if name not in MEASURES]
     variables["coefficients"] = (("special", "coefficient"), table[:, own])
-    if joined := [(k, each.saddles) for k, each in enumerate(specials) if each.saddles is not None]:
+    if joined := specials.saddles.items():
         most = max(len(each) for _, each in joined)
         saddles = np.full((len(specials), most, len(space.model.states)), np.nan)
         for k, each in joined:
@@ -254,7 +249,8 @@ def dataset(
         variables |= _outputs(model, columns, variables)
     if model.angles:
         variables |= _rotations(model, columns, variables["period"][1])
-    names = _special_points(space, variables, *labelled(each[:3] for each in shown))
+    points = labelled((each[:3] for each in shown), len(space.free))
+    names = _special_points(space, variables, *points)
     names |= {"state": list(model.states), "parameter": list(model.parameters)}
     variables |= {name: (name, np.array(values, object)) for name, values in names.items()}
     over = dict(zip(space.names, space.ranges.T.tolist(), strict=True))

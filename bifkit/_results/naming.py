@@ -10,8 +10,9 @@ from bifkit._curves.multipliers import CODIMENSION_TWO
 from bifkit._curves.orbits.samples import Samples
 from bifkit._curves.steady.steady import Steady
 from bifkit._dynamics.stability import NON_HYPERBOLIC, STABLE_CYCLE, UNDEFINED
-from bifkit._engine.curve import Branch, Special
+from bifkit._engine.curve import Branch
 from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._engine.specials import Special, SpecialTable
 
 # Points at which branches meet, and how far apart two copies of one may be, scaled.
 _SHARED = dict.fromkeys(("BP", "BPC", "CP", "BT", "ZH", "HH", "GH", *CODIMENSION_TWO), 2e-4)
@@ -46,16 +47,24 @@ def _places(curve: Any, rows: Rows, chosen: list[int]) -> np.ndarray:
     return curve.signature_of(rows.x[chosen]) if steady else curve.signature(rows[chosen])
 
 
-def labelled(shown: Iterable[tuple[Branch, Rows, np.ndarray]]) -> tuple[np.ndarray, list[Special]]:
+def labelled(
+    shown: Iterable[tuple[Branch, Rows, np.ndarray]], free: int
+) -> tuple[np.ndarray, SpecialTable]:
     """Given the rows shown of each branch and their positions: those of the special points, each
     point once, in order."""
     chosen: dict[int, Special] = {}
-    copies = defaultdict(list)
+    copies, positions, tables = defaultdict(list), [], []
     for branch, rows, numbers in shown:
         tagged = (rows.tag != UNTAGGED).nonzero()[0]
+        if branch.many:
+            table = branch.specials.table(rows.tag[tagged], free)
+            typed = table.texts("type").nonzero()[0]
+            positions.append(numbers[tagged[typed]])
+            tables.append(table.take(typed))
+            continue
         pairs = zip(tagged.tolist(), rows.tag[tagged].tolist(), strict=True)
         specials = {row: branch.specials[tag] for row, tag in pairs}
-        shared = [row for row, each in specials.items() if not branch.many and each.type in _SHARED]
+        shared = [row for row, each in specials.items() if each.type in _SHARED]
         for row, place in zip(shared, _places(branch.curve, rows, shared), strict=True):
             special = specials.pop(row)
             copies[special.type].append((int(numbers[row]), special, place, branch.curve.kind))
@@ -71,4 +80,9 @@ def labelled(shown: Iterable[tuple[Branch, Rows, np.ndarray]]) -> tuple[np.ndarr
                 places.append(place)
                 chosen[row] = special
     order = sorted(chosen)
-    return np.array(order, int), [chosen[row] for row in order]
+    at, table = np.array(order, int), SpecialTable.of([chosen[row] for row in order], free)
+    if not tables:
+        return at, table
+    at = np.concatenate([*positions, at])
+    by_row = at.argsort(kind="stable")
+    return at[by_row], SpecialTable.stacked([*tables, table]).take(by_row)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from bifkit._curves.steady.steady import end_rows
-from bifkit._engine.curve import Branch, Special
+from bifkit._engine.curve import Branch
 from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._engine.specials import Special
 from bifkit._remarks import ADVICE, DOUBTFUL_ENDS, Doubt, Remark
 
 _SHOWN = 3

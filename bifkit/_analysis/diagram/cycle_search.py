@@ -17,8 +17,9 @@ from bifkit._curves.orbits.patience import Patience
 from bifkit._curves.steady.normal_forms import expansion_at
 from bifkit._dynamics import dense
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._engine.curve import Branch, Special
+from bifkit._engine.curve import Branch
 from bifkit._engine.rows import Rows
+from bifkit._engine.specials import Special
 from bifkit._remarks import LOOSE_ENDS, Doubt, End, Note
 
 MOST_BRANCHES = 60

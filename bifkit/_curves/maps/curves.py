@@ -16,8 +16,9 @@ from bifkit._curves.steady.codim1 import BranchPoints, Folds
 from bifkit._curves.steady.normal_forms import LocalExpansion
 from bifkit._curves.steady.steady import trim
 from bifkit._dynamics.state_space import Setting
-from bifkit._engine.curve import Branch, Cause, Special
+from bifkit._engine.curve import Branch, Cause
 from bifkit._engine.rows import Rows
+from bifkit._engine.specials import Special
 from bifkit._remarks import End
 
 

@@ -7,8 +7,9 @@ from bifkit._curves.maps.repeating import Repeating
 from bifkit._curves.steady.equilibrium import Equilibria
 from bifkit._dynamics import dense
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._engine.curve import Cause, Special
+from bifkit._engine.curve import Cause
 from bifkit._engine.rows import Rows
+from bifkit._engine.specials import Special
 
 _OF_CYCLES = {"LP": "LPC", "BP": "BPC"}
 _OFFSETS = (2e-3, 2e-4, 2e-2, 2e-5)  # of the states' sizes, at which a doubled orbit is sought

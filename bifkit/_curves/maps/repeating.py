@@ -20,9 +20,10 @@ from bifkit._dynamics.dense import balanced
 from bifkit._dynamics.limits.iterates import iterates
 from bifkit._dynamics.state_space import StateSpace
 from bifkit._engine.cover import passes
-from bifkit._engine.curve import Branch, Special
+from bifkit._engine.curve import Branch
 from bifkit._engine.locate import probe_between
 from bifkit._engine.rows import UNTAGGED, Rows, concatenate
+from bifkit._engine.specials import Special
 from bifkit._integrate.coordinates import inward, outward
 from bifkit._model.angles import reduced, windings
 from bifkit._remarks import End

@@ -22,10 +22,11 @@ from bifkit._curves.orbits.orbit import Orbits
 from bifkit._dynamics import spectra
 from bifkit._dynamics.derivatives import linearise
 from bifkit._dynamics.state_space import Setting, StateSpace
-from bifkit._engine.curve import Branch, Cause, Special
+from bifkit._engine.curve import Branch, Cause
 from bifkit._engine.events import find_events
 from bifkit._engine.linear import product, solve, with_jacobian
 from bifkit._engine.rows import Rows, concatenate
+from bifkit._engine.specials import Special
 from bifkit._model.angles import reduced, windings
 from bifkit._remarks import End
 

@@ -19,9 +19,10 @@ from bifkit._curves.orbits.patience import Patience
 from bifkit._curves.orbits.periodic import Periodic
 from bifkit._dynamics.spectra import in_order
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._engine.curve import Branch, Cause, Curve, Special
+from bifkit._engine.curve import Branch, Cause, Curve
 from bifkit._engine.events import find_events
 from bifkit._engine.rows import UNTAGGED, Rows, concatenate, widened
+from bifkit._engine.specials import Special
 from bifkit._integrate.coordinates import LOWEST_LOG
 from bifkit._native import xp
 from bifkit._native.arrays import Array

@@ -13,9 +13,10 @@ from bifkit._curves.orbits.divergence import leading_rates, saddles_near
 from bifkit._curves.orbits.march import Ending, whole
 from bifkit._curves.orbits.periodic import Periodic
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._engine.curve import Branch, Cause, Special
+from bifkit._engine.curve import Branch, Cause
 from bifkit._engine.events import find_events
 from bifkit._engine.rows import Rows
+from bifkit._engine.specials import Special
 from bifkit._remarks import End
 
 _RESONANT = 2e-3  # a torus curve ends this near to the angles 0 and π

@@ -17,8 +17,8 @@ from bifkit._curves.steady.equilibrium import Equilibria
 from bifkit._dynamics.derivatives import roots_at
 from bifkit._dynamics.roots import converge, distinct
 from bifkit._dynamics.state_space import Setting, StateSpace
-from bifkit._engine.curve import Special
 from bifkit._engine.rows import Rows
+from bifkit._engine.specials import Special
 from bifkit._integrate.path import extremes
 from bifkit._model.angles import reduced, wrapped
 from bifkit._native import xp

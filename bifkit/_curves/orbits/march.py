@@ -9,9 +9,10 @@ from bifkit._curves.collocation.system import STRAIN
 from bifkit._curves.orbits.orbit import Orbits
 from bifkit._curves.problem import Problem
 from bifkit._engine.cover import passes
-from bifkit._engine.curve import Branch, Special
+from bifkit._engine.curve import Branch
 from bifkit._engine.locate import locate
 from bifkit._engine.rows import Rows, concatenate
+from bifkit._engine.specials import Special
 from bifkit._engine.stepping import Stop
 from bifkit._remarks import End
 

@@ -13,8 +13,8 @@ from bifkit._curves.orbits.march import Ending, cut_at_zero
 from bifkit._curves.orbits.orbit import Orbits
 from bifkit._dynamics import spectra
 from bifkit._dynamics.derivatives import roots_at
-from bifkit._engine.curve import Special
 from bifkit._engine.rows import Rows, widened
+from bifkit._engine.specials import Special
 from bifkit._integrate.path import extremes
 from bifkit._native import xp
 from bifkit._native.arrays import Array, empty

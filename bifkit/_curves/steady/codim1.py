@@ -16,8 +16,9 @@ from bifkit._curves.steady.augmented import (
 from bifkit._curves.steady.normal_forms import LocalExpansion, Mode, dot, expansion_at
 from bifkit._curves.steady.steady import Steady, trim
 from bifkit._dynamics import dense
-from bifkit._engine.curve import Branch, Cause, Special
+from bifkit._engine.curve import Branch, Cause
 from bifkit._engine.rows import Rows
+from bifkit._engine.specials import Special
 from bifkit._remarks import End
 
 

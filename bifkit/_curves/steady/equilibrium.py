@@ -14,9 +14,10 @@ from bifkit._dynamics import dense
 from bifkit._dynamics.derivatives import linearise, steady
 from bifkit._dynamics.stability import SPLIT, largest_of
 from bifkit._dynamics.state_space import Setting
-from bifkit._engine.curve import Branch, Cause, Special
+from bifkit._engine.curve import Branch, Cause
 from bifkit._engine.linear import solve_bordered
 from bifkit._engine.rows import UNTAGGED, Rows, widened
+from bifkit._engine.specials import Special, SpecialTable, Variety
 from bifkit._native.arrays import Array as Symbols
 from bifkit._native.kernel import rowwise
 
@@ -26,6 +27,20 @@ _SWITCH_DISTANCES = (1e-3, 3e-2, 0.3)
 _VERTICAL = 1e-8  # of the range, in one unit of arclength
 _SENSITIVITY = 100.0  # of an eigenvalue, over the largest, to a scaled step
 _SLANTS = np.array([0.0, 1.0, -1.0, 4.0, -4.0, 16.0, -16.0])
+_OF_HOPF = "frequency", "lyapunov_coefficient"
+_BY_SIGN = [*map(criticality, (-1.0, 0.0, 1.0))]
+_VARIETIES = (
+    Variety(),
+    Variety("LP", "fold", ("a",)),
+    Variety("LP", "fold"),
+    Variety("BP", SEVERAL_ZEROS),
+    Variety("BP", "transcritical", ("a",)),
+    Variety("HB", "several pairs", _OF_HOPF),
+    *(Variety("HB", word, _OF_HOPF) for word in _BY_SIGN),
+    *(Variety("BP", f"pitchfork, {word}", ("a", "c")) for word in _BY_SIGN),
+)
+_FOLD, _FLAT_FOLD, _ZEROS, _TRANSCRITICAL, _PAIRS = range(1, 6)
+_HOPF, _PITCHFORK = 7, 10  # the degenerate ones, to which a coefficient's sign is added
 
 
 class EquilibriumSystem(SteadySystem):
@@ -90,38 +105,35 @@ class Equilibria(Steady):
                 found.x, found.arc, found.piece = rows.x[at], rows.arc[at], rows.piece[at]
                 rows[at] = self.measure(found)
 
-    def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special]:
-        local = self.expansion(rows)
+    def name(self, rows: Rows, cause: Cause, column: np.ndarray) -> list[Special] | SpecialTable:
+        local, count = self.expansion(rows), len(rows)
+        variety, values = np.zeros(count, int), np.zeros((count, 2))
+        found = SpecialTable(_VARIETIES, variety, values, np.full((count, 1), np.nan))
         if cause is Cause.FOLD:
-            squares = normal_forms.zero_coefficients(local, local.zero_mode())[0]
-            return [Special("LP", "fold", {"a": a}) for a in squares.tolist()]
-        every, critical = np.arange(len(rows)), rows.signs == 0
+            variety[:] = _FOLD
+            values[:, 0] = normal_forms.zero_coefficients(local, local.zero_mode())[0]
+            return found
+        every, critical = np.arange(count), rows.signs == 0
         omega, on_axis = np.abs(rows.spectrum[every, column].imag), critical[every, column]
         if cause is Cause.CROSSING:
             zero = omega == 0
         else:
             zero = omega <= SPLIT * np.fmax.reduce(np.abs(rows.spectrum), axis=1)
-        specials, several = dict[int, Special](), (critical.sum(axis=1) > 2 - zero).tolist()
-        if cause is Cause.CROSSING and (hopf := (on_axis & ~zero).nonzero()[0]).size:
-            part = local.at(hopf)
-            lyapunov = normal_forms.first_lyapunov(part, part.mode(1j * omega[hopf]))
-            for k, value in zip(hopf.tolist(), lyapunov.tolist(), strict=True):
-                detail = "several pairs" if several[k] else criticality(value)
-                found = {"lyapunov_coefficient": np.nan if several[k] else value}
-                specials[k] = Special("HB", detail, {"frequency": float(omega[k])} | found)
-        if (real := (on_axis & zero).nonzero()[0]).size:
-            part, vertical = local.at(real), self._are_vertical(rows).tolist()
-            table = np.transpose(normal_forms.zero_coefficients(part, part.zero_mode()))
-            for k, (a, c, noise) in zip(real.tolist(), table.tolist(), strict=True):
-                if several[k]:
-                    specials[k] = Special("BP", SEVERAL_ZEROS)
-                elif cause is Cause.CROSSING and vertical[k]:
-                    specials[k] = Special("LP", "fold")
-                elif abs(a) > noise:
-                    specials[k] = Special("BP", "transcritical", {"a": a})
-                else:
-                    specials[k] = Special("BP", f"pitchfork, {criticality(c)}", {"a": 0.0, "c": c})
-        return [specials.get(k) or Special() for k in range(len(rows))]
+        several = critical.sum(axis=1) > 2 - zero
+        if cause is Cause.CROSSING and (at := (on_axis & ~zero).nonzero()[0]).size:
+            part = local.at(at)
+            lyapunov = normal_forms.first_lyapunov(part, part.mode(1j * omega[at]))
+            variety[at] = np.where(several[at], _PAIRS, _HOPF + (lyapunov > 0) - (lyapunov < 0))
+            values[at, 0], values[at, 1] = omega[at], np.where(several[at], np.nan, lyapunov)
+        if (at := (on_axis & zero).nonzero()[0]).size:
+            part = local.at(at)
+            a, c, noise = normal_forms.zero_coefficients(part, part.zero_mode())
+            variety[at] = np.where(abs(a) > noise, _TRANSCRITICAL, _PITCHFORK + (c > 0) - (c < 0))
+            values[at, 0], values[at, 1] = np.where(abs(a) > noise, a, 0.0), c
+            if cause is Cause.CROSSING:
+                variety[at[self._are_vertical(rows)[at]]] = _FLAT_FOLD
+            variety[at[several[at]]] = _ZEROS
+        return found
 
     def _are_vertical(self, rows: Rows) -> np.ndarray:
         """Whether the parameter stands still, as it does where a sigmoid has saturated."""

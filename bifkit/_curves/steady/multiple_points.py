@@ -64,7 +64,9 @@ def rays(branch: Branch, points: list[tuple[Branch, int]]) -> list[Branch]:
     for part in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(lost)) + 1):
         if lost[part[0]] or (which[part] >= 0).all() and len(part) < 3:
             continue
-        ray = replace(branch, rows=rows[part], ends=list(branch.ends), specials=[*branch.specials])
+        ray = replace(
+            branch, rows=rows[part], ends=list(branch.ends), specials=branch.specials.copy()
+        )
         inside = [each[np.isin(each.arc, ray.rows.arc[:-1])] for each in branch.unexplained]
         ray.unexplained = [each for each in inside if len(each)]
         for side, outer in enumerate((part[0] - 1, part[-1] + 1)):

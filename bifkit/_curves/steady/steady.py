@@ -13,12 +13,13 @@ from bifkit._curves.steady.normal_forms import LocalExpansion
 from bifkit._dynamics import dense, spectra
 from bifkit._dynamics.derivatives import linearise, steady
 from bifkit._dynamics.state_space import Setting, StateSpace, working_rate
-from bifkit._engine.curve import Branch, Special
+from bifkit._engine.curve import Branch
 from bifkit._engine.events import find_events
 from bifkit._engine.linear import with_jacobian
 from bifkit._engine.locate import locate
 from bifkit._engine.method import Method
 from bifkit._engine.rows import UNTAGGED, Rows
+from bifkit._engine.specials import Special
 from bifkit._engine.stepping import Control, Stop
 from bifkit._engine.tracer import Tracer
 from bifkit._engine.trail import Half, Trail, joined

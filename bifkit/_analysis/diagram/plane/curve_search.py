@@ -23,8 +23,9 @@ from bifkit._curves.orbits.cycle_curves import BESIDE, Doublings
 from bifkit._curves.problem import Problem
 from bifkit._curves.steady.codim1 import Walls
 from bifkit._curves.steady.steady import Steady
-from bifkit._engine.curve import Branch, Special
+from bifkit._engine.curve import Branch
 from bifkit._engine.rows import Rows
+from bifkit._engine.specials import Special
 from bifkit._integrate.path import extremes
 from bifkit._remarks import DOUBTFUL_ENDS, Doubt, End
 

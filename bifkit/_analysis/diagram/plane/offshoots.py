@@ -13,8 +13,9 @@ from bifkit._curves.orbits.cycle import Cycles, from_doubling
 from bifkit._curves.orbits.cycle_curves import CycleFolds
 from bifkit._curves.orbits.orbit import Orbits
 from bifkit._dynamics.state_space import StateSpace
-from bifkit._engine.curve import Branch, Special
+from bifkit._engine.curve import Branch
 from bifkit._engine.rows import Rows
+from bifkit._engine.specials import Special
 
 # The curves through each point. Those of R1, R2 and GPD end there, and are sought beside it.
 THROUGH = {
