@@ -18,11 +18,20 @@ _OF_JAX: list[tuple[Any, Any]] = [
     (jax.debug_nans, False),
     (jax.debug_infs, False),
 ]
+_KEPT_BYTES = 1 << 24  # more than a usual diagram's rows, and within glibc's limit of 32 MB
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc keeps twice the largest block yet freed, and gives the rest back to the system. Until
+    a large one has been, each diagram waits for some thousands of new pages."""
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 @contextmanager
 def own_settings() -> Iterator[None]:
     """They hold in this thread alone, so each new thread must enter them."""
+    _keep_freed_memory()
     # Searches try places where the equations overflow, and idle lanes hold NaN.
     lenient: Any = {
         kind: "ignore" if kind == "under" or action == "ignore" else "warn"
