@@ -139,13 +139,22 @@ def test_lines_cut_a_square_into_as_many_regions_as_eulers_formula_says(seed):
     assert Regions(paths, np.zeros(0)).count == 1 + len(paths) + crossings
 
 
-def test_a_closed_curve_of_homoclinic_orbits_is_followed_once():
-    """By Melnikov's method, the loop is at about 0.6 + a² + b² = 6/7."""
-    equations = {"x": "y", "y": "x - x^2 + 0.3*y*(0.6 + a^2 + b^2 - x)"}
-    model = bk.Model(equations, {"a": 0, "b": 0}, domain={"x": (-1, 2), "y": (-1.5, 1.5)})
+@pytest.mark.parametrize(
+    ("force", "walls", "melnikov", "count"),
+    [
+        ("x - x^2 + 0.3*y*(0.6 + a^2 + b^2 - x)", (-1, 2), 6 / 7, 1),
+        ("x - x^3 + 0.2*y*(0.6 + a^2 + b^2 - x^2)", (-2, 2), 4 / 5, 2),
+    ],
+)
+def test_a_closed_curve_of_homoclinic_orbits_is_followed_once(force, walls, melnikov, count):
+    """Melnikov's method gives 0.6 + a² + b² at the loops."""
+    domain = {"x": walls, "y": (-1.5, 1.5)}
+    model = bk.Model({"x": "y", "y": force}, {"a": 0, "b": 0}, domain=domain)
     result = bk.diagram(model, {"a": (-0.58, 0.58), "b": (-0.58, 0.58)})
-    loops = result.isel(point=result.kind == "HOM")
-    places = loops.parameters.values @ [1, 1j]
-    np.testing.assert_allclose(abs(places) ** 2, 6 / 7 - 0.6, atol=1e-3)
-    assert np.ptp(abs(places)) < 1e-9
-    assert np.ptp(np.unwrap(np.angle(places))) == pytest.approx(2 * np.pi, abs=1e-6)
+    curves = result.isel(point=result.kind == "HOM").groupby("branch")
+    assert len(curves) == count
+    for _, loops in curves:
+        places = loops.parameters.values @ [1, 1j]
+        np.testing.assert_allclose(abs(places) ** 2, melnikov - 0.6, atol=1e-3)
+        assert np.ptp(abs(places)) < 1e-9
+        assert np.ptp(np.unwrap(np.angle(places))) == pytest.approx(2 * np.pi, abs=1e-6)
