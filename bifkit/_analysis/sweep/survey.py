@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -41,6 +41,7 @@ class Surveyor:
     grid: Grid
     cycles: bool
     options: Options
+    _searched: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
 
     def _parameters(self, tile: Tile) -> np.ndarray:
         return self.grid.part(tile).points(self.space.field.parameters, self.space.values)
@@ -76,18 +77,24 @@ class Surveyor:
         used = {node.name for node in walk(expressions) if isinstance(node, Name)}
         return [name in used or name in self.space.model._totals for name in self.grid.names]
 
-    def survey(self, tile: Tile) -> Arrays:
+    def _search(self, tile: Tile, distinct: int) -> tuple[np.ndarray, np.ndarray]:
         """A small grid takes `options.starts` in each cell. In a large one, cells share them."""
-        moving, starts = self._moving_axes(), self.options.starts
+        starts, search = self.options.starts, self._root_search(tile)
+        each = max(min(starts, 512 * starts // distinct), starts // 64, 2)
+        search.run(min(each, POOL), min(starts // 8, POOL))  # any more would repeat
+        return search.rows, UNSETTLED * search.unsettled + UNDEFINED * ~search.defined
+
+    def survey(self, tile: Tile) -> Arrays:
+        """Cells that differ only in delays share one search, even in different tiles."""
+        moving = self._moving_axes()
         thin = tuple(cut if moves else slice(0, 1) for cut, moves in zip(tile, moving, strict=True))
         distinct = math.prod(np.where(moving, self.grid.shape, 1).tolist())
-        each = max(min(starts, 512 * starts // distinct), starts // 64, 2)
-        search = self._root_search(thin)
-        search.run(min(each, POOL), min(starts // 8, POOL))  # any more would repeat
-        status = UNSETTLED * search.unsettled + UNDEFINED * ~search.defined
+        rows, status = found = self._searched.get(str(thin)) or self._search(thin, distinct)
+        if not all(moving):
+            self._searched[str(thin)] = found
         copies = np.arange(len(status)).reshape(self.grid.part(thin).shape)
         copies = np.broadcast_to(copies, self.grid.part(tile).shape).ravel()
-        return self._classified(tile, search.rows[copies], status[copies])
+        return self._classified(tile, rows[copies], status[copies])
 
     @property
     def meaning(self) -> Arrays:

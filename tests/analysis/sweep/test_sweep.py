@@ -12,6 +12,7 @@ from scipy.special import lambertw
 
 import bifkit as bk
 from bifkit._analysis.sweep.counts import count_unstable
+from bifkit._analysis.sweep.survey import Surveyor
 from bifkit._engine.lanes import run_lanes
 
 SONG = bk.example("song2025")
@@ -68,6 +69,20 @@ def test_long_delays_have_the_roots_of_lamberts_function():
     a, b, tau = np.meshgrid(*grid.values(), [0], indexing="ij")[:3]
     roots = a + lambertw(b * tau * np.exp(-a * tau), np.arange(-200, 201)) / tau
     assert (bk.sweep(model, grid).unstable_roots == (roots.real > 0).sum(axis=-1)).all()
+
+
+def test_tiles_that_differ_only_in_a_delay_share_their_search(monkeypatch):
+    """Hutchinson's equation: x = K is stable while r·tau < π/2."""
+    rates = {"x": "2*x*(1 - x(t - tau)/K)"}
+    model = bk.Model(rates, {"K": 1, "tau": 1}, domain={"x": (0.1, 5)})
+    searched, search = [], Surveyor._search
+    monkeypatch.setattr("bifkit._analysis.grids.workers._thread_count", lambda: 1)
+    monkeypatch.setattr(Surveyor, "_search", lambda *a: searched.append(str(a[1])) or search(*a))
+    grid = {"K": np.linspace(1, 4, 24), "tau": np.linspace(0.1, 2, 24)}
+    result = bk.sweep(model, grid, options=bk.Options(memory=0.1))
+    assert len(searched) == len(set(searched)) > 1
+    assert (abs(result.states - result.K) < 1e-10).all()
+    assert (result.stable == (2 * result.tau < np.pi / 2)).all()
 
 
 def linear(u, p):
