@@ -19,7 +19,7 @@ import numpy as np
 import bifkit as bk
 from benchmarks import problems
 from benchmarks.auto import PERIOD, Program, Run, numbered
-from benchmarks.harness import Disagreement, Job, Timing, agree, timed
+from benchmarks.harness import Disagreement, Job, Timing, agree, quickest, timed
 
 _TUNED = {"max_step": 0.06, "mesh_tolerance": 5e-6}
 _INTERVALS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224)
@@ -110,7 +110,7 @@ class Cycles:
         found = list(self._accurate_runs(starts, exact, max(error, _LEAST_ERROR)))
         if not found:
             raise Disagreement(f"no setting of AUTO reaches bifkit's error of {error:.2g}")
-        run, settings, start = min(found, key=lambda each: each[0].seconds)
+        run, settings, start = quickest(found, lambda each: self.follow(*each[2], each[1]).seconds)
         seconds = min(run.seconds, self.follow(*start, settings, repeats=30).seconds)
         per_step = min(each.seconds / len(each.values) for each, *_ in found)
         extras = {

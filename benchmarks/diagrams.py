@@ -8,7 +8,7 @@ import numpy as np
 
 import bifkit as bk
 from benchmarks.auto import PERIOD, Program, Run, fortran_body, numbered
-from benchmarks.harness import Disagreement, Job, Timing, agree, timed
+from benchmarks.harness import Disagreement, Job, Timing, agree, quickest, timed
 from benchmarks.problems import located, located_by_auto
 
 # Hodgkin and Huxley (1952), with the potential measured from outside the cell.
@@ -75,17 +75,17 @@ def _by_auto(result: Any) -> Timing:
     if ours.shape != exact.shape:
         raise Disagreement(f"bifkit has {len(ours)} folds of cycles, and AUTO {len(exact)}")
     error, found = agree("folds of cycles", ours / exact, 1 + 0 * exact, _FOLD_ERROR), []
-    for degree, step in itertools.product((4, 7), (2.0, 8.0)):
+    for degree, step in itertools.product((4, 5, 6, 7), (8.0, 32.0)):
         for intervals in (10, 14, 20, 28, 40, 56, 80, 112):
             settings = {"NTST": intervals, "NCOL": degree, "DSMAX": step}
             folds = _folds(cycles(1, **settings))
             if folds.shape == exact.shape and np.abs(folds / exact - 1).max() < _FOLD_ERROR:
-                found.append((cycles(3, **settings).seconds, settings))
+                found.append(settings)
                 break
     if not found:
         raise Disagreement("no setting of AUTO has the folds right")
-    seconds, settings = min(found, key=lambda each: each[0])
-    seconds = min(seconds, cycles(20, **settings).seconds)
+    settings = quickest(found, lambda each: cycles(1, **each).seconds)
+    seconds = cycles(20, **settings).seconds
     extras = {"relative_error": error, "peer_compile_seconds": program.compile_seconds}
     return Timing(steady.seconds + seconds, extras=extras | {"peer_settings": settings})
 

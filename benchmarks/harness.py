@@ -8,16 +8,18 @@ import importlib
 import pkgutil
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from itertools import count, takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 _MANY, _LEAST_SECONDS = 20, 10.0
+_QUICK = 0.2  # a quantile: the least of times that are differences may be too low
+Setting = TypeVar("Setting")
 _TURN_SECONDS = 0.2  # for which each side runs, while they take turns
 
 
@@ -97,6 +99,12 @@ def rounds(repeats: int, in_turns: bool = False) -> Iterator[int]:
         if rival and time.perf_counter() > turn + _TURN_SECONDS:
             rival.take_turn()
             turn = time.perf_counter()
+
+
+def quickest(settings: Sequence[Setting], seconds: Callable[[Setting], float]) -> Setting:
+    """They are tried in turns, so that a slow spell of the machine cannot hide the best."""
+    times = [[*map(seconds, settings)] for _ in rounds(_MANY)]
+    return settings[int(np.quantile(times, _QUICK, axis=0).argmin())]
 
 
 def timed(call: Callable[[], Any], repeats: int = 5, warm_up: bool = True) -> Timing:
