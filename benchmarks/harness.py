@@ -19,8 +19,8 @@ import numpy as np
 
 _MANY, _LEAST_SECONDS = 20, 10.0
 _QUICK = 0.2  # a quantile: the least of times that are differences may be too low
-Setting = TypeVar("Setting")
 _TURN_SECONDS = 0.2  # for which each side runs, while they take turns
+Setting = TypeVar("Setting")
 
 
 class Skipped(Exception):

@@ -78,10 +78,8 @@ class SpecialTable:
         return map(self.__getitem__, range(len(self)))
 
     def take(self, at: Int[np.ndarray, " chosen"]) -> "SpecialTable":
-        joining = np.isin(at, [*self.saddles]).nonzero()[0].tolist() if self.saddles else []
-        columns = (each.take(at, 0) for each in (self.variety, self.values, self.errors))
-        variety, values, errors = columns
-        saddles = {k: self.saddles[at[k]] for k in joining}
+        variety, values, errors = (x.take(at, 0) for x in (self.variety, self.values, self.errors))
+        saddles = {new: x for old, x in self.saddles.items() for new in (at == old).nonzero()[0]}
         return SpecialTable(self.varieties, variety, values, errors, saddles)
 
     def texts(self, name: str) -> np.ndarray:

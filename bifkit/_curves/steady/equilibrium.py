@@ -28,19 +28,24 @@ _VERTICAL = 1e-8  # of the range, in one unit of arclength
 _SENSITIVITY = 100.0  # of an eigenvalue, over the largest, to a scaled step
 _SLANTS = np.array([0.0, 1.0, -1.0, 4.0, -4.0, 16.0, -16.0])
 _OF_HOPF = "frequency", "lyapunov_coefficient"
+_VARIETIES = [Variety()]
+
+
+def _listed(*varieties: Variety) -> int:
+    """The first one's number in `_VARIETIES`."""
+    _VARIETIES.extend(varieties)
+    return len(_VARIETIES) - len(varieties)
+
+
+_FOLD = _listed(Variety("LP", "fold", ("a",)))
+_FLAT_FOLD = _listed(Variety("LP", "fold"))
+_ZEROS = _listed(Variety("BP", SEVERAL_ZEROS))
+_TRANSCRITICAL = _listed(Variety("BP", "transcritical", ("a",)))
+_PAIRS = _listed(Variety("HB", "several pairs", _OF_HOPF))
+# These two number the degenerate ones, to which a coefficient's sign is added.
 _BY_SIGN = [*map(criticality, (-1.0, 0.0, 1.0))]
-_VARIETIES = (
-    Variety(),
-    Variety("LP", "fold", ("a",)),
-    Variety("LP", "fold"),
-    Variety("BP", SEVERAL_ZEROS),
-    Variety("BP", "transcritical", ("a",)),
-    Variety("HB", "several pairs", _OF_HOPF),
-    *(Variety("HB", word, _OF_HOPF) for word in _BY_SIGN),
-    *(Variety("BP", f"pitchfork, {word}", ("a", "c")) for word in _BY_SIGN),
-)
-_FOLD, _FLAT_FOLD, _ZEROS, _TRANSCRITICAL, _PAIRS = range(1, 6)
-_HOPF, _PITCHFORK = 7, 10  # the degenerate ones, to which a coefficient's sign is added
+_HOPF = 1 + _listed(*(Variety("HB", word, _OF_HOPF) for word in _BY_SIGN))
+_PITCHFORK = 1 + _listed(*(Variety("BP", f"pitchfork, {word}", ("a", "c")) for word in _BY_SIGN))
 
 
 class EquilibriumSystem(SteadySystem):
