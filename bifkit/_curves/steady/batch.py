@@ -91,7 +91,7 @@ class ManyEquilibria(Equilibria):
             sides.append(self._marks.searchsorted(x[:, :1]))
         if space.field.switch_count or len(space.laws):
             p = space.parameters(constants[trail.job], x[:, :1])
-            sides.append((space.margins(v, p) < INSIDE).any(axis=1, keepdims=True))
+            sides.append(np.any(space.margins(v, p) < INSIDE, axis=1)[:, None])
             sides += [*self.kink_sides(v, p, ON_KINK)] if space.field.switch_count else []
         return np.hstack(sides)
 
