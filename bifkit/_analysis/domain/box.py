@@ -22,7 +22,7 @@ from bifkit._options import Options
 
 ROOM = 10.0
 _ENLARGEMENTS = 3
-_PILOT_STEPS = 40_000
+_PILOT_STEPS, _RISING_STEPS = 40_000, 1_000_000  # the second: to tell a far cycle from an escape
 _NEGLIGIBLE = 1e-3  # of a start that nobody gave: what settles below this has other units
 _ROUNDING = 1e-14  # of that start: what settles below this is zero
 _TENS, _LARGEST_POWER = 10.0 ** np.arange(300), 50
@@ -106,13 +106,14 @@ def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, 
         return np.vstack([ends, start]), ends
     motion = Motion(whole_space(model), p, reach_of(model, start[None]), TOLERANCE)
     settling, seen = Settling(motion, start, np.inf), [start]
+    cost = 1 + (field.size / 20) ** 2
     with np.errstate(all="ignore"):
-        for limit in settling.limits(_PILOT_STEPS / (1 + (field.size / 20) ** 2)):
+        for limit in settling.limits(_PILOT_STEPS / cost, _RISING_STEPS / cost):
             states = limit.path.states
             seen += list(swept(states.min(axis=0), states.max(axis=0), model._periods))
     late, early = np.abs(seen[-2:]).max(axis=0), np.abs(seen[:-4] or seen[:1]).max(axis=0)
     # A run that is still growing says nothing of where things settle.
-    growing = limit.kind == "undecided" and (late > 30 * early).any()
+    growing = limit.kind == "undecided" and (settling.rising > 1 or (late > 30 * early).any())
     if limit.kind == "escape" or limit.path.stop == "failed" or growing:
         return none, none
     settled = {"equilibrium": limit.state[None], "undecided": none}.get(limit.kind, seen[-2:])

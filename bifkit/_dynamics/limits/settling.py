@@ -43,8 +43,11 @@ _CHAOS_LAPS, _TORUS_LAPS, _MOST_LAPS = 10, 100, 250
 _BURST = 500  # steps: a lap of more has several spikes, and may settle over very many laps
 _NUDGE = 1e-6  # of the extent, between a run and its twin
 _PARTED, _TOGETHER = 0.1, 1e-2  # the twin's distance, over the spread of the laps
-# A state that rises by this factor in each of so many windows, to so many scales, escapes.
+# A run that rises by this factor in each of so many windows, to so many scales, escapes.
 _RISE, _DRIFTING_WINDOWS, _FAR = 1.3, 8, 1e3
+# Steps for which one that oscillates must rise. Until it saturates, a run to a far cycle looks the
+# same, so an exact run leaves the question open.
+_RISING_STEPS = 100_000
 _ESCAPED_FROM = 50.0  # e-folds of growth: what stays so long at a saddle is on its stable manifold
 
 
@@ -95,6 +98,7 @@ class Settling:
         self.twin: Trajectory | None = None
         self.laps: Laps | None = None
         self.bursts = False
+        self.rising, self._pace = 0, np.inf  # windows in a row; and the last one's time for a step
 
     @property
     def steps(self) -> int:
@@ -239,12 +243,30 @@ class Settling:
         together = found.fewest >= _TORUS_LAPS and steady and apart < _TOGETHER * late
         return self.limit("torus", path) if together else None
 
-    def limits(self, most_steps: float) -> Iterator[Limit]:
+    def _count_rise(self, window: list[Path], largest: np.ndarray, found: Laps) -> None:
+        """`largest` were the peaks before this window.
+
+        A run that oscillates may only be leaving a focus, or be in a long burst. It rises if its
+        laps also get ever quicker, so that it could never overflow within its steps."""
+        steps = sum(len(each.times) - 1 for each in window)
+        duration = window[-1].times[-1] - window[0].times[0]
+        before, self._pace = self._pace, duration / max(steps, 1)
+        quickens = _RISE * self._pace < before < np.inf and (self.peaks > largest).any()
+        grows = found.fewest < 2 and (self.peaks > _RISE * largest).any()
+        self.rising = self.rising + 1 if grows or quickens else 0
+
+    def _escapes(self, path: Path, long_enough: bool) -> bool:
+        far = (np.abs(path.states[-1]) > _FAR * self.motion.scale)[self.periods == 0].any()
+        drifts = long_enough and self.rising >= _DRIFTING_WINDOWS or path.stop == "done"
+        return bool(far and drifts) or path.stop == "escaped"
+
+    def limits(self, most_steps: float, while_rising: float = 0.0) -> Iterator[Limit]:
         """What the run seems to be settling on, after each window. The last is the verdict.
 
-        While it is "undecided", a period says that the run nearly closes on itself."""
+        While it is "undecided", a period says that the run nearly closes on itself. A run
+        that keeps rising may take the larger number of steps `while_rising`."""
         planar = self.motion.space.dynamics.planar and np.count_nonzero(self.periods) < 2
-        size, before, rising = float(_FIRST_WINDOW), list[Path](), 0
+        size, before = float(_FIRST_WINDOW), list[Path]()
         while True:
             window, largest, run = self._window(int(size)), self.peaks, self.run
             path, before, size = joined([*before, *window]), window, size * _WINDOW_GROWTH
@@ -257,20 +279,20 @@ class Settling:
             self.bursts = 2 <= len(found.times) < len(path.times) / _BURST
             if path.stop != "escaped":
                 yield self._loop("undecided", path, found, found.nearly_periodic())
-            left, verdict = most_steps - self.steps, self.at_rest(path, found)
+            self._count_rise(window, largest, found)
+            left = max(most_steps, while_rising * (self.rising > 1)) - self.steps
+            verdict, spent = self.at_rest(path, found), left < size / 4
             if verdict is None and path.stop != "escaped" and (count := found.periodic()):
                 verdict = self.cycle(path, found, count, left)
             if verdict is None and not planar and path.stop == "steps":
                 verdict = self.irregular(path, found)
             before = before if self.run is run else []
-            rising = rising + 1 if (self.peaks > _RISE * largest).any() and found.fewest < 2 else 0
-            far = (np.abs(path.states[-1]) > _FAR * self.motion.scale)[self.periods == 0].any()
-            drifts = far and (rising >= _DRIFTING_WINDOWS or path.stop == "done")
-            if verdict is None and (drifts or path.stop == "escaped"):
+            tried = self.quick and (spent or self.steps > max(while_rising, _RISING_STEPS))
+            if verdict is None and self._escapes(path, tried or found.fewest < 2):
                 verdict = self.limit("escape", path)
-            spiral = self.quick and found.fewest > _MOST_LAPS and not self.bursts
+            spiral = self.quick and found.fewest > _MOST_LAPS and not (self.bursts or self.rising)
             decided = verdict is not None and verdict.kind != "undecided"
-            if decided or path.stop != "steps" or left < size / 4 or spiral:
+            if decided or path.stop != "steps" or spent or spiral:
                 yield verdict if verdict and decided else self.limit("undecided", path)
                 return
             size = min(size, left)
