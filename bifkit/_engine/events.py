@@ -90,7 +90,7 @@ def _clear_of_turns(rows: Rows) -> Rows:
     across = (slope[:-2] * slope[2:] < 0).nonzero()[0] + 1
     near = np.abs(slope[across]) < 1e-2 * np.minimum(abs(slope[across - 1]), abs(slope[across + 1]))
     near &= (rows.piece[across - 1] == rows.piece[across + 1]) & (rows.tag[across] == UNTAGGED)
-    return rows[np.delete(np.arange(len(rows)), across[near])] if near.any() else rows
+    return rows.without(across[near], spent=True) if near.any() else rows
 
 
 def _slopes(curve: Curve, rows: Rows) -> np.ndarray:

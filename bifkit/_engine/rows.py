@@ -107,6 +107,10 @@ class Rows:
         old, stretches = np.array([at[order] + 1] * 2), np.array([order, order + 1])
         return self.with_replaced(old, new, stretches, spent)
 
+    def without(self, at: Int[np.ndarray, " row"], spent: bool = False) -> "Rows":
+        old = np.array([at, at + 1])
+        return self.with_replaced(old, self[:0], 0 * old, spent)
+
     def with_replaced(
         self,
         old: Int[np.ndarray, "2 stretch"],

@@ -98,6 +98,11 @@ def test_spent_rows_take_insertions_until_their_room_is_used_up():
         assert rows.tag.tolist() == rows.x[:, 0].tolist() == expected
 
 
+def test_rows_are_taken_out_singly_or_side_by_side():
+    rows = numbered(0, 7, 2).without(np.array([0, 3, 4, 6]))
+    assert rows.tag.tolist() == rows.x[:, 0].tolist() == [1, 2, 5]
+
+
 def test_rows_beyond_the_end_are_refused():
     with pytest.raises(IndexError):
         numbered(0, 3, 1).with_inserted(np.array([3]), numbered(0, 1, 1))
