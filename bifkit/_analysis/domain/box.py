@@ -22,7 +22,8 @@ from bifkit._options import Options
 
 ROOM = 10.0
 _ENLARGEMENTS = 3
-_PILOT_STEPS, _RISING_STEPS = 40_000, 1_000_000  # the second: to tell a far cycle from an escape
+_PILOT_STEPS = 40_000
+_LONGEST_PILOT = 1_000_000  # steps of one that keeps rising, to tell a far cycle from an escape
 _NEGLIGIBLE = 1e-3  # of a start that nobody gave: what settles below this has other units
 _ROUNDING = 1e-14  # of that start: what settles below this is zero
 _TENS, _LARGEST_POWER = 10.0 ** np.arange(300), 50
@@ -108,7 +109,7 @@ def _pilot(model: Model, start: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, 
     settling, seen = Settling(motion, start, np.inf), [start]
     cost = 1 + (field.size / 20) ** 2
     with np.errstate(all="ignore"):
-        for limit in settling.limits(_PILOT_STEPS / cost, _RISING_STEPS / cost):
+        for limit in settling.limits(_PILOT_STEPS / cost, _LONGEST_PILOT / cost):
             states = limit.path.states
             seen += list(swept(states.min(axis=0), states.max(axis=0), model._periods))
     late, early = np.abs(seen[-2:]).max(axis=0), np.abs(seen[:-4] or seen[:1]).max(axis=0)
