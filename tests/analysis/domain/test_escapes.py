@@ -16,10 +16,10 @@ def hard_spring(damping):
 
 
 def test_an_escape_at_one_end_does_not_cost_rossler_its_cycles():
-    """The doubling is at 2.83, as in Crutchfield and others, Physics Letters 76A (1980)."""
+    """The doubling is from shooting with SciPy's DOP853 for a multiplier of -1."""
     model = bk.Model({"x": "-y - z", "y": "x + 0.2*y", "z": "0.2 + z*(x - c)"}, {"c": 1.0})
     result = bk.diagram(model, {"c": (0.5, 3.5)})
-    np.testing.assert_allclose(places(result, "PD"), [2.83], atol=5e-3)
+    np.testing.assert_allclose(places(result, "PD"), [2.8324450279], 1e-7)
     assert np.abs([*json.loads(result.attrs["domain"]).values()]).max() < 100
 
 
